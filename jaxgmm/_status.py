@@ -1,0 +1,18 @@
+"""How a solve can end."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a solve stopped."""
+
+    CONVERGED = 0  #: The residual is at most `tol`.
+    MAX_STEPS = 1  #: The steps ran out first.
+    STALLED = 2  #: Rounding stopped all progress before `tol` was met.
+    NON_FINITE = 3  #: NaN or inf came from f, its gradient or the prox, and no shorter step helped.
+    DIVERGED = 4  #: The objective seems to be unbounded below.
+    INVALID = 5  #: A traced argument had a value that is not allowed.
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve with concrete inputs ended with a status other than `CONVERGED`."""

@@ -1,0 +1,200 @@
+"""What every penalty is, and the private capabilities that solvers may ask of it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from jaxgmm._checks import real_array, real_scalar, require
+from jaxgmm._node import Node
+
+
+class Rule(NamedTuple):
+    """A condition on a parameter, written with operators so that NumPy and JAX can both test it."""
+
+    holds: Callable[[Any], Any]
+    words: str
+
+
+NON_NEGATIVE = Rule(lambda value: value >= 0, "non-negative")
+FRACTION = Rule(lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
+
+
+class Face(NamedTuple):
+    """Where Ψ is smooth at an output of its prox."""
+
+    free: Array  # True on the coordinates that can move a little without meeting a kink or a bound
+    gradient: Array  # of Ψ on those coordinates, computed without subtracting x from v
+
+
+class Penalty(Node):
+    """A function Ψ with a proximal operator. Build your own with `Custom`, not by subclassing.
+
+    A penalty is an immutable pytree whose strengths are leaves, so they can be traced and batched.
+    It treats all of a pytree `x` as one long vector.
+    """
+
+    # A subclass needs only `_value` and `_prox`. Each capability below them has a fallback, and all
+    # of them act on one piece of `_split`.
+
+    _rules: ClassVar[dict[str, Rule]] = {}  # by attribute; enforced by `_store`, reported by `_valid`
+    _by_coordinate: ClassVar[tuple[str, ...]] = ()  # attributes that may hold an entry per coordinate
+
+    def value(self, x: ArrayTree) -> Array:
+        """Ψ(x), which is `inf` outside a constraint."""
+        pieces, _ = self._split(_as_inexact(x))
+        return sum((self._value(piece) for piece in pieces[1:]), self._value(pieces[0]))
+
+    def prox(self, v: ArrayTree, step: ArrayLike) -> ArrayTree:
+        """The x that minimises Ψ(x) + ‖x − v‖² / (2·step)."""
+        step = real_scalar("step", step, *NON_NEGATIVE)
+        pieces, join = self._split(_as_inexact(v))
+        return join([self._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces])
+
+    def _value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        """`step` is a scalar, or an array that broadcasts to `v` and that `_pool` leaves unchanged."""
+        raise NotImplementedError
+
+    @property
+    def _convex(self) -> bool:
+        return True
+
+    @property
+    def _has_value(self) -> bool:
+        return True
+
+    @property
+    def _separable(self) -> bool:
+        """Whether Ψ is a sum over coordinates."""
+        return False
+
+    def _check(self, x: Array) -> None:
+        """Raises if Ψ has no meaning for the shape or dtype of `x`."""
+        for name in self._by_coordinate:
+            spread(name.lstrip("_"), getattr(self, name), x)
+
+    def _valid(self) -> Array:
+        """False where a traced parameter would have been refused, had it been concrete."""
+        tests = [jnp.all(rule.holds(getattr(self, name))) for name, rule in self._rules.items()]
+        return jnp.all(jnp.array(tests, bool))
+
+    def _modulus(self, x: Array) -> Array:
+        """The strong convexity of Ψ: a scalar, or a bound for each coordinate."""
+        return jnp.zeros((), real_dtype(x))
+
+    def _pool(self, curvature: Array) -> Array:
+        """The largest `curvature` (shaped like x) in each block of coordinates that must share a step."""
+        return curvature if self._separable else jnp.max(curvature)
+
+    def _changes(self, old: Array, new: Array) -> Array | None:
+        """Terms that sum to Ψ(new) − Ψ(old) for feasible points, each accurate relative to its size."""
+        return None
+
+    def _face(self, x: Array) -> Face | None:
+        """For a Ψ whose kinks and bounds pin whole coordinates."""
+        return None
+
+    def _has_dual(self, x: Array) -> Array | bool:
+        """Whether a small enough multiple of any z has a finite conjugate Ψ*(z).
+
+        The Python constant False says that `_dual_scale` and `_dual_gap` do not exist.
+        """
+        return False
+
+    def _dual_scale(self, z: Array) -> Array:
+        """A t in [0, 1] with Ψ*(t·z) finite, which tends to 1 as z tends to a subgradient."""
+        raise NotImplementedError
+
+    def _dual_gap(self, x: Array, z: Array) -> Array:
+        """Ψ(x) + Ψ*(z) − ⟨x, z⟩ for a feasible x and a z that `_dual_scale` has scaled."""
+        raise NotImplementedError
+
+    def _with_alpha(self, alpha: Array) -> Self:
+        """This penalty at the scalar strength `alpha`, with a vector of strengths kept as weights.
+
+        At `alpha = inf` its prox pins to zero just the coordinates that are penalised.
+        """
+        if "_alpha" not in self._leaves:
+            raise TypeError(f"penalty {type(self).__name__} has no alpha to vary")
+        own = self.__dict__["_alpha"]
+        return self._replace(_alpha=times(own, alpha) if jnp.ndim(own) else alpha)
+
+    def _alpha_max(self, z: Array) -> Array:
+        """The least `alpha` for `_with_alpha` whose subgradients at zero hold the penalised part of z."""
+        raise TypeError(f"penalty {type(self).__name__} has no alpha at which every coefficient is zero")
+
+    def _along_rows(self, rows: int) -> Self:
+        """For a matrix x: reads a parameter with one entry per row as such, whatever the columns."""
+        fields = {name: getattr(self, name) for name in self._by_coordinate}
+        return self._replace(**{n: p[:, None] for n, p in fields.items() if jnp.shape(p) == (rows,)})
+
+    def _store(self, **parameters: Any) -> None:
+        """Keeps real parameters as leaves under a leading underscore, after checking their rules."""
+        for name, value in parameters.items():
+            field = f"_{name}"
+            rule = self._rules[field]
+            if field in self._by_coordinate:
+                array = real_array(name, value)
+                require(name, array, *rule)
+            else:
+                array = real_scalar(name, value, *rule)
+            self._set(**{field: array})
+
+    def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
+        """Pieces of `x` over which Ψ is a sum, and the way back to its structure."""
+        leaves, structure = jax.tree.flatten(x)
+        uniform = all(jnp.ndim(getattr(self, name)) == 0 for name in self._by_coordinate)
+        if len(leaves) == 1 or (self._separable and uniform):
+            pieces, join = leaves, structure.unflatten
+        else:
+            flat, unravel = ravel_pytree(x)
+            pieces, join = [flat], lambda flats: unravel(flats[0])
+        for piece in pieces:
+            self._check(piece)
+        return pieces, join
+
+
+def real_dtype(x: ArrayTree) -> Any:
+    return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
+
+
+def spread(name: str, parameter: Any, x: Array) -> Array:
+    """A real parameter in the precision of `x` and in a shape that broadcasts to it."""
+    array = jnp.asarray(parameter, real_dtype(x))
+    if array.ndim == 0:
+        return array
+    if array.shape == (x.size,):
+        return array.reshape(x.shape)
+    padded = (1,) * (x.ndim - array.ndim) + array.shape
+    if len(padded) != x.ndim or any(n not in (1, full) for n, full in zip(padded, x.shape, strict=True)):
+        raise ValueError(f"{name} has shape {array.shape}, which does not fit coordinates of shape {x.shape}")
+    return array.reshape(padded)
+
+
+def times(strength: ArrayLike, amount: ArrayLike) -> Array:
+    """Their product, with inf·0 = 0: an infinite strength costs nothing where nothing is spent."""
+    void = (jnp.isinf(strength) & (amount == 0)) | (jnp.isinf(amount) & (strength == 0))
+    return jnp.where(void, 0, strength) * jnp.where(void, 0, amount)
+
+
+def require_real(penalty: Penalty, x: Array) -> None:
+    if jnp.iscomplexobj(x):
+        raise TypeError(f"penalty {penalty!r} orders its coordinates, so it has no meaning for complex x")
+
+
+def _as_inexact(x: ArrayTree) -> ArrayTree:
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+    if not jax.tree.leaves(x):
+        raise ValueError("x holds no arrays")
+    return jax.tree.map(convert, x)

@@ -1,0 +1,14 @@
+import jax
+import numpy as np
+import pytest
+
+# Four simulated devices for the sharding tests; every other test uses the first.
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request):
+    """Runs a test in JAX's default 32-bit mode, and in its 64-bit mode."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
