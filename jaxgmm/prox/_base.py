@@ -5,13 +5,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxgmm._checks import real_array, real_scalar, require
+from jaxgmm._checks import is_traced, real_array, real_scalar, require
 from jaxgmm._node import Node
+from jaxgmm.prox._numerics import norm, pinned, resolution, rounding
 
 
 class Rule(NamedTuple):
@@ -23,6 +25,7 @@ class Rule(NamedTuple):
 
 NON_NEGATIVE = Rule(lambda value: value >= 0, "non-negative")
 FRACTION = Rule(lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
+FINITE = Rule(lambda value: abs(value) < np.inf, "finite")
 
 
 class Face(NamedTuple):
@@ -47,14 +50,20 @@ class Penalty(Node):
 
     def value(self, x: ArrayTree) -> Array:
         """Ψ(x), which is `inf` outside a constraint."""
-        pieces, _ = self._split(_as_inexact(x))
+        x = _as_inexact(x)
+        pieces, _ = self._split(_widened(x))
+        if resolution(x) > resolution(pieces):  # the prox rounded its output to the narrower leaves
+            slack = (resolution(x) + rounding(pieces)) * norm(pieces)
+            pieces = [self._admit(piece, slack) for piece in pieces]
         return sum((self._value(piece) for piece in pieces[1:]), self._value(pieces[0]))
 
     def prox(self, v: ArrayTree, step: ArrayLike) -> ArrayTree:
         """The x that minimises Ψ(x) + ‖x − v‖² / (2·step)."""
         step = real_scalar("step", step, *NON_NEGATIVE)
-        pieces, join = self._split(_as_inexact(v))
-        return join([self._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces])
+        v = _as_inexact(v)
+        pieces, join = self._split(_widened(v))
+        x = join([self._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces])
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), x, v)
 
     def _value(self, x: Array) -> Array:
         raise NotImplementedError
@@ -74,6 +83,16 @@ class Penalty(Node):
     @property
     def _separable(self) -> bool:
         """Whether Ψ is a sum over coordinates."""
+        return False
+
+    @property
+    def _indicator(self) -> bool:
+        """Whether Ψ is known to be 0 wherever it is finite."""
+        return False
+
+    @property
+    def _needs_one_array(self) -> bool:
+        """Whether Ψ depends on a shape, which a long vector of several leaves would not have."""
         return False
 
     def _check(self, x: Array) -> None:
@@ -136,6 +155,18 @@ class Penalty(Node):
         fields = {name: getattr(self, name) for name in self._by_coordinate}
         return self._replace(**{n: p[:, None] for n, p in fields.items() if jnp.shape(p) == (rows,)})
 
+    def _admit(self, x: Any, slack: Array) -> Any:
+        """x, moved into the domain of Ψ if rounding has left it outside by no more than `slack`."""
+
+        def nudge(outside: Any) -> Any:
+            inside = self._prox(outside, jnp.asarray(1e-30, real_dtype(outside)))
+            near = norm(jax.tree.map(jnp.subtract, inside, outside)) <= slack
+            return jax.tree.map(lambda new, old: jnp.where(near, new, old), inside, outside)
+
+        frozen = lax.stop_gradient(x)
+        moved = lax.cond(jnp.isinf(self._value(frozen)), nudge, lambda same: same, frozen)
+        return jax.tree.map(pinned, lax.stop_gradient(moved), x)
+
     def _store(self, **parameters: Any) -> None:
         """Keeps real parameters as leaves under a leading underscore, after checking their rules."""
         for name, value in parameters.items():
@@ -151,9 +182,14 @@ class Penalty(Node):
     def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
         """Pieces of `x` over which Ψ is a sum, and the way back to its structure."""
         leaves, structure = jax.tree.flatten(x)
+        if len(leaves) > 1 and self._needs_one_array:
+            raise ValueError(
+                f"penalty {type(self).__name__} needs a single array, got a pytree of {len(leaves)} leaves. "
+                'Give each leaf its own penalty, as in {"w": penalty, "b": None}'
+            )
         uniform = all(jnp.ndim(getattr(self, name)) == 0 for name in self._by_coordinate)
         if len(leaves) == 1 or (self._separable and uniform):
-            pieces, join = leaves, structure.unflatten
+            pieces, join = leaves, lambda parts: jax.tree.unflatten(structure, parts)
         else:
             flat, unravel = ravel_pytree(x)
             pieces, join = [flat], lambda flats: unravel(flats[0])
@@ -166,9 +202,29 @@ def real_dtype(x: ArrayTree) -> Any:
     return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
 
 
+def in_precision(name: str, parameter: Any, x: Array) -> Array:
+    """A parameter in the precision of `x`. A real one stays real."""
+    if not jnp.iscomplexobj(parameter):
+        return jnp.asarray(parameter, real_dtype(x))
+    if not jnp.iscomplexobj(x):
+        raise TypeError(f"{name} is complex, so x must be complex too, got {x.dtype}")
+    return jnp.asarray(parameter, x.dtype)
+
+
+def finite_array(name: str, value: Any) -> Any:
+    """As `real_array`, for a parameter that must be finite and may be complex."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError as error:
+        raise TypeError(f"{name} must be a number or an array of them: {error}") from None
+    array = array.astype(complex) if jnp.iscomplexobj(array) else real_array(name, value)
+    require(name, array, *FINITE)
+    return array
+
+
 def spread(name: str, parameter: Any, x: Array) -> Array:
-    """A real parameter in the precision of `x` and in a shape that broadcasts to it."""
-    array = jnp.asarray(parameter, real_dtype(x))
+    """A parameter in the precision of `x` and in a shape that broadcasts to it."""
+    array = in_precision(name, parameter, x)
     if array.ndim == 0:
         return array
     if array.shape == (x.size,):
@@ -181,13 +237,26 @@ def spread(name: str, parameter: Any, x: Array) -> Array:
 
 def times(strength: ArrayLike, amount: ArrayLike) -> Array:
     """Their product, with inf·0 = 0: an infinite strength costs nothing where nothing is spent."""
-    void = (jnp.isinf(strength) & (amount == 0)) | (jnp.isinf(amount) & (strength == 0))
-    return jnp.where(void, 0, strength) * jnp.where(void, 0, amount)
+    infinite = jnp.isinf(strength) | jnp.isinf(amount)
+    limit = jnp.where((strength == 0) | (amount == 0), 0, lax.stop_gradient(jnp.multiply(strength, amount)))
+    # Infinities stay out of the product that is differentiated, where they would meet zero tangents.
+    return jnp.where(infinite, limit, jnp.where(infinite, 0, strength) * jnp.where(infinite, 0, amount))
+
+
+def reach(strength: Array, step: Array) -> Array:
+    """strength·step, where an infinite strength is a constraint at any step."""
+    return jnp.where(jnp.isinf(strength), jnp.inf, times(strength, step))
 
 
 def require_real(penalty: Penalty, x: Array) -> None:
     if jnp.iscomplexobj(x):
-        raise TypeError(f"penalty {penalty!r} orders its coordinates, so it has no meaning for complex x")
+        name = type(penalty).__name__
+        raise TypeError(f"penalty {name} orders its coordinates, so it has no meaning for complex x")
+
+
+def _widened(x: ArrayTree) -> ArrayTree:
+    """Half precision has no factorisations, and too few digits for sums."""
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf, x)
 
 
 def _as_inexact(x: ArrayTree) -> ArrayTree:

@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._checks import is_traced, require
-from jaxgmm.prox._base import Face, Penalty, Rule, real_dtype, require_real, spread
+from jaxgmm.prox._base import Face, Rule, require_real, spread, times
+from jaxgmm.prox._constraint import Constraint
 
 
-class Box(Penalty):
+class Box(Constraint):
     """The constraint lower ≤ x ≤ upper.
 
     Args:
@@ -52,20 +53,24 @@ class Box(Penalty):
     def _valid(self) -> Array:
         return super()._valid() & jnp.all(jnp.less_equal(*jnp.broadcast_arrays(self._lower, self._upper)))
 
-    def _value(self, x: Array) -> Array:
+    def _contains(self, x: Array) -> Array:
         lower, upper = self._bounds(x)
-        return jnp.where(jnp.all((x >= lower) & (x <= upper)), 0, jnp.inf).astype(x.dtype)
+        return jnp.all((x >= lower) & (x <= upper))
 
     def _prox(self, v: Array, step: Array) -> Array:
         lower, upper = self._bounds(v)
         return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
-    def _changes(self, old: Array, new: Array) -> Array:
-        return jnp.zeros((), real_dtype(new))
-
     def _face(self, x: Array) -> Face:
         lower, upper = self._bounds(x)
         return Face((x > lower) & (x < upper), jnp.zeros_like(x))
+
+    def _has_dual(self, x: Array) -> Array | bool:
+        return jnp.all(jnp.isfinite(jnp.subtract(*self._bounds(x))))
+
+    def _dual_gap(self, x: Array, z: Array) -> Array:
+        lower, upper = self._bounds(x)
+        return jnp.sum(times(jnp.where(z > 0, upper, lower) - x, z))
 
 
 class NonNegative(Box):
@@ -79,3 +84,6 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         pass
+
+    def _has_dual(self, x: Array) -> bool:
+        return False

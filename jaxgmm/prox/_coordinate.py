@@ -6,21 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, require_real, spread, times
-
-
-def soft_threshold(v: Array, threshold: Array) -> Array:
-    """Moves each entry towards zero by `threshold`, keeping its sign or phase."""
-    alive = ~(jnp.abs(v) <= threshold)  # so that a NaN is passed on
-    return jnp.where(alive, v - jnp.where(alive, threshold, 0) * direction(v), 0)
-
-
-def direction(x: Array) -> Array:
-    """x/|x|, and 0 with finite derivatives at 0."""
-    if not jnp.iscomplexobj(x):
-        return jnp.sign(x)
-    safe = jnp.where(x == 0, 1, x)
-    return jnp.where(x == 0, 0, safe / jnp.abs(safe).astype(x.dtype))
+from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, reach, require_real, spread, times
+from jaxgmm.prox._numerics import direction, modulus_change, products, soft_threshold
 
 
 class _Elastic(Penalty):
@@ -52,8 +39,8 @@ class _Elastic(Penalty):
         l1, l2 = self._strengths(v)
         x = jnp.where(v < 0, 0, v) if self._positive else v
         if l1 is not None:
-            x = soft_threshold(x, _reach(l1, step))
-        return x if l2 is None else x / (1 + _reach(l2, step))
+            x = soft_threshold(x, reach(l1, step))
+        return x if l2 is None else x * (1 / (1 + reach(l2, step)))  # complex division by inf can give NaN
 
     def _modulus(self, x: Array) -> Array:
         _, l2 = self._strengths(x)
@@ -61,16 +48,17 @@ class _Elastic(Penalty):
 
     def _changes(self, old: Array, new: Array) -> Array:
         l1, l2 = self._strengths(new)
-        before, after = jnp.abs(old), jnp.abs(new)
         rate = 0 if l1 is None else l1
         if l2 is not None:
-            rate = rate + times(l2, (before + after) / 2)
-        return times(rate, after - before)
+            rate = rate + times(l2, (jnp.abs(old) + jnp.abs(new)) / 2)
+        return times(rate, modulus_change(old, new))
 
     def _face(self, x: Array) -> Face:
         l1, l2 = self._strengths(x)
         kink = self._positive | (False if l1 is None else l1 > 0) | (False if l2 is None else jnp.isinf(l2))
-        gradient = sum(jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None)
+        gradient = sum(
+            jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None
+        )
         return Face((x != 0) | jnp.logical_not(kink), jnp.asarray(gradient))
 
     def _has_dual(self, x: Array) -> Array:
@@ -90,7 +78,7 @@ class _Elastic(Penalty):
 
     def _dual_gap(self, x: Array, z: Array) -> Array:
         l1, l2 = self._strengths(x)
-        terms = self._changes(jnp.zeros_like(x), x) - jnp.real(jnp.conj(z) * x)
+        terms = self._changes(jnp.zeros_like(x), x) - products(z, x)
         if l2 is not None:
             over = jnp.maximum(self._pull(z) - (0 if l1 is None else l1), 0)
             terms += over * (over / jnp.where(l2 > 0, 2 * l2, jnp.inf))
@@ -103,12 +91,6 @@ class _Elastic(Penalty):
         pull = self._pull(z)
         unstoppable = False if l2 is None else (l2 > 0) & (pull > 0)
         return jnp.max(jnp.where(l1 > 0, pull / jnp.where(l1 > 0, l1, 1), jnp.where(unstoppable, jnp.inf, 0)))
-
-
-def _reach(strength: Array, step: Array) -> Array:
-    """strength·step, where an infinite strength is a constraint at any step."""
-    infinite = jnp.isinf(strength)
-    return jnp.where(infinite, jnp.inf, jnp.where(infinite, 0, strength) * step)
 
 
 class L1(_Elastic):

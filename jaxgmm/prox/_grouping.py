@@ -1,0 +1,166 @@
+"""Ways to divide coordinates into groups. Results per group come back in a shape that broadcasts to x."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmm._checks import is_traced, real_array, require
+from jaxgmm._node import Node
+from jaxgmm.prox._base import NON_NEGATIVE, real_dtype
+
+
+class Grouping(Node):
+    """A partition of the coordinates, with a weight for each group."""
+
+    _weights: Any  # a scalar if they are all alike
+
+    def total(self, terms: Array) -> Array:
+        raise NotImplementedError
+
+    def largest(self, terms: Array) -> Array:
+        raise NotImplementedError
+
+    def weights(self, x: Array) -> Array:
+        """Raises if the groups or their weights do not fit x."""
+        raise NotImplementedError
+
+    def valid(self) -> Array:
+        return jnp.all(self._weights >= 0)
+
+    def along_rows(self, rows: int) -> "Grouping":
+        return self
+
+
+class ByAxis(Grouping):
+    """Each group is a slice along the axes; with `None`, all of x."""
+
+    _leaves = ("_weights",)
+    _axis: tuple[int, ...] | None
+
+    def __init__(self, axis: tuple[int, ...] | None, weights: Any) -> None:
+        self._set(_axis=axis, _weights=weights)
+
+    def total(self, terms: Array) -> Array:
+        return jnp.sum(terms, self._axis, keepdims=True)
+
+    def largest(self, terms: Array) -> Array:
+        return jnp.max(terms, self._axis, keepdims=True, initial=-jnp.inf)
+
+    def weights(self, x: Array) -> Array:
+        given = range(x.ndim) if self._axis is None else self._axis
+        axes = {axis % x.ndim for axis in given if -x.ndim <= axis < x.ndim}
+        if len(axes) != len(given):
+            raise ValueError(f"axis must name distinct axes of x, got {self._axis} for shape {x.shape}")
+        weights = jnp.asarray(self._weights, real_dtype(x))
+        if weights.ndim == 0:
+            return weights
+        others = tuple(length for axis, length in enumerate(x.shape) if axis not in axes)
+        if weights.shape not in (others, (math.prod(others),)):
+            raise ValueError(f"weights must have an entry per group, shape {others}, got {weights.shape}")
+        return jnp.expand_dims(weights.reshape(others), sorted(axes))
+
+
+class ByLabel(Grouping):
+    """Coordinates with equal labels form a group. Only the number of groups is static."""
+
+    _leaves = ("_ranks", "_weights")
+    _ranks: Any  # each coordinate's place among the sorted labels
+    _count: int
+
+    def __init__(self, labels: Any, weights: Any) -> None:
+        ranks = _rank(labels, ordered=weights.ndim > 0)
+        if ranks.ndim == 0 or ranks.size == 0:
+            raise TypeError(f"groups must hold one label per coordinate, got {labels!r}")
+        # Traced labels hide their number, and spare groups do no harm.
+        traced_count = weights.size if weights.ndim else ranks.size
+        count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
+        if weights.shape not in ((), (count,)):
+            raise ValueError(
+                f"weights must have an entry for each of the {count} groups, got {weights.shape}"
+            )
+        self._set(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
+
+    def _members(self, x: Array) -> Array:
+        ranks = jnp.asarray(self._ranks)
+        if ranks.shape == (x.size,):
+            return ranks.reshape(x.shape)
+        if ranks.shape == x.shape or (x.ndim == 2 and ranks.shape == (len(x), 1)):
+            return jnp.broadcast_to(ranks, x.shape)
+        raise ValueError(f"groups has shape {ranks.shape}, but needs a label per coordinate of {x.shape}")
+
+    def total(self, terms: Array) -> Array:
+        members = self._members(terms)
+        return jax.ops.segment_sum(terms.ravel(), members.ravel(), self._count)[members]
+
+    def largest(self, terms: Array) -> Array:
+        members = self._members(terms)
+        return jax.ops.segment_max(lax.stop_gradient(terms).ravel(), members.ravel(), self._count)[members]
+
+    def weights(self, x: Array) -> Array:
+        members, weights = self._members(x), jnp.asarray(self._weights, real_dtype(x))
+        return weights[members] if weights.ndim else weights
+
+    def valid(self) -> Array:
+        counted = jnp.max(self._ranks) + 1 == self._count if jnp.ndim(self._weights) else True
+        return super().valid() & counted
+
+    def along_rows(self, rows: int) -> Grouping:
+        return self._replace(_ranks=self._ranks[:, None]) if self._ranks.shape == (rows,) else self
+
+
+def grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
+    """The grouping that a user's arguments describe."""
+    if (groups is None) == (axis is None):
+        raise ValueError(
+            "give either groups, one label per coordinate, or axis, the axis that each norm runs over"
+            + (". For one group of everything, use L2Norm" if groups is None else ", but not both")
+        )
+    weights = real_array("weights", 1 if weights is None else weights)
+    require("weights", weights, *NON_NEGATIVE)
+    if axis is None:
+        return ByLabel(groups, weights)
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    if any(isinstance(one, bool) or not isinstance(one, numbers.Integral) for one in axes):
+        raise TypeError(f"axis must be a Python integer or a tuple of them, got {axis!r}")
+    return ByAxis(tuple(map(int, axes)), weights)
+
+
+def _rank(labels: Any, ordered: bool) -> Any:
+    if isinstance(labels, str | bytes | dict | set | frozenset):
+        raise TypeError(f"groups must be a sequence with one label per coordinate, got {labels!r}")
+    if isinstance(labels, jax.core.Tracer) or (isinstance(labels, list | tuple) and is_traced(labels)):
+        traced = jnp.asarray(labels)
+        return jnp.unique(traced, return_inverse=True, size=traced.size)[1].reshape(traced.shape)
+    # NumPy would turn a list's 1 and "1" into one label, and its tuples into rows.
+    array = np.fromiter(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
+    if array.dtype == object:
+        return _rank_objects(list(array.flat), ordered).reshape(array.shape)
+    require("groups", array, lambda label: label == label, "free of missing labels")
+    return np.unique(array, return_inverse=True)[1].reshape(array.shape)
+
+
+def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
+    labels = [label.item() if getattr(label, "shape", None) == () else label for label in labels]
+    try:
+        distinct = list(dict.fromkeys(labels))
+    except TypeError:
+        raise TypeError(
+            "groups must hold one hashable label per coordinate, such as [0, 0, 1], and not lists of "
+            "indices. For a matrix of labels, pass a NumPy array"
+        ) from None
+    if any(isinstance(label, float) and math.isnan(label) for label in distinct):
+        raise ValueError("groups must be free of missing labels, got nan")
+    if ordered:
+        try:
+            distinct.sort()
+        except TypeError:
+            raise TypeError(
+                "weights follow the sorted labels, but those in groups cannot be sorted"
+            ) from None
+    rank = {label: place for place, label in enumerate(distinct)}
+    return np.array([rank[label] for label in labels], np.int32)
