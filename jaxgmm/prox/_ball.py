@@ -9,7 +9,17 @@ from jax.typing import ArrayLike
 
 from jaxgmm.prox._base import NON_NEGATIVE, Rule, require_real, spread, times
 from jaxgmm.prox._constraint import Constraint
-from jaxgmm.prox._numerics import direction, largest, nonzero, norm, pinned, products, rounding, unit_for
+from jaxgmm.prox._numerics import (
+    direction,
+    largest,
+    modulus,
+    nonzero,
+    norm,
+    pinned,
+    products,
+    rounding,
+    unit_for,
+)
 
 
 def _project_on_simplex(v: Array, total: Array) -> Array:
@@ -114,7 +124,7 @@ class L1Ball(_Ball):
         return largest(z)
 
     def _project_on_sphere(self, v: Array, radius: Array) -> Array:
-        return direction(v) * _project_on_simplex(jnp.abs(v), radius)
+        return direction(v) * _project_on_simplex(modulus(v), radius)
 
 
 class L2Ball(_Ball):

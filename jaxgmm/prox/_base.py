@@ -198,6 +198,21 @@ class Penalty(Node):
         return pieces, join
 
 
+class ShapedPenalty(Penalty):
+    """A scalar strength times a function that depends on the shape of one array."""
+
+    _leaves = ("_alpha",)
+    _rules: ClassVar[dict[str, Rule]] = {"_alpha": NON_NEGATIVE}
+    _alpha: Any
+
+    def __init__(self, alpha: ArrayLike) -> None:
+        self._store(alpha=alpha)
+
+    @property
+    def _needs_one_array(self) -> bool:
+        return True
+
+
 def real_dtype(x: ArrayTree) -> Any:
     return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
 
@@ -245,7 +260,7 @@ def times(strength: ArrayLike, amount: ArrayLike) -> Array:
 
 def reach(strength: Array, step: Array) -> Array:
     """strength·step, where an infinite strength is a constraint at any step."""
-    return jnp.where(jnp.isinf(strength), jnp.inf, times(strength, step))
+    return jnp.where(jnp.isinf(strength), jnp.inf, times(strength, jnp.asarray(step, strength.dtype)))
 
 
 def require_real(penalty: Penalty, x: Array) -> None:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.prox._base import NON_NEGATIVE, Face, Penalty, Rule, reach, spread, times
-from jaxgmm.prox._numerics import direction, modulus_change, nonzero, soft_threshold
+from jaxgmm.prox._numerics import direction, modulus, modulus_change, nonzero, soft_threshold
 
 
 def _gamma_above(least: int) -> Rule:
@@ -46,7 +46,7 @@ class _FoldedConcave(Penalty):
 
     def _prox(self, v: Array, step: Array) -> Array:
         alpha, gamma, _ = self._parameters(v)
-        knee, size = self._knee, jnp.abs(v)
+        knee, size, step = self._knee, modulus(v), jnp.asarray(step, alpha.dtype)
         soft = soft_threshold(v, reach(spread("alpha", self._alpha, v), step))
 
         # A short step keeps the problem convex, and a ramp joins soft thresholding to the identity.
@@ -66,7 +66,7 @@ class _FoldedConcave(Penalty):
     def _changes(self, old: Array, new: Array) -> Array:
         alpha, gamma, _ = self._parameters(new)
         bend, flat = self._knee * alpha, gamma * alpha
-        before, after, change = jnp.abs(old), jnp.abs(new), modulus_change(old, new)
+        before, after, change = modulus(old), modulus(new), modulus_change(old, new)
 
         def stretch(low: Array, high: Array) -> tuple[Array, Array]:
             """The signed length and the middle of the part of the move that lies between two moduli."""
@@ -80,12 +80,12 @@ class _FoldedConcave(Penalty):
 
     def _face(self, x: Array) -> Face:
         alpha, gamma, held = self._parameters(x)
-        slope = jnp.clip((gamma * alpha - jnp.abs(x)) / (gamma - self._knee), 0, alpha)
+        slope = jnp.clip((gamma * alpha - modulus(x)) / (gamma - self._knee), 0, alpha)
         return Face(((x != 0) | (alpha == 0)) & ~held, slope * direction(x))
 
     def _alpha_max(self, z: Array) -> Array:
         weights = spread("alpha", self._with_alpha(jnp.ones(()))._alpha, z)
-        return jnp.max(jnp.where(weights > 0, jnp.abs(z) / nonzero(weights), 0))
+        return jnp.max(jnp.where(weights > 0, modulus(z) / nonzero(weights), 0))
 
 
 class MCP(_FoldedConcave):

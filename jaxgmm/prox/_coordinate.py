@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, reach, require_real, spread, times
-from jaxgmm.prox._numerics import direction, modulus_change, products, soft_threshold
+from jaxgmm.prox._numerics import direction, modulus, modulus_change, products, soft_threshold
 
 
 class _Elastic(Penalty):
@@ -50,7 +50,7 @@ class _Elastic(Penalty):
         l1, l2 = self._strengths(new)
         rate = 0 if l1 is None else l1
         if l2 is not None:
-            rate = rate + times(l2, (jnp.abs(old) + jnp.abs(new)) / 2)
+            rate = rate + times(l2, (modulus(old) + modulus(new)) / 2)
         return times(rate, modulus_change(old, new))
 
     def _face(self, x: Array) -> Face:

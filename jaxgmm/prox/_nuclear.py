@@ -1,34 +1,22 @@
 """The nuclear norm, which lowers the rank of a matrix."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import NON_NEGATIVE, Penalty, Rule, reach, spread, times
+from jaxgmm.prox._base import ShapedPenalty, reach, spread, times
 from jaxgmm.prox._numerics import largest, nonzero, pinned, products, unit_for
 
 
-class Nuclear(Penalty):
+class Nuclear(ShapedPenalty):
     """α times the sum of the singular values of a matrix.
 
     Args:
         alpha: A non-negative scalar.
     """
-
-    _leaves = ("_alpha",)
-    _rules: ClassVar[dict[str, Rule]] = {"_alpha": NON_NEGATIVE}
-    _alpha: Any
-
-    def __init__(self, alpha: ArrayLike) -> None:
-        self._store(alpha=alpha)
-
-    @property
-    def _needs_one_array(self) -> bool:
-        return True
 
     def _check(self, x: Array) -> None:
         if x.ndim != 2:

@@ -28,8 +28,13 @@ def unit_for(size: Array) -> Array:
     return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
 
 
+def modulus(x: Array) -> Array:
+    """|x|. In JAX 0.12, nested derivatives of `abs` are NaN at a complex zero."""
+    return jnp.where(x == 0, 0, jnp.abs(nonzero(x))) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
 def largest(x: Array) -> Array:
-    return jnp.max(jnp.abs(x), initial=0)
+    return jnp.max(modulus(x), initial=0)
 
 
 def products(a: Array, b: Array) -> Array:
@@ -68,7 +73,7 @@ def soft_threshold(v: Array, threshold: Array) -> Array:
 
 def modulus_change(old: Array, new: Array) -> Array:
     """|new| − |old|, without subtracting the rounded moduli of complex numbers."""
-    before, after = jnp.abs(old), jnp.abs(new)
+    before, after = modulus(old), modulus(new)
     if not jnp.iscomplexobj(new):
         return after - before
     unit = unit_for(before + after)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm._checks import real_array, require
 from jaxgmm.prox._base import NON_NEGATIVE, Penalty, Rule, in_precision, reach, times
-from jaxgmm.prox._numerics import direction, nonzero, products, run_means
+from jaxgmm.prox._numerics import direction, modulus, nonzero, products, run_means
 
 
 class Slope(Penalty):
@@ -70,14 +70,14 @@ class Slope(Penalty):
 
 
 def _ranked(x: Array) -> Array:
-    return jnp.sort(jnp.abs(x), axis=None)[::-1]
+    return jnp.sort(modulus(x), axis=None)[::-1]
 
 
 @jax.jit
 def _shrink(v: Array, thresholds: Array) -> Array:
     """The nearest falling, non-negative sequence to the sorted moduli less their thresholds."""
-    order = jnp.argsort(lax.stop_gradient(jnp.abs(v)), descending=True)
-    sizes = jnp.abs(v)[order]
+    order = jnp.argsort(lax.stop_gradient(modulus(v)), descending=True)
+    sizes = modulus(v)[order]
     # A threshold above the sum of all moduli gives zero, so capping it changes nothing and removes `inf`.
     cap = 2 * nonzero(lax.stop_gradient(jnp.sum(sizes)))
     thresholds = jnp.where(thresholds > cap, cap, thresholds)

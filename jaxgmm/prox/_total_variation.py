@@ -1,33 +1,21 @@
 """Total variation in one dimension, which makes a signal piecewise constant."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import NON_NEGATIVE, Penalty, Rule, reach, spread, times
+from jaxgmm.prox._base import ShapedPenalty, reach, spread, times
 from jaxgmm.prox._numerics import largest, run_means, unit_for
 
 
-class TotalVariation(Penalty):
+class TotalVariation(ShapedPenalty):
     """α·Σ|x[i+1] − x[i]| for a real vector. The prox is exact, and takes linear time.
 
     Args:
         alpha: A non-negative scalar. `inf` makes x constant.
     """
-
-    _leaves = ("_alpha",)
-    _rules: ClassVar[dict[str, Rule]] = {"_alpha": NON_NEGATIVE}
-    _alpha: Any
-
-    def __init__(self, alpha: ArrayLike) -> None:
-        self._store(alpha=alpha)
-
-    @property
-    def _needs_one_array(self) -> bool:
-        return True
 
     def _check(self, x: Array) -> None:
         if jnp.iscomplexobj(x):
