@@ -56,9 +56,7 @@ class _Elastic(Penalty):
     def _face(self, x: Array) -> Face:
         l1, l2 = self._strengths(x)
         kink = self._positive | (False if l1 is None else l1 > 0) | (False if l2 is None else jnp.isinf(l2))
-        gradient = sum(
-            jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None
-        )
+        gradient = sum(jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None)
         return Face((x != 0) | jnp.logical_not(kink), jnp.asarray(gradient))
 
     def _has_dual(self, x: Array) -> Array:

@@ -80,9 +80,7 @@ class ByLabel(Grouping):
         traced_count = weights.size if weights.ndim else ranks.size
         count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
         if weights.shape not in ((), (count,)):
-            raise ValueError(
-                f"weights must have an entry for each of the {count} groups, got {weights.shape}"
-            )
+            raise ValueError(f"weights must have an entry for each of the {count} groups, got {weights.shape}")
         self._set(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
 
     def _members(self, x: Array) -> Array:
@@ -159,8 +157,6 @@ def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
         try:
             distinct.sort()
         except TypeError:
-            raise TypeError(
-                "weights follow the sorted labels, but those in groups cannot be sorted"
-            ) from None
+            raise TypeError("weights follow the sorted labels, but those in groups cannot be sorted") from None
     rank = {label: place for place, label in enumerate(distinct)}
     return np.array([rank[label] for label in labels], np.int32)

@@ -93,9 +93,7 @@ class Affine(Constraint):
             raise ValueError(f"A must be a matrix with at least one row and column, got shape {matrix.shape}")
         matrix = matrix.reshape(-1, matrix.shape[-1])
         if target.shape not in ((), matrix.shape[:1]):
-            raise ValueError(
-                f"b must have an entry for each of the {len(matrix)} rows of A, got {target.shape}"
-            )
+            raise ValueError(f"b must have an entry for each of the {len(matrix)} rows of A, got {target.shape}")
         with jax.default_matmul_precision("highest"):
             basis, levels, misfit = _orthonormalise(matrix, target, _epsilon(A), _epsilon(b))
         if not is_traced(misfit) and misfit > 1:

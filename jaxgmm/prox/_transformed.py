@@ -55,18 +55,14 @@ class Transformed(Wrapper):
         probe = x if is_traced(x) else jax.tree.map(_probe_like, x)
         coefficients = _apply(self._forward, probe)
         if _size(coefficients) != _size(x) and _size(coefficients, 2) != _size(x, 2):
-            raise ValueError(
-                f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}"
-            )
+            raise ValueError(f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}")
         back = self._restore(coefficients, probe)
         if is_traced(back):
             return
         tolerance = max(1e-3, rounding(x)) * norm(probe)
         if abs(norm(coefficients) - norm(probe)) > tolerance:
             ratio = float(norm(coefficients) / norm(probe))
-            raise ValueError(
-                f'forward must be orthogonal, but scales a norm by {ratio:.3g}; try norm="ortho"'
-            )
+            raise ValueError(f'forward must be orthogonal, but scales a norm by {ratio:.3g}; try norm="ortho"')
         if norm(jax.tree.map(jnp.subtract, back, probe)) > tolerance:
             raise ValueError("inverse must undo forward, but inverse(forward(x)) differs from x")
 

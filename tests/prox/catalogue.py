@@ -41,9 +41,7 @@ HASTE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-quick_jit = functools.partial(
-    jax.jit, compiler_options=dict(pair for pair in HASTE.items() if accepted(*pair))
-)
+quick_jit = functools.partial(jax.jit, compiler_options=dict(pair for pair in HASTE.items() if accepted(*pair)))
 
 
 @dataclass(frozen=True)
@@ -216,9 +214,7 @@ CASES = [
         shape=(4, 3),
         has="dual alpha_max",
     ),
-    Case(
-        "Nuclear complex", prox.Nuclear, nuclear_of_complex, shape=(2, 3), complex=True, has="dual alpha_max"
-    ),
+    Case("Nuclear complex", prox.Nuclear, nuclear_of_complex, shape=(2, 3), complex=True, has="dual alpha_max"),
     Case("TotalVariation", prox.TotalVariation, lambda x: l1(cp.diff(x)), has="changes"),
     Case("Slope", lambda s: prox.Slope(s * FALLING), sorted_l1, has="changes dual alpha_max"),
     Case("Slope complex", lambda s: prox.Slope(s * FALLING), sorted_l1, complex=True, has="dual alpha_max"),
@@ -280,6 +276,4 @@ CASES = [
 
 
 def each_case(wanted=lambda case: True):
-    return pytest.mark.parametrize(
-        "case", [case for case in CASES if wanted(case)], ids=lambda case: case.name
-    )
+    return pytest.mark.parametrize("case", [case for case in CASES if wanted(case)], ids=lambda case: case.name)

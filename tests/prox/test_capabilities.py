@@ -78,9 +78,7 @@ def test_changes_resolve_a_move_of_a_few_last_places(case):
     old = case.in_dtype(abs(case.random(0)) if case.name == "L1 positive" else case.random(0), np.float32)
     new = case.in_dtype(old * (1 + 3e-7 * case.random(1)), np.float32)
     terms = quick_jit(lambda penalty: penalty._changes(old, new))(case.build(1.0))
-    exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(
-        old.astype(np.result_type(old, float))
-    )
+    exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(old.astype(np.result_type(old, float)))
     assert terms.dtype == np.float32
     assert_allclose(np.sum(terms), exact, rtol=1e-4)
 
@@ -136,9 +134,7 @@ def test_an_array_step_acts_block_by_block(case):
         "SparseGroupLasso": by_group,
         "GroupLasso by axis": [2, 2, 0.3, 0.3, 4, 4],
     }
-    expected = np.reshape(
-        (pools | {"L2Norm": [4] * 6, "Slope": [4] * 6}).get(case.name, curvature), case.shape
-    )
+    expected = np.reshape((pools | {"L2Norm": [4] * 6, "Slope": [4] * 6}).get(case.name, curvature), case.shape)
 
     @quick_jit
     def both(penalty):

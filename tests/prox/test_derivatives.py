@@ -84,7 +84,6 @@ def test_derivatives_in_other_parameters(name):
 def test_float32_derivatives_do_not_depend_on_the_scale(case):
     gradient = quick_jit(jax.grad(lambda v, penalty: jnp.sum(penalty.prox(v, STEP)).real))
     tiny, usual, huge = (
-        gradient(case.in_dtype(scale * case.random(0), np.float32), case.build(scale))
-        for scale in (1e-20, 1.0, 1e20)
+        gradient(case.in_dtype(scale * case.random(0), np.float32), case.build(scale)) for scale in (1e-20, 1.0, 1e20)
     )
     assert_allclose([tiny, huge], [usual, usual], atol=1e-5, equal_nan=False)

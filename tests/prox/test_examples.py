@@ -107,9 +107,7 @@ def test_wrappers_take_a_custom_penalty_without_a_value():
 def test_transformed_takes_a_traced_basis():
     @quick_jit
     def shrink(basis, v):
-        return prox.Transformed(prox.L1(1), Partial(jnp.matmul, basis), Partial(jnp.matmul, basis.T)).prox(
-            v, 1
-        )
+        return prox.Transformed(prox.L1(1), Partial(jnp.matmul, basis), Partial(jnp.matmul, basis.T)).prox(v, 1)
 
     assert_allclose(shrink(DCT, 3 * DCT[2] + 0.5 * DCT[4]), 2 * DCT[2], atol=1e-14)
 
@@ -154,8 +152,7 @@ def test_concave_prox_is_the_global_minimiser_at_every_step(kind, profile, gamma
     for step in (0.5, 2.7, 3.0, 3.5, 4.7, 9.0):
         x = np.asarray(apply(kind(0.8, gamma), v, step))
         found, best = (
-            profile(abs(u), 0.8) + (u - v) ** 2 / (2 * step)
-            for u in (x, grid_prox(lambda r: profile(r, 0.8), v, step))
+            profile(abs(u), 0.8) + (u - v) ** 2 / (2 * step) for u in (x, grid_prox(lambda r: profile(r, 0.8), v, step))
         )
         assert np.all(found <= best + 1e-14)
 

@@ -1,0 +1,1 @@
+"""The memory of cuts, and the small quadratic programs over it."""

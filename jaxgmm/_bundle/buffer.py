@@ -1,0 +1,101 @@
+"""A fixed-capacity, masked store of cuts, with the Gram matrix of their slopes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm import _tree as tree
+from jaxgmm._problem import Point
+
+REPLACEMENTS = ("cyclic", "max_norm")
+
+
+class Bundle(NamedTuple):
+    """Affine lower bounds on F.
+
+    Slot 0 is a standing cut that is never replaced: AGMM's aggregate, or GMM's lower bound. Its slope
+    is the caller's to keep. Slot i > 0 has its slope in `rows[i - 1]`.
+
+    The slot at `cursor` is scratch until its step is accepted. So a rejected trial and a finished lane
+    may write to it, and `rows` never has to be masked or copied.
+    """
+
+    rows: Point  # the paper's G, transposed
+    gram: Array  # unit·GᵀG, which has the units of F where GᵀG itself would underflow
+    offsets: Array  # each cut at the method's centre, less F at its iterate: no large values cancel
+    filled: Array
+    cursor: Array
+    unit: Array  # a recent step length
+
+
+def empty(like: Point, capacity: int, unit: Array) -> Bundle:
+    size = capacity + 1
+    zeros = jnp.zeros(size, unit.dtype)
+    gram = jnp.zeros((size, size), unit.dtype)
+    return Bundle(tree.zero_rows(like, capacity), gram, zeros, jnp.zeros(size, bool), jnp.int32(1), unit)
+
+
+def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = None) -> Bundle:
+    """Writes a cut at the cursor and renews one row and column of the Gram matrix."""
+    rows = tree.set_row(bundle.rows, bundle.cursor - 1, row)
+    scaled = tree.scale(unit, row.x)
+    with_standing = jnp.zeros_like(unit) if standing is None else tree.inner(standing, scaled)
+    inners = jnp.concatenate([with_standing[None], tree.row_inners(rows.x, scaled)])
+    new = at_cursor(bundle)
+    gram = jnp.where(new[:, None], inners, jnp.where(new, inners[:, None], bundle.gram * (unit / bundle.unit)))
+    return Bundle(rows, gram, jnp.where(new, offset, bundle.offsets), bundle.filled | new, bundle.cursor, unit)
+
+
+def at_cursor(bundle: Bundle) -> Array:
+    return jnp.arange(bundle.filled.size) == bundle.cursor
+
+
+def at_standing(bundle: Bundle) -> Array:
+    return jnp.arange(bundle.filled.size) == 0
+
+
+def fold(bundle: Bundle, weights: Array, square: Array) -> Bundle:
+    """Makes a combination of the cuts the standing one.
+
+    `square` is its unit·‖slope‖², measured afresh: the slopes nearly cancel, so λᵀQλ has few digits.
+    """
+    first = at_standing(bundle)
+    gram, offsets = live_model(bundle)
+    inners = jnp.where(first, square, gram @ weights)
+    return bundle._replace(
+        gram=jnp.where(first[:, None], inners, jnp.where(first, inners[:, None], bundle.gram)),
+        offsets=jnp.where(first, offsets @ weights, bundle.offsets),
+        filled=bundle.filled | first,
+    )
+
+
+def live_model(bundle: Bundle) -> tuple[Array, Array]:
+    """The Gram matrix and the offsets, with zeros in the empty slots."""
+    filled = bundle.filled
+    return jnp.where(filled[:, None] & filled, bundle.gram, 0), jnp.where(filled, bundle.offsets, 0)
+
+
+def recentre(bundle: Bundle, shift: Any, standing: Any = None) -> Bundle:
+    """Reads the cuts at a centre that has moved by `shift`."""
+    first = jnp.zeros_like(bundle.unit) if standing is None else tree.inner(standing, shift)
+    rise = jnp.concatenate([first[None], tree.row_inners(bundle.rows.x, shift)])
+    return bundle._replace(offsets=bundle.offsets + rise)
+
+
+def rebase(bundle: Bundle, change: Array) -> Bundle:
+    """Measures the cuts from a new iterate, at which F is higher by at most `change`."""
+    return bundle._replace(offsets=bundle.offsets - change)
+
+
+def clear(bundle: Bundle, where: Array) -> Bundle:
+    return bundle._replace(filled=bundle.filled & ~where)
+
+
+def commit(where: Array, new: Bundle, old: Bundle, replace: str) -> Bundle:
+    """Keeps `new` where its step was accepted, and picks the slot to be replaced next."""
+    if replace == "cyclic":
+        victim = new.cursor % (new.filled.size - 1) + 1
+    else:
+        victim = 1 + jnp.argmax(jnp.where(new.filled, jnp.diagonal(new.gram), jnp.inf)[1:])
+    return tree.select(where, new._replace(cursor=victim.astype(jnp.int32)), old._replace(rows=new.rows))

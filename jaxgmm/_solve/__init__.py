@@ -1,0 +1,1 @@
+"""The one loop, with its stopping rule and its results, and `minimize` on top of it."""

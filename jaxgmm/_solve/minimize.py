@@ -1,0 +1,209 @@
+"""`minimize`: any smooth function with any penalty."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgmm import _tree as tree
+from jaxgmm._checks import real_scalar, require
+from jaxgmm._composite import Composite
+from jaxgmm._problem import epsilon
+from jaxgmm._solve import checkpoint, loop, probe
+from jaxgmm._solve.arguments import Bound, at_full_precision
+from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._solve.history import blank
+from jaxgmm._solve.options import Options
+from jaxgmm._solve.result import Solution, warn_unless_converged
+from jaxgmm.methods import AGMM, Method, Restarted
+
+DEFAULT_METHOD = Restarted(AGMM())
+DEFAULT_STEPS = 20_000
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayTree,
+    penalty: Any = None,
+    *,
+    args: Any = (),
+    grad: Callable[..., ArrayTree] | None = None,
+    has_aux: bool = False,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    lipschitz: ArrayLike | None = None,
+    history: bool = False,
+    progress: bool = False,
+    keep_state: bool = False,
+    state: dict[str, Any] | None = None,
+) -> Solution:
+    """Minimises fun(x, *args) + Ψ(x).
+
+    The solve is compiled once for each `fun` and each set of shapes. As with `jax.jit`, values that
+    `fun` closes over are fixed at that time, so pass data that changes through `args`.
+
+    Args:
+        fun: A smooth function `fun(x, *args)` that returns a real scalar.
+        x0: The start: an array or a pytree of arrays, real or complex. It need not be feasible.
+        penalty: Ψ, as a penalty from `jaxgmm.prox`, a pytree prefix of `x0` that holds penalties and
+            `None`, or a function `prox(v, step)` of a convex Ψ.
+        args: Further arguments of `fun`. Numbers and arrays are traced, and all else is static.
+        grad: `grad(x, *args)`, which returns what `jax.grad(fun)` would. By default, autodiff.
+        has_aux: Whether `fun` returns a pair `(value, aux)`.
+        method: One of `jaxgmm.methods`. `None` is our best choice.
+        tol: The bound on `residual`. The default is 2e-6 in float32 and 1e-9 in float64. With 0 the solve
+            runs on to `max_steps` or the rounding floor.
+        max_steps: The most accepted steps, 20,000 by default. Static when `history` is on.
+        lipschitz: A first guess at the Lipschitz constant of the gradient. `None` measures one.
+        history: Record each step in `Solution.history`.
+        progress: Show a progress bar.
+        keep_state: Return `Solution.state`.
+        state: The state of an earlier solve, from which to go on instead of from `x0`.
+
+    Returns:
+        A `Solution`. Outside `jit` and `vmap`, one that has not converged comes with a
+        `ConvergenceWarning`; inside them, read its `status`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxgmm
+        >>> target = jnp.array([3.0, -0.5])
+        >>> sol = jaxgmm.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, jnp.zeros(2), jaxgmm.prox.L1(1.0))
+        >>> print(sol.converged, sol.x.round(4))
+        True [2. 0.]
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be a function fun(x, *args), got {fun!r}")
+    if grad is not None and not callable(grad):
+        raise TypeError(f"grad must be a function grad(x, *args) or None, got {grad!r}")
+    if lipschitz is not None:
+        lipschitz = real_scalar("lipschitz", lipschitz, lambda L: (L > 0) & (np.inf > L), "finite and positive")
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    x0 = _checked_start(x0)
+    options = Options(method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress)
+    solution = _solve(
+        Bound(fun, args),
+        None if grad is None else Bound(grad, args),
+        x0,
+        Composite(penalty, x0),
+        options,
+        lipschitz,
+        None if state is None else checkpoint.checked(state, x0),
+        bool(has_aux),
+        bool(keep_state),
+    )
+    warn_unless_converged(solution)
+    return solution
+
+
+def _checked_start(x0: Any) -> ArrayTree:
+    def check(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf)
+        if isinstance(array, np.ndarray) and array.dtype.kind in "OUSMm":
+            raise TypeError(f"x0 must hold numbers, got {leaf!r}")
+        require("x0", array, np.isfinite, "finite")
+        return array
+
+    x0 = jax.tree.map(check, x0)
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(x0)):
+        raise ValueError("x0 holds no numbers")
+    return x0
+
+
+@functools.partial(jax.jit, static_argnums=(7, 8))
+@at_full_precision
+def _solve(
+    fun: Bound,
+    grad: Bound | None,
+    x0: ArrayTree,
+    penalty: Composite,
+    options: Options,
+    lipschitz: Array | None,
+    state: Any,
+    has_aux: bool,
+    keep_state: bool,
+) -> Solution:
+    x0 = jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x0)
+    start = _working(x0)
+    problem = _black_box(fun, grad, penalty, has_aux, start)
+    method = DEFAULT_METHOD if options.method is None else options.method
+    method._check(problem)
+
+    valid = options.valid() & (lipschitz is None or (lipschitz > 0) & jnp.isfinite(lipschitz))
+    if state is None:
+        run = start_run(problem, method, start, lipschitz, valid)
+    else:
+        run = checkpoint.resume(state, start, problem, method, functools.partial(start_run, valid=valid))
+    if options.history is not None:
+        run = run._replace(history=blank(options.history, run.residual, penalty.has_value))
+    tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
+    run = loop.advance(problem, method, run, loop.Budget(tol, run.steps + options.max_steps, run.steps))
+
+    vanished = loop.has_vanished(run)
+    x = method._answer(run.state).point.x
+    x = tree.select(vanished, tree.zeros_like(x), x)
+    smooth, aux = fun(x) if has_aux else (fun(x), None)
+    return Solution(
+        x=jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, x0),
+        value=jnp.asarray(smooth, tol.dtype) + penalty.value(x) if penalty.has_value else None,
+        status=run.status,
+        num_steps=run.steps,
+        num_grads=run.grads,
+        residual=jnp.where(vanished, 0, run.residual),
+        gap=jnp.where(loop.has_failed(run), jnp.inf, method._bound(problem, run.state)),
+        history=run.history,
+        aux=aux,
+        state=checkpoint.save(run, problem, method) if keep_state else None,
+    )
+
+
+def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> loop.Run:
+    slope = problem.slope(problem.embed(problem.penalty.project(x0)))
+    sound = valid & tree.is_finite(slope)
+    curvature, probes = probe.first_curvature(problem, slope, sound)
+    guess = curvature if lipschitz is None else jnp.asarray(lipschitz, curvature.dtype)
+    run = loop.begin(problem, method, slope, guess, curvature, valid)
+
+    size = run.stationarity.size
+    away = sound & (size > 0)
+    vanished = jnp.where(probe.zero_is_solution(problem, x0, curvature, away), epsilon(size) * size, -1)
+    return run._replace(grads=1 + probes + away, origin=run.origin._replace(vanished=vanished))
+
+
+def _working(x: ArrayTree) -> ArrayTree:
+    """x in one precision throughout: the widest of its leaves, and float32 at least."""
+    leaves = jax.tree.leaves(x)
+    strong = [leaf for leaf in leaves if not leaf.weak_type] or leaves
+    wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in strong)
+    real, complex_ = (jnp.float64, jnp.complex128) if wide else (jnp.float32, jnp.complex64)
+    return jax.tree.map(lambda leaf: leaf.astype(complex_ if jnp.iscomplexobj(leaf) else real), x)
+
+
+def _black_box(fun: Bound, grad: Bound | None, penalty: Composite, has_aux: bool, x: ArrayTree) -> BlackBox:
+    """The problem, once `fun` and `grad` are seen to return what they should."""
+
+    def value(x: ArrayTree) -> Array:
+        result = fun(x)
+        paired = isinstance(result, tuple | list) and len(result) == 2
+        if paired != has_aux:
+            wanted = "a pair (value, aux) when has_aux=True" if has_aux else "a scalar; set has_aux=True for a pair"
+            raise TypeError(f"fun must return {wanted}")
+        result = result[0] if has_aux else result
+        if not isinstance(result, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(result):
+            raise TypeError(f"fun must return a real scalar, got {result!r}")
+        if jnp.ndim(result):
+            raise ValueError(f"fun must return a scalar, got shape {jnp.shape(result)}")
+        return jnp.asarray(result)
+
+    if grad is not None:
+        given, wanted = jax.tree.map(jnp.shape, jax.eval_shape(grad, x)), jax.tree.map(jnp.shape, x)
+        if given != wanted:
+            raise ValueError(f"grad must return the shapes of x0, {wanted}, got {given}")
+    return BlackBox(jax.jit(value), grad, penalty)

@@ -1,0 +1,53 @@
+"""The options that every solve takes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm._checks import is_traced, real_scalar
+from jaxgmm._node import Node
+from jaxgmm.methods import Method
+
+MAX_STEPS = 10**9
+MAX_HISTORY = 10**7
+
+
+class Options(Node):
+    """Checked options. `tol` and `max_steps` are leaves, so new ones compile nothing."""
+
+    _leaves = ("method", "tol", "max_steps")
+    method: Any
+    tol: Any
+    max_steps: Any
+    history: int | None  # its length
+    progress: bool
+
+    def __init__(self, method: Any, tol: Any, max_steps: Any, history: bool, progress: bool) -> None:
+        if method is not None and not isinstance(method, Method):
+            raise TypeError(f"method must be an instance of a class in jaxgmm.methods, such as AGMM(); got {method!r}")
+        if tol is not None:
+            tol = real_scalar("tol", tol, lambda t: t >= 0, "non-negative")
+        if isinstance(max_steps, bool):
+            raise TypeError(f"max_steps must be an integer, got {max_steps}")
+        if is_traced(max_steps):
+            if history:
+                raise TypeError("max_steps must be static when history=True, since it sets the history's length")
+            if max_steps.ndim:
+                raise ValueError(f"max_steps must be a scalar, got shape {max_steps.shape}")
+            steps = jnp.minimum(max_steps, MAX_STEPS).astype(jnp.int32)
+        else:
+            most = MAX_HISTORY if history else MAX_STEPS
+            words = f"a whole number from 0 to {most:,}" + (" when history=True" if history else "")
+            real_scalar("max_steps", max_steps, lambda n: (n >= 0) & (n <= most) & (n == np.floor(n)), words)
+            steps = np.int32(max_steps)  # type: ignore[assignment]
+        self._set(method=method, tol=tol, max_steps=steps)
+        self._set(history=int(steps) if history else None, progress=bool(progress))
+
+    def tolerance(self, dtype: Any, single: float, double: float) -> Array:
+        default = single if dtype == jnp.float32 else double
+        return jnp.asarray(default if self.tol is None else self.tol, dtype)
+
+    def valid(self) -> Array:
+        return (self.max_steps >= 0) & (self.tol is None or self.tol >= 0)

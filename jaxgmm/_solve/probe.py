@@ -1,0 +1,63 @@
+"""What a solve learns of an unknown f before its first step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm import _tree as tree
+from jaxgmm._lanes import if_any, while_any
+from jaxgmm._problem import Problem, Slope, epsilon
+from jaxgmm.methods._search import prox_step
+
+_MOST_PROBES = 12
+_LEAP = 1000.0
+
+
+class _Probe(NamedTuple):
+    length: Array
+    curvature: Array
+    count: Array
+    settled: Array
+
+
+def first_curvature(problem: Problem, slope: Slope, needed: Array) -> tuple[Array, Array]:
+    """How fast the gradient turns near the start, and the gradients that it took to find out.
+
+    The units of x are unknown, so the probe's length is searched for: long enough to turn the gradient
+    measurably, and no longer than it takes to turn it round.
+    """
+    x = slope.point.x
+    size, steepness = tree.norm(x), tree.norm(slope.gradient)
+    downhill = tree.scale(-1 / jnp.where(steepness > 0, steepness, 1), slope.gradient)
+    direction = tree.select(steepness > 0, downhill, tree.scale(-1 / jnp.where(size > 0, size, 1), x))
+    shortest = size / 128
+
+    def probe(old: _Probe, live: Array) -> _Probe:
+        gradient = problem.slope(problem.embed(tree.add_scaled(x, old.length, direction))).gradient
+        turn = tree.norm(tree.sub(gradient, slope.gradient))
+        finite, faint = jnp.isfinite(turn / old.length), turn <= _LEAP * epsilon(turn) * steepness
+        far = (turn > 4 * steepness) & (old.length > shortest)
+        shorter = jnp.maximum(old.length * jnp.maximum(steepness / turn, 1 / _LEAP), shortest)
+        length = jnp.where(finite, jnp.where(faint, old.length * _LEAP, shorter), old.length / _LEAP)
+        curvature = jnp.where(finite & ~faint, turn / old.length, old.curvature)
+        return tree.select(live, _Probe(length, curvature, old.count + 1, finite & ~faint & ~far), old)
+
+    by_value = jnp.abs(slope.smooth) / steepness
+    length = jnp.where(size > 0, shortest, jnp.where((by_value > 0) & jnp.isfinite(by_value), by_value, 1))
+    guess = jnp.where(steepness > 0, steepness / jnp.maximum(length, size), 1)
+    first = _Probe(length, guess, jnp.int32(0), ~needed | (size + steepness == 0))
+    last = while_any(lambda now: ~now.settled & (now.count < _MOST_PROBES), probe, first)
+    return last.curvature, last.count
+
+
+def zero_is_solution(problem: Problem, x: ArrayTree, lipschitz: Array, needed: Array) -> Array:
+    """Whether 0 is stationary. Costs a gradient where `needed`."""
+
+    def test(_: Array) -> Array:
+        slope = problem.slope(problem.embed(tree.zeros_like(x)))
+        end, _ = prox_step(problem, slope.point.x, slope.gradient, lipschitz)
+        return needed & tree.is_finite((slope, end)) & (tree.largest(end) == 0)
+
+    return if_any(needed, test, jnp.zeros_like(needed))

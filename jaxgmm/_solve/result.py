@@ -1,0 +1,94 @@
+"""What a solve returns, and how it tells of a failure."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._checks import is_traced
+from jaxgmm._solve.history import History
+from jaxgmm._status import ConvergenceWarning, Status
+
+_ADVICE = {
+    Status.MAX_STEPS: "Raise max_steps, loosen tol, or rescale the variables.",
+    Status.STALLED: "Rounding allows no more progress: loosen tol, rescale the variables, or use float64.",
+    Status.NON_FINITE: "Look for NaN or inf in the data, and for a start at which f or its gradient is not finite.",
+    Status.DIVERGED: "The objective seems unbounded below: check its sign, or add a penalty or a constraint.",
+    Status.INVALID: "An argument has a value that is not allowed, such as a negative strength.",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Outcome:
+    """The fields that every result has."""
+
+    value: Array | None
+    status: Array
+    num_steps: Array
+    num_grads: Array
+    residual: Array
+    gap: Array
+    history: History | None
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return f"{name}(status={self.status})"
+        return f"{name}({_summary(self)})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution(Outcome):
+    """The result of `minimize`: a pytree of arrays.
+
+    Attributes:
+        x: An output of the prox, so it is feasible and its zeros are exact.
+        value: f(x) + Ψ(x), or `None` when Ψ's value is unknown.
+        status: A `Status`, as an integer array.
+        converged: Whether the status is `CONVERGED`.
+        num_steps: Accepted steps.
+        num_grads: Gradient evaluations, those of rejected trials included.
+        residual: The figure compared with `tol`.
+        gap: A proven bound on F(x) − F*, or `inf` where there is none.
+        history: The record of each step, if `history=True`.
+        aux: What `fun` returns beside its value at `x`, if `has_aux=True`.
+        state: What `state=` needs to go on, if `keep_state=True`.
+    """
+
+    x: ArrayTree
+    aux: Any
+    state: dict[str, Any] | None
+
+
+def _summary(outcome: Outcome) -> str:
+    status, steps = np.asarray(outcome.status), np.asarray(outcome.num_steps)
+    if status.ndim:
+        codes, counts = np.unique(status, return_counts=True)
+        tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        return f"{status.size} solves: {tally}, in at most {steps.max(initial=0)} steps"
+    words = [f"{Status(int(status)).name} after {steps} steps and {outcome.num_grads} gradients"]
+    if outcome.value is not None:
+        words.append(f"value {outcome.value:.7g}")
+    words.append(f"residual {outcome.residual:.2g}")
+    if np.isfinite(outcome.gap):
+        words.append(f"gap {outcome.gap:.2g}")
+    return ", ".join(words)
+
+
+def warn_unless_converged(outcome: Outcome) -> None:
+    """Emits one warning, pointed at the caller of the public function. Under a transformation, none."""
+    if is_traced(outcome):
+        return
+    worst = Status(int(np.asarray(outcome.status).max(initial=0)))
+    if worst != Status.CONVERGED:
+        message = f"The solve did not converge: {_summary(outcome)}. {_ADVICE[worst]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
