@@ -9,7 +9,7 @@ from jaxgmm import _tree as tree
 from jaxgmm._lanes import while_any
 from jaxgmm._problem import Problem, Slope, epsilon
 from jaxgmm._solve import history as histories
-from jaxgmm._solve import patience, stationarity
+from jaxgmm._solve import patience, progress, stationarity
 from jaxgmm._solve.history import History
 from jaxgmm._status import Status
 from jaxgmm.methods._base import Method, Report, State
@@ -59,7 +59,7 @@ def begin(problem: Problem, method: Method, slope: Slope, lipschitz: Array, curv
     return Run(state, status, count, count, zero + jnp.inf, watch, patience.start(zero, count), origin, None)
 
 
-def advance(problem: Problem, method: Method, run: Run, budget: Budget) -> Run:
+def advance(problem: Problem, method: Method, run: Run, budget: Budget, bar: progress.Bar | None = None) -> Run:
     """Steps until the run has a status. One that only met an earlier budget goes on."""
 
     def one_pass(run: Run, live: Array) -> Run:
@@ -72,6 +72,8 @@ def advance(problem: Problem, method: Method, run: Run, budget: Budget) -> Run:
             run = run._replace(
                 history=histories.record(run.history, run.steps - 1 - budget.first, entry, report.accepted)
             )
+        if bar is not None:
+            _show(bar, run, budget, report.accepted)
         return run._replace(status=jnp.where(live, verdict(run, budget), run.status))
 
     run = run._replace(status=jnp.where(has_failed(run), run.status, verdict(run, budget)))
@@ -124,3 +126,10 @@ def _entry(problem: Problem, method: Method, run: Run, report: Report) -> Histor
         mu=method._growth(state),
         inner_steps=report.inner_steps,
     )
+
+
+def _show(bar: progress.Bar, run: Run, budget: Budget, accepted: Array) -> None:
+    taken = run.steps - budget.first
+    done = progress.share_done(run.residual, budget.tol, taken, budget.steps - budget.first)
+    # The first steps all show, in case they are slow. After that a call to the host is rarely worth its cost.
+    bar.update(done, run.steps, run.residual, accepted & ((taken < 20) | (taken % 10 == 0)))

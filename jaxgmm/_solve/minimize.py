@@ -1,5 +1,6 @@
 """`minimize`: any smooth function with any penalty."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,16 +16,22 @@ from jaxgmm import _tree as tree
 from jaxgmm._checks import real_scalar, require
 from jaxgmm._composite import Composite
 from jaxgmm._problem import epsilon
-from jaxgmm._solve import checkpoint, loop, probe
+from jaxgmm._solve import checkpoint, loop, probe, sharding
 from jaxgmm._solve.arguments import Bound, at_full_precision
 from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._solve.closure import frozen
+from jaxgmm._solve.derivative import Optimality
 from jaxgmm._solve.history import blank
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
 from jaxgmm.methods import AGMM, Method, Restarted
+from jaxgmm.prox._base import real_dtype
 
 DEFAULT_METHOD = Restarted(AGMM())
 DEFAULT_STEPS = 20_000
+# The residual, by bytes per number, below which a solve that has not met its `tol` still has derivatives.
+_ACCURATE = {4: 1e-5, 8: 1e-9}
 
 
 def minimize(
@@ -132,7 +139,36 @@ def _solve(
 ) -> Solution:
     x0 = jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x0)
     start = _working(x0)
-    problem = _black_box(fun, grad, penalty, has_aux, start)
+    paired = sharding.portable(Bound(_value_and_aux, (fun, has_aux)), start)
+    gradient = None if grad is None else sharding.portable(Bound(_gradient, (grad,)), start)
+    solve = functools.partial(_differentiable, keep_state=keep_state)
+    solution = sharding.on_automatic_axes(solve, paired, gradient, start, penalty, options, lipschitz, state, like=x0)
+    return dataclasses.replace(solution, x=jax.tree.map(sharding.matched, solution.x, x0))
+
+
+def _differentiable(
+    paired: Callable[..., Any],
+    grad: Callable[..., Any] | None,
+    start: ArrayTree,
+    penalty: Composite,
+    options: Options,
+    lipschitz: Array | None,
+    state: Any,
+    keep_state: bool,
+) -> Solution:
+    smooth = jax.jit(lambda x: jnp.asarray(paired(x)[0], real_dtype(x)))
+    problem = BlackBox(smooth, grad, penalty)
+    solution, step, trusted = frozen(lambda: _iterate(problem, start, options, lipschitz, state, keep_state))
+    condition = Optimality(solution.x, smooth, penalty.prox, step, trusted, grad)
+    x = condition.solution(solution.x)
+    value = condition.minimum(lambda x: smooth(x) + penalty.value(x), x) if penalty.has_value else None
+    return dataclasses.replace(solution, x=x, value=value, aux=paired(x)[1])
+
+
+def _iterate(
+    problem: BlackBox, start: ArrayTree, options: Options, lipschitz: Array | None, state: Any, keep_state: bool
+) -> tuple[Solution, Array, Array]:
+    """The solution but for `value` and `aux`, a step of about 1/L, and whether derivatives can be trusted."""
     method = DEFAULT_METHOD if options.method is None else options.method
     method._check(problem)
 
@@ -142,26 +178,30 @@ def _solve(
     else:
         run = checkpoint.resume(state, start, problem, method, functools.partial(start_run, valid=valid))
     if options.history is not None:
-        run = run._replace(history=blank(options.history, run.residual, penalty.has_value))
+        run = run._replace(history=blank(options.history, run.residual, problem.penalty.has_value))
     tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
-    run = loop.advance(problem, method, run, loop.Budget(tol, run.steps + options.max_steps, run.steps))
+    bar = Bar("minimize") if options.progress else None
+    run = loop.advance(problem, method, run, loop.Budget(tol, run.steps + options.max_steps, run.steps), bar)
 
     vanished = loop.has_vanished(run)
     x = method._answer(run.state).point.x
-    x = tree.select(vanished, tree.zeros_like(x), x)
-    smooth, aux = fun(x) if has_aux else (fun(x), None)
-    return Solution(
-        x=jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), x, x0),
-        value=jnp.asarray(smooth, tol.dtype) + penalty.value(x) if penalty.has_value else None,
+    solution = Solution(
+        x=tree.select(vanished, tree.zeros_like(x), x),
+        value=None,
         status=run.status,
         num_steps=run.steps,
         num_grads=run.grads,
         residual=jnp.where(vanished, 0, run.residual),
         gap=jnp.where(loop.has_failed(run), jnp.inf, method._bound(problem, run.state)),
         history=run.history,
-        aux=aux,
+        aux=None,
         state=checkpoint.save(run, problem, method) if keep_state else None,
     )
+    if bar is not None:
+        bar.close(solution.num_steps, solution.residual)
+    # A solve that was asked for more digits than there are ends unconverged, and is as good as any.
+    accurate = ~loop.has_failed(run) & (run.residual <= _ACCURATE[tol.dtype.itemsize])
+    return solution, 1 / run.stationarity.curvature, solution.converged | accurate
 
 
 def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> loop.Run:
@@ -186,24 +226,23 @@ def _working(x: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda leaf: leaf.astype(complex_ if jnp.iscomplexobj(leaf) else real), x)
 
 
-def _black_box(fun: Bound, grad: Bound | None, penalty: Composite, has_aux: bool, x: ArrayTree) -> BlackBox:
-    """The problem, once `fun` and `grad` are seen to return what they should."""
+def _value_and_aux(x: ArrayTree, fun: Bound, has_aux: bool) -> tuple[Array, Any]:
+    """What `fun` returns, once that is seen to be what it should."""
+    result = fun(x)
+    if (isinstance(result, tuple | list) and len(result) == 2) != has_aux:
+        wanted = "a pair (value, aux) when has_aux=True" if has_aux else "a scalar; set has_aux=True for a pair"
+        raise TypeError(f"fun must return {wanted}")
+    value, aux = result if has_aux else (result, None)
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(value):
+        raise TypeError(f"fun must return a real scalar, got {value!r}")
+    if jnp.ndim(value):
+        raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}")
+    return jnp.asarray(value), aux
 
-    def value(x: ArrayTree) -> Array:
-        result = fun(x)
-        paired = isinstance(result, tuple | list) and len(result) == 2
-        if paired != has_aux:
-            wanted = "a pair (value, aux) when has_aux=True" if has_aux else "a scalar; set has_aux=True for a pair"
-            raise TypeError(f"fun must return {wanted}")
-        result = result[0] if has_aux else result
-        if not isinstance(result, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(result):
-            raise TypeError(f"fun must return a real scalar, got {result!r}")
-        if jnp.ndim(result):
-            raise ValueError(f"fun must return a scalar, got shape {jnp.shape(result)}")
-        return jnp.asarray(result)
 
-    if grad is not None:
-        given, wanted = jax.tree.map(jnp.shape, jax.eval_shape(grad, x)), jax.tree.map(jnp.shape, x)
-        if given != wanted:
-            raise ValueError(f"grad must return the shapes of x0, {wanted}, got {given}")
-    return BlackBox(jax.jit(value), grad, penalty)
+def _gradient(x: ArrayTree, grad: Bound) -> ArrayTree:
+    gradient = grad(x)
+    given, wanted = jax.tree.map(jnp.shape, gradient), jax.tree.map(jnp.shape, x)
+    if given != wanted:
+        raise ValueError(f"grad must return the shapes of x0, {wanted}, got {given}")
+    return gradient

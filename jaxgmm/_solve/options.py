@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxgmm._checks import is_traced, real_scalar
 from jaxgmm._node import Node
+from jaxgmm._solve.progress import bar_type
 from jaxgmm.methods import Method
 
 MAX_STEPS = 10**9
@@ -42,6 +43,8 @@ class Options(Node):
             words = f"a whole number from 0 to {most:,}" + (" when history=True" if history else "")
             real_scalar("max_steps", max_steps, lambda n: (n >= 0) & (n <= most) & (n == np.floor(n)), words)
             steps = np.int32(max_steps)  # type: ignore[assignment]
+        if progress:
+            bar_type()
         self._set(method=method, tol=tol, max_steps=steps)
         self._set(history=int(steps) if history else None, progress=bool(progress))
 

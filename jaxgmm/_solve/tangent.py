@@ -8,6 +8,7 @@ that condition is I − D(I − tH). It is not symmetric, but δ = rhs + Dz turn
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
@@ -15,8 +16,14 @@ from jax.typing import ArrayLike
 
 from jaxgmm import _tree as tree
 from jaxgmm._lanes import while_any
+from jaxgmm._problem import epsilon
 
 Linear = Callable[[ArrayTree], ArrayTree]
+
+# Rounding costs conjugate gradients their finite termination.
+_STEPS_PER_UNKNOWN = 20
+# A checked solve fails above this bound on its relative error, by bytes per number. The bound is a worst case.
+_MOST_ERROR = {4: 1e-2, 8: 1e-5}
 
 
 class _Descent(NamedTuple):
@@ -28,17 +35,47 @@ class _Descent(NamedTuple):
     curved: Array
 
 
+class _Best(NamedTuple):
+    solution: ArrayTree
+    square: Array  # of its residual
+    least: Array
+
+
+def apply(prox_jacobian: Linear, step_hessian: Linear, delta: ArrayTree) -> ArrayTree:
+    """δ − D(δ − tHδ), in an order that keeps the digits of a small tHδ."""
+    return tree.add(tree.sub(delta, prox_jacobian(delta)), prox_jacobian(step_hessian(delta)))
+
+
 def solve(
     prox_jacobian: Linear, step_hessian: Linear, rhs: ArrayTree, tol: ArrayLike, max_steps: ArrayLike, live: Array
 ) -> tuple[ArrayTree, Array]:
     """δ with δ − D(δ − tHδ) ≈ rhs, and the products with tH that it took."""
-
-    def symmetric(z: ArrayTree) -> ArrayTree:
-        moved = prox_jacobian(z)
-        return prox_jacobian(tree.add(tree.sub(z, moved), step_hessian(moved)))
-
+    symmetric = _symmetric(prox_jacobian, step_hessian)
     z, steps = conjugate_gradients(symmetric, prox_jacobian(tree.sub(rhs, step_hessian(rhs))), tol, max_steps, live)
     return tree.add(rhs, prox_jacobian(z)), steps + 1
+
+
+def solve_checked(
+    prox_jacobian: Linear, step_hessian: Linear, live: Array, rhs: ArrayTree, transposed: bool
+) -> tuple[ArrayTree, Array]:
+    """Solves the system or its transpose as far as rounding allows, and says whether the answer is sound."""
+    length, size = tree.norm(rhs), sum(leaf.size for leaf in jax.tree.leaves(rhs))
+    unit = tree.scale(1 / jnp.where(length > 0, length, 1), rhs)
+    source = unit if transposed else tree.sub(unit, step_hessian(unit))
+    symmetric = _symmetric(prox_jacobian, step_hessian)
+    z, least = _most_accurate(symmetric, prox_jacobian(source), _STEPS_PER_UNKNOWN * min(size, 2000) + 100, live)
+
+    moved = prox_jacobian(z)
+    if transposed:
+        delta = tree.add(unit, tree.sub(moved, step_hessian(moved)))
+        moved = prox_jacobian(delta)
+        residual = tree.sub(tree.add(tree.sub(delta, moved), step_hessian(moved)), unit)
+    else:
+        delta = tree.add(unit, moved)
+        residual = tree.sub(apply(prox_jacobian, step_hessian, delta), unit)
+    eps, extent = epsilon(length), tree.norm(delta)
+    error = (tree.norm(residual) + eps * extent) / least
+    return tree.scale(length, delta), live & (error <= _MOST_ERROR[length.dtype.itemsize] * extent)
 
 
 def conjugate_gradients(
@@ -48,21 +85,59 @@ def conjugate_gradients(
     size = tree.norm(rhs)
     unit = tree.scale(1 / jnp.where(size > 0, size, 1), rhs)
 
-    def descend(old: _Descent, live: Array) -> _Descent:
-        image = operator(old.direction)
-        curvature = tree.inner(old.direction, image)
-        length = old.square / curvature
-        residual = tree.add_scaled(old.residual, -length, image)
-        square = tree.inner(residual, residual)
-        direction = tree.add_scaled(residual, square / old.square, old.direction)
-        curved = (curvature > 0) & jnp.isfinite(square)
-        solution = tree.add_scaled(old.solution, length, old.direction)
-        new = _Descent(solution, residual, direction, square, old.steps + 1, curved)
-        return tree.select(live & curved, new, old._replace(curved=old.curved & ~live))
-
     def is_live(now: _Descent) -> Array:
         return live & now.curved & (now.square > tol * tol) & (now.steps < max_steps)
 
-    first = _Descent(tree.zeros_like(unit), unit, unit, tree.inner(unit, unit), jnp.int32(0), jnp.bool_(True))
-    last = while_any(is_live, descend, first)
+    last = while_any(is_live, lambda old, live: _descend(operator, old, live)[0], _start(unit))
     return tree.scale(size, last.solution), last.steps
+
+
+def _most_accurate(operator: Linear, rhs: ArrayTree, max_steps: int, live: Array) -> tuple[ArrayTree, Array]:
+    """The best iterate for a right-hand side of order 1, and the least curvature met on the way to it.
+
+    On a singular system the iterates diverge once only rounding is left of the residual, so the last won't do.
+    """
+    first = _start(rhs)
+    eps, one = epsilon(first.square), jnp.ones_like(first.square)
+
+    def descend(carry: tuple[_Descent, Array, _Best], live: Array) -> tuple[_Descent, Array, _Best]:
+        old, least, best = carry
+        new, curvature = _descend(operator, old, live)
+        least = jnp.where(live, jnp.minimum(least, curvature / tree.inner(old.direction, old.direction)), least)
+        return new, least, tree.select(new.square < best.square / 2, _Best(new.solution, new.square, least), best)
+
+    def is_live(carry: tuple[_Descent, Array, _Best]) -> Array:
+        now, least, _ = carry
+        return live & now.curved & (now.square > (4 * eps) ** 2) & (least > eps) & (now.steps < max_steps)
+
+    _, _, best = while_any(is_live, descend, (first, one, _Best(first.solution, first.square, one)))
+    return best.solution, best.least
+
+
+def _symmetric(prox_jacobian: Linear, step_hessian: Linear) -> Linear:
+    def operator(z: ArrayTree) -> ArrayTree:
+        moved = prox_jacobian(z)
+        return prox_jacobian(tree.add(tree.sub(z, moved), step_hessian(moved)))
+
+    return operator
+
+
+def _start(rhs: ArrayTree) -> _Descent:
+    square = tree.inner(rhs, rhs)
+    return _Descent(
+        tree.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square, jnp.int32), jnp.ones_like(square, bool)
+    )
+
+
+def _descend(operator: Linear, old: _Descent, live: Array) -> tuple[_Descent, Array]:
+    """One step of conjugate gradients, and the curvature along its direction."""
+    image = operator(old.direction)
+    curvature = tree.inner(old.direction, image)
+    length = old.square / curvature
+    residual = tree.add_scaled(old.residual, -length, image)
+    square = tree.inner(residual, residual)
+    direction = tree.add_scaled(residual, square / old.square, old.direction)
+    curved = (curvature > 0) & jnp.isfinite(square)
+    solution = tree.add_scaled(old.solution, length, old.direction)
+    new = _Descent(solution, residual, direction, square, old.steps + 1, curved)
+    return tree.select(live & curved, new, old._replace(curved=old.curved & ~live)), curvature
