@@ -115,5 +115,5 @@ def _fits(numbered: Any, like: Any) -> bool:
 
 
 def _restore(numbered: Mapping[str, Any], like: Any) -> Any:
-    stored = jax.tree.structure(like).unflatten(_ordered(numbered))
+    stored = jax.tree.unflatten(jax.tree.structure(like), _ordered(numbered))
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, model.dtype), stored, like)

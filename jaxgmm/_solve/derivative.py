@@ -122,6 +122,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _vary(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> tuple[Any, Array]:
     """The tangent of `function(inputs)`, and a zero that depends on the tangent of every input."""
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     moving = {i: dot for i, dot in enumerate(structure.flatten_up_to(tangents)) if not isinstance(dot, SymbolicZero)}
     moving = {i: dot for i, dot in moving.items() if dot.dtype != jax.dtypes.float0}

@@ -77,6 +77,6 @@ class _OnExplicitAxes(Node):
         self._set(function=function, mesh=mesh, layouts=layouts)
 
     def __call__(self, x: Any) -> Any:
-        layouts = jax.tree.structure((self.function, x)).unflatten(self.layouts)
+        layouts = jax.tree.unflatten(jax.tree.structure((self.function, x)), self.layouts)
         call = jax.sharding.explicit_axes(lambda f, x: f(x), axes=self.mesh.explicit_axes, in_sharding=layouts)
         return call(self.function, x)
