@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxgmm import _tree as tree
 from jaxgmm._node import Node
-from jaxgmm._solve import tangent
+from jaxgmm._solve import sharding, tangent
 from jaxgmm._solve.arguments import at_full_precision
 from jaxgmm._solve.closure import Hoisted
 
@@ -154,7 +154,7 @@ def _solved_or_nan(
         return tree.scale(jnp.where(sound, 1, jnp.nan), jax.tree.map(jnp.conj, adjoint))
 
     # At second order, JAX fails on a right-hand side of which only some leaves have a tangent.
-    nudge += _zero_from(rhs)
+    nudge = sharding.summed_as(nudge, rhs) + _zero_from(rhs)
     rhs = jax.tree.map(lambda leaf: leaf + nudge.astype(leaf.dtype), rhs)
     return jax.lax.custom_linear_solve(product, rhs, forward, backward)
 

@@ -138,8 +138,9 @@ def _solve(
     keep_state: bool,
 ) -> Solution:
     x0 = jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x0)
-    start = _working(x0)
-    paired = sharding.portable(Bound(_value_and_aux, (fun, has_aux)), start)
+    checked = Bound(_value_and_aux, (fun, has_aux))
+    start = sharding.per_device(_working(x0), lambda x: checked(x)[0], (penalty, options, lipschitz, state))
+    paired = sharding.portable(checked, start)
     gradient = None if grad is None else sharding.portable(Bound(_gradient, (grad,)), start)
     solve = functools.partial(_differentiable, keep_state=keep_state)
     solution = sharding.on_automatic_axes(solve, paired, gradient, start, penalty, options, lipschitz, state, like=x0)

@@ -50,6 +50,33 @@ def matched(array: Array, like: Array) -> Array:
     return array if mesh is None else reshard(array, NamedSharding(mesh, jax.typeof(like).sharding.spec))
 
 
+def per_device(x: T, function: Callable[[T], Any], others: Any) -> T:
+    """The start x, marked as differing between the devices of a `shard_map` wherever the problem does.
+
+    Otherwise autodiff would sum the gradients of problems that have nothing to do with each other.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x
+    value = _varying(function(x))
+    if _varying(x) - value:
+        raise ValueError(
+            "x0 differs between the devices of this shard_map but fun does not, so x0 seems to be split over them. "
+            "Shard the parameters outside shard_map, on automatic or explicit axes"
+        )
+    problem = value | _varying(others)
+    return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(sorted(problem - _varying(leaf))), to="varying"), x)
+
+
+def summed_as(scalar: Array, like: Any) -> Array:
+    """`scalar`, summed over the devices of a `shard_map` on which `like` is the same."""
+    axes = _varying(scalar) - _varying(like)
+    return jax.lax.psum(scalar, tuple(sorted(axes))) if axes else scalar
+
+
+def _varying(arrays: Any) -> set[str]:
+    return {axis for leaf in jax.tree.leaves(arrays) for axis in jax.typeof(leaf).manual_axis_type.varying}
+
+
 def portable(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     """A user's `function(x)`, itself a pytree, made fit to be an argument of `on_automatic_axes`.
 
