@@ -143,20 +143,22 @@ def _solved_or_nan(
     Adding `nudge` to the right-hand side carries the NaN back to every input.
     """
 
-    def forward(_: Any, rhs: ArrayTree) -> ArrayTree:
+    def forward(rhs: ArrayTree) -> ArrayTree:
         delta, sound = solve(rhs, False)
         return tree.scale(jnp.where(sound, 1, jnp.nan), delta)
 
-    def backward(_: Any, cotangent: ArrayTree) -> ArrayTree:
+    def backward(cotangent: ArrayTree) -> ArrayTree:
         adjoint, sound = solve(jax.tree.map(jnp.conj, cotangent), True)
         # A result that nobody uses, such as a lane masked out of a loss, spoils nothing.
         sound |= tree.largest(cotangent) == 0
         return tree.scale(jnp.where(sound, 1, jnp.nan), jax.tree.map(jnp.conj, adjoint))
 
     # At second order, JAX fails on a right-hand side of which only some leaves have a tangent.
-    nudge = sharding.summed_as(nudge, rhs) + _zero_from(rhs)
-    rhs = jax.tree.map(lambda leaf: leaf + nudge.astype(leaf.dtype), rhs)
-    return jax.lax.custom_linear_solve(product, rhs, forward, backward)
+    shared = _zero_from(rhs)
+    nudge = sharding.averaged(nudge, shared) + shared
+    return sharding.linear_solve(
+        jax.tree.map(lambda leaf: leaf + nudge.astype(leaf.dtype), rhs), product, forward, backward
+    )
 
 
 def _zero_from(tangents: Any) -> Array:

@@ -13,10 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm import _tree as tree
-from jaxgmm._checks import real_scalar, require
+from jaxgmm._checks import real_scalar
 from jaxgmm._composite import Composite
 from jaxgmm._problem import epsilon
-from jaxgmm._solve import checkpoint, loop, probe, sharding
+from jaxgmm._solve import checkpoint, inputs, loop, probe, sharding
 from jaxgmm._solve.arguments import Bound, at_full_precision
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.closure import frozen
@@ -93,7 +93,7 @@ def minimize(
     if lipschitz is not None:
         lipschitz = real_scalar("lipschitz", lipschitz, lambda L: (L > 0) & (np.inf > L), "finite and positive")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    x0 = _checked_start(x0)
+    x0 = inputs.checked_start(x0)
     options = Options(method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress)
     solution = _solve(
         Bound(fun, args),
@@ -110,20 +110,6 @@ def minimize(
     return solution
 
 
-def _checked_start(x0: Any) -> ArrayTree:
-    def check(leaf: Any) -> Any:
-        array = leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf)
-        if isinstance(array, np.ndarray) and array.dtype.kind in "OUSMm":
-            raise TypeError(f"x0 must hold numbers, got {leaf!r}")
-        require("x0", array, np.isfinite, "finite")
-        return array
-
-    x0 = jax.tree.map(check, x0)
-    if not any(np.size(leaf) for leaf in jax.tree.leaves(x0)):
-        raise ValueError("x0 holds no numbers")
-    return x0
-
-
 @functools.partial(jax.jit, static_argnums=(7, 8))
 @at_full_precision
 def _solve(
@@ -137,11 +123,11 @@ def _solve(
     has_aux: bool,
     keep_state: bool,
 ) -> Solution:
-    x0 = jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x0)
-    checked = Bound(_value_and_aux, (fun, has_aux))
-    start = sharding.per_device(_working(x0), lambda x: checked(x)[0], (penalty, options, lipschitz, state))
+    x0 = inputs.inexact(x0)
+    checked = Bound(inputs.value_and_aux, (fun, has_aux))
+    start = sharding.per_device(inputs.working(x0), lambda x: checked(x)[0], (penalty, options, lipschitz, state))
     paired = sharding.portable(checked, start)
-    gradient = None if grad is None else sharding.portable(Bound(_gradient, (grad,)), start)
+    gradient = None if grad is None else sharding.portable(Bound(inputs.gradient, (grad,)), start)
     solve = functools.partial(_differentiable, keep_state=keep_state)
     solution = sharding.on_automatic_axes(solve, paired, gradient, start, penalty, options, lipschitz, state, like=x0)
     return dataclasses.replace(solution, x=jax.tree.map(sharding.matched, solution.x, x0))
@@ -216,34 +202,3 @@ def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array
     away = sound & (size > 0)
     vanished = jnp.where(probe.zero_is_solution(problem, x0, curvature, away), epsilon(size) * size, -1)
     return run._replace(grads=1 + probes + away, origin=run.origin._replace(vanished=vanished))
-
-
-def _working(x: ArrayTree) -> ArrayTree:
-    """x in one precision throughout: the widest of its leaves, and float32 at least."""
-    leaves = jax.tree.leaves(x)
-    strong = [leaf for leaf in leaves if not leaf.weak_type] or leaves
-    wide = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in strong)
-    real, complex_ = (jnp.float64, jnp.complex128) if wide else (jnp.float32, jnp.complex64)
-    return jax.tree.map(lambda leaf: leaf.astype(complex_ if jnp.iscomplexobj(leaf) else real), x)
-
-
-def _value_and_aux(x: ArrayTree, fun: Bound, has_aux: bool) -> tuple[Array, Any]:
-    """What `fun` returns, once that is seen to be what it should."""
-    result = fun(x)
-    if (isinstance(result, tuple | list) and len(result) == 2) != has_aux:
-        wanted = "a pair (value, aux) when has_aux=True" if has_aux else "a scalar; set has_aux=True for a pair"
-        raise TypeError(f"fun must return {wanted}")
-    value, aux = result if has_aux else (result, None)
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(value):
-        raise TypeError(f"fun must return a real scalar, got {value!r}")
-    if jnp.ndim(value):
-        raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}")
-    return jnp.asarray(value), aux
-
-
-def _gradient(x: ArrayTree, grad: Bound) -> ArrayTree:
-    gradient = grad(x)
-    given, wanted = jax.tree.map(jnp.shape, gradient), jax.tree.map(jnp.shape, x)
-    if given != wanted:
-        raise ValueError(f"grad must return the shapes of x0, {wanted}, got {given}")
-    return gradient

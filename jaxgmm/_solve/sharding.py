@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
 
@@ -63,14 +64,45 @@ def per_device(x: T, function: Callable[[T], Any], others: Any) -> T:
             "x0 differs between the devices of this shard_map but fun does not, so x0 seems to be split over them. "
             "Shard the parameters outside shard_map, on automatic or explicit axes"
         )
-    problem = value | _varying(others)
-    return jax.tree.map(lambda leaf: jax.lax.pcast(leaf, tuple(sorted(problem - _varying(leaf))), to="varying"), x)
+    return _marked(x, value | _varying(others))
 
 
-def summed_as(scalar: Array, like: Any) -> Array:
-    """`scalar`, summed over the devices of a `shard_map` on which `like` is the same."""
-    axes = _varying(scalar) - _varying(like)
-    return jax.lax.psum(scalar, tuple(sorted(axes))) if axes else scalar
+def averaged(arrays: T, like: T) -> T:
+    """The mean of each leaf along the axes of a `shard_map` on which its match in `like` does not vary."""
+
+    def mean(leaf: Array, model: Any) -> Array:
+        axes = tuple(sorted(_varying(leaf) - _varying(model)))
+        reduce = jax.lax.pmean if jnp.issubdtype(leaf.dtype, jnp.inexact) else jax.lax.pmax
+        return reduce(leaf, axes) if axes else leaf
+
+    return jax.tree.map(mean, arrays, like)
+
+
+def linear_solve(rhs: T, *functions: Callable[[T], T]) -> T:
+    """`custom_linear_solve` with a product, a solve and a transposed solve, each a function of one vector.
+
+    Inside `shard_map` it wants all of its operands to vary alike, which split data and a shared x do not.
+    """
+    axes: set[str] = set()
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        hoisted = [Hoisted(function, rhs) for function in functions]
+        axes = _varying(hoisted) - _varying(rhs)
+
+    def retyped(original: Hoisted) -> Callable[[T], T]:
+        marked = _marked(original, axes)
+        return lambda vector: _marked(averaged(marked, original)(averaged(vector, rhs)), axes)
+
+    product, forward, backward = map(retyped, hoisted) if axes else functions
+    solved = jax.lax.custom_linear_solve(product, _marked(rhs, axes), lambda _, b: forward(b), lambda _, b: backward(b))
+    return averaged(solved, rhs)
+
+
+def _marked(arrays: T, axes: set[str]) -> T:
+    def mark(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - _varying(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, arrays)
 
 
 def _varying(arrays: Any) -> set[str]:
