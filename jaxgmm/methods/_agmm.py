@@ -11,6 +11,7 @@ from jaxgmm import _tree as tree
 from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._checks import static_int
+from jaxgmm._lanes import if_any
 from jaxgmm._problem import Iterate, Point, Problem, Slope, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, Trial, try_step
@@ -95,16 +96,18 @@ class AGMM(BundleMethod):
         mu = mu_f + mu_psi
         lipschitz = jnp.maximum(self._line_search.propose(state.search), 1.01 * mu_f)
 
-        weight, pull = _weight(guarantee, lipschitz - mu_f, mu)
-        v = tree.add_scaled(anchor, -_reach(guarantee, mu), aggregate)
-        y = tree.add_scaled(x, pull, tree.sub(v, x))
+        # The weight a and the guarantee A are both taken over γ = 1 + μA, which keeps them in range.
+        reach = _reach(guarantee, mu)
+        weight = _weight(reach, lipschitz - mu_f, mu)
+        v = tree.add_scaled(anchor, -reach, aggregate)
+        y = tree.add_scaled(x, 1 / (1 + reach / weight + mu * reach), tree.sub(v, x))
         trial = try_step(problem, state.iterate, state.search, problem.slope(y), lipschitz, live)
 
         row, offset = self._cut(trial, anchor, mu_psi, mu)
-        share = weight / (guarantee + weight)
+        share = 1 / (1 + reach / weight)
         # With μ > 0 the guarantee grows geometrically. Any smaller one is valid too.
         ceiling = jnp.finfo(guarantee.dtype).max * 2.0**-20 / jnp.maximum(1, lipschitz + mu)
-        guarantee = jnp.minimum(guarantee + weight, ceiling)
+        guarantee = jnp.minimum(guarantee + (1 + mu * guarantee) * weight, ceiling)
         inner_steps: Any = 0
         if bundle is None:
             aggregate = tree.add_scaled(aggregate, share, tree.sub(row, aggregate))
@@ -159,10 +162,10 @@ class AGMM(BundleMethod):
         moved = tree.select(where, state.iterate.point, anchor)
         if bundle is not None:
             # With μ > 0 the slopes themselves depend on the anchor, so the cuts go.
-            keep = soft and not self._uses_mu
-            shift = tree.sub(moved.x, anchor.x)
-            bundle = buffer.recentre(bundle, shift, aggregate.x) if keep else buffer.clear(bundle, where)
-            bundle = tree.select(where, bundle, state.memory.bundle)
+            if soft and not self._uses_mu:
+                bundle = bundle._replace(offsets=_offsets_at(moved, state.memory, where))
+            else:
+                bundle = buffer.clear(bundle, where)
         return state._replace(guarantee=jnp.where(where, 0, state.guarantee), memory=Estimate(moved, aggregate, bundle))
 
     def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
@@ -173,14 +176,23 @@ class AGMM(BundleMethod):
         return state._replace(memory=state.memory._replace(bundle=bundle))
 
 
+def _offsets_at(point: Point, estimate: Estimate, where: Array) -> Array:
+    """The cuts at a new anchor. That takes a pass over the bundle, which most steps are spared."""
+    anchor, aggregate, bundle = estimate
+    assert bundle is not None
+
+    def recentred(offsets: Array) -> Array:
+        return jnp.where(where, buffer.recentre(bundle, tree.sub(point.x, anchor.x), aggregate.x).offsets, offsets)
+
+    return if_any(where, recentred, bundle.offsets)
+
+
 def _reach(guarantee: Array, mu: Array) -> Array:
     """The paper's σ(A): the step from the anchor to the estimate function's minimiser."""
     return guarantee / (1 + mu * guarantee)
 
 
-def _weight(guarantee: Array, curvature: Array, mu: Array) -> tuple[Array, Array]:
-    """ACGM's weight a and the share of v in the test point, in an order that cannot overflow."""
-    gamma = 1 + mu * guarantee
-    middle = gamma + mu * guarantee
-    weight = middle * (1 + jnp.sqrt(1 + 4 * (curvature * guarantee / middle) * (gamma / middle))) / (2 * curvature)
-    return weight, weight / (guarantee * (1 + mu * weight / gamma) + weight)
+def _weight(reach: Array, curvature: Array, mu: Array) -> Array:
+    """ACGM's weight a, over γ."""
+    half = (1 + mu * reach) / 2
+    return (half + jnp.sqrt(half**2 + curvature * reach)) / curvature

@@ -41,6 +41,8 @@ class AMGS(Method):
         x, guarantee, (target, ahead) = state.iterate.point, state.guarantee, state.memory
         mu, eps = penalty_modulus(None, self._reads_penalty, problem, state), epsilon(guarantee)
         lipschitz = self._line_search.propose(state.search)
+        # Where Ψ is far more curved than f, a larger L changes no step and keeps the weight in range.
+        lipschitz = jnp.maximum(lipschitz, eps * mu)
         half = (1 + mu * guarantee) / lipschitz
         weight = half * (1 + jnp.sqrt(1 + 2 * guarantee / half))
         y = tree.add_scaled(x, weight / (guarantee + weight), tree.sub(ahead, x))
@@ -56,7 +58,7 @@ class AMGS(Method):
         target, guarantee = tree.add_scaled(target, -weight, gradient), guarantee + weight
         ahead, _ = problem.walk(ahead, problem.penalty.prox(target, guarantee))
         # The sums grow geometrically with μ > 0. Scaling both down is safe once x₀ weighs nothing in them.
-        shrink = jnp.where(mu * guarantee > eps**-1.5, 0.5, 1).astype(guarantee.dtype)
+        shrink = 1 / jnp.maximum(1, eps**1.5 * mu * guarantee)
         search = self._line_search.update(state.search, trial, live)
         new = State(trial.iterate, search, shrink * guarantee, Averages(tree.scale(shrink, target), ahead))
         return tree.select(trial.accepted, new, state._replace(search=search)), report(trial, grads=2)

@@ -110,7 +110,7 @@ class GMM(BundleMethod):
         if bundle is not None:
             offset = trial.change.bound + trial.gauge.energy / (2 * lipschitz * shortest)
             cuts = buffer.add(bundle, tree.scale(-1 / shortest, trial.move), offset, shortest)
-            cuts = self._with_floor(problem, state.iterate, cuts)
+            cuts = _without_false(self._with_floor(problem, state.iterate, cuts), trial.change)
             stride = self._lengthen(problem, state.iterate, trial, cuts, stride, step / self._line_search.down)
             cuts = buffer.recentre(cuts, tree.sub(stride.iterate.point.x, state.iterate.point.x))
             cuts = buffer.rebase(cuts, stride.change.bound)
@@ -173,3 +173,13 @@ class GMM(BundleMethod):
 
     def _answer(self, state: State) -> Iterate:
         return state.memory.proximal
+
+
+def _without_false(cuts: Bundle, change: Change) -> Bundle:
+    """Drops the cuts that lie above F at the prox-gradient point, since they would hold the iterate back.
+
+    Only an f that is not convex, or a wrong lower bound, gives such a cut.
+    """
+    newest = buffer.at_cursor(cuts)
+    heights = cuts.offsets - cuts.gram[cuts.cursor]
+    return cuts._replace(filled=cuts.filled & (newest | (heights <= change.bound + 16 * change.noise)))

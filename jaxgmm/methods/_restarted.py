@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -68,6 +69,8 @@ class Restarted(Method):
     ) -> None:
         if not isinstance(method, Method) or method._order is None:
             raise TypeError(f"method must keep a guarantee, as AGMM(), GMM(), FISTA() and AMGS() do; got {method!r}")
+        if not isinstance(soft, bool | np.bool_):
+            raise TypeError(f"soft must be True or False, got {soft!r}")
         if rule is not None:
             one_of("rule", rule, RULES)
         elif mu is not None:
