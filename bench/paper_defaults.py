@@ -16,6 +16,7 @@ _OTHERS = {
     "soft=False": Restarted(AGMM(), soft=False),
     "replace='max_norm'": Restarted(AGMM(replace="max_norm")),
     **{f"memory={memory}": Restarted(AGMM(memory)) for memory in (1, 2, 4, 16)},
+    "memory=1, rule='function'": Restarted(AGMM(1), rule="function"),
     **{f"inner_steps={steps}": Restarted(AGMM(inner_steps=steps)) for steps in (1, 2, 8, 16)},
     "newton_steps=2": Restarted(AGMM(newton_steps=2)),
     "inner='fgm'": Restarted(AGMM(inner="fgm")),

@@ -42,6 +42,7 @@ class Method(Node):
 
     _order: ClassVar[int | None] = None  # p, where the guarantee grows as kᵖ; None if none is kept
     _moduli: ClassVar[tuple[str, ...]] = ()  # leaves that must be finite and non-negative
+    _capacity: int = 1  # the paper's m
     _line_search: LineSearch
 
     def _init(self, problem: Problem, slope: Slope, search: Search) -> State:
@@ -95,7 +96,6 @@ class Method(Node):
 class BundleMethod(Method):
     """A method that keeps cuts."""
 
-    _capacity: int
     _replacement: str
     _inner: InnerSolver
 

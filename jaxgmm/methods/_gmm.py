@@ -75,6 +75,8 @@ class GMM(BundleMethod):
         self._configure(memory, replace, inner, inner_steps, inner_tol, pairwise=16, fgm=100)
         if lower_bound is not None:
             lower_bound = real_scalar("lower_bound", lower_bound, lambda b: b < jnp.inf, "a number below inf")
+            if memory == 1:
+                raise ValueError("lower_bound needs a memory of 2 or more: with 1 there is no model to hold it")
         self._set(
             _mu_psi=modulus("mu_psi", mu_psi),
             _reads_penalty=mu_psi is None,

@@ -130,6 +130,8 @@ class Restarted(Method):
         else:
             due = jnp.where(clear, rose, uphill)
             if self._rule is None:
+                # Without memory the earlier sign is the better one; with it, F still falls fast after that.
+                due = due | uphill if self._method._capacity == 1 else due
                 due &= runs.length >= _LEAST_SHARE * runs.steps
         # Without convexity no guarantee is lost by restarting early, and old cuts are false.
         doubtful = ~runs.convex | (not problem.penalty.convex)

@@ -12,6 +12,7 @@ from jaxgmm import prox
 from jaxgmm._composite import Composite
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm.methods._search import start_search
+from tests.prox.catalogue import quick_jit
 
 SIZE, PASSES = 12, 120
 
@@ -100,7 +101,7 @@ def passes(build):
         start = method._init(problem, problem.slope(problem.embed(case.x0)), start_search(case.guess))
         return jax.lax.scan(one_pass, start, length=PASSES)[1]
 
-    batch = jax.device_get(jax.jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES)))
+    batch = jax.device_get(quick_jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES)))
     return [(case, pick(batch, index)) for index, case in enumerate(CASES)]
 
 

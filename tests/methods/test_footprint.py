@@ -1,0 +1,35 @@
+"""What the compiled solve holds and copies, with a million variables."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jaxgmm import minimize, prox
+from jaxgmm.methods import AGMM, Restarted
+
+SIZE = 1_000_000
+
+
+@pytest.mark.parametrize(("memory", "lanes"), [(8, ()), (8, (3,)), pytest.param(32, (), marks=pytest.mark.slow)])
+def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
+    def solve(start, target):
+        method = Restarted(AGMM(memory))
+        return minimize(lambda x, t: jnp.sum(jnp.cosh(x - t)), start, prox.L1(0.1), args=(target,), method=method)
+
+    vectors = jax.ShapeDtypeStruct((*lanes, SIZE), jnp.float32)
+    compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()
+    usage = compiled.memory_analysis()
+    held = usage.temp_size_in_bytes + usage.output_size_in_bytes + usage.argument_size_in_bytes
+    print("HELD", held / (4 * vectors.size))
+    assert memory - 1 < held / (4 * vectors.size) <= memory + 16
+
+    makers = {
+        operation
+        for shape, operation in re.findall(r"= f32\[([\d,]+)\]\S* ([\w-]+)\(", compiled.as_text())
+        if sorted(map(int, shape.split(","))) == sorted([*lanes, memory - 1, SIZE])
+    }
+    print("MAKERS", makers)
+    assert makers & {"dynamic-update-slice", "scatter"}
+    assert not makers & {"copy", "select", "transpose", "concatenate"}
