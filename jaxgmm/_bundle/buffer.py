@@ -36,14 +36,15 @@ def empty(like: Point, capacity: int, unit: Array) -> Bundle:
     return Bundle(tree.zero_rows(like, capacity), gram, zeros, jnp.zeros(size, bool), jnp.int32(1), unit)
 
 
-def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = None) -> Bundle:
-    """Writes a cut at the cursor and renews one row and column of the Gram matrix."""
+def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = None, descent: Any = None) -> Bundle:
+    """Writes a cut at the cursor and renews one row and column of the Gram matrix.
+
+    `descent` is −unit·row, for a caller that has it at hand.
+    """
     rows = tree.set_row(bundle.rows, bundle.cursor - 1, row)
-    scaled = tree.scale(unit, row.x)
-    with_standing = jnp.zeros_like(unit) if standing is None else tree.inner(standing, scaled)
-    inners = jnp.concatenate([with_standing[None], tree.row_inners(rows.x, scaled)])
+    inners = -_inners(rows, standing, tree.scale(-unit, row.x) if descent is None else descent)
     new = at_cursor(bundle)
-    gram = jnp.where(new[:, None], inners, jnp.where(new, inners[:, None], bundle.gram * (unit / bundle.unit)))
+    gram = _with_cross(bundle.gram * (unit / bundle.unit), new, inners)
     return Bundle(rows, gram, jnp.where(new, offset, bundle.offsets), bundle.filled | new, bundle.cursor, unit)
 
 
@@ -64,7 +65,7 @@ def fold(bundle: Bundle, weights: Array, square: Array) -> Bundle:
     gram, offsets = live_model(bundle)
     inners = jnp.where(first, square, gram @ weights)
     return bundle._replace(
-        gram=jnp.where(first[:, None], inners, jnp.where(first, inners[:, None], bundle.gram)),
+        gram=_with_cross(bundle.gram, first, inners),
         offsets=jnp.where(first, offsets @ weights, bundle.offsets),
         filled=bundle.filled | first,
     )
@@ -73,14 +74,12 @@ def fold(bundle: Bundle, weights: Array, square: Array) -> Bundle:
 def live_model(bundle: Bundle) -> tuple[Array, Array]:
     """The Gram matrix and the offsets, with zeros in the empty slots."""
     filled = bundle.filled
-    return jnp.where(filled[:, None] & filled, bundle.gram, 0), jnp.where(filled, bundle.offsets, 0)
+    return jnp.where(filled[:, None] & filled[None], bundle.gram, 0), jnp.where(filled, bundle.offsets, 0)
 
 
 def recentre(bundle: Bundle, shift: Any, standing: Any = None) -> Bundle:
     """Reads the cuts at a centre that has moved by `shift`."""
-    first = jnp.zeros_like(bundle.unit) if standing is None else tree.inner(standing, shift)
-    rise = jnp.concatenate([first[None], tree.row_inners(bundle.rows.x, shift)])
-    return bundle._replace(offsets=bundle.offsets + rise)
+    return bundle._replace(offsets=bundle.offsets + _inners(bundle.rows, standing, shift))
 
 
 def rebase(bundle: Bundle, change: Array) -> Bundle:
@@ -99,3 +98,15 @@ def commit(where: Array, new: Bundle, old: Bundle, replace: str) -> Bundle:
     else:
         victim = 1 + jnp.argmax(jnp.where(new.filled, jnp.diagonal(new.gram), jnp.inf)[1:])
     return tree.select(where, new._replace(cursor=victim.astype(jnp.int32)), old._replace(rows=new.rows))
+
+
+def _inners(rows: Point, standing: Any, x: Any) -> Array:
+    """⟨slope, x⟩ for every slot. The standing cut is flat unless its slope is given."""
+    others = tree.row_inners(rows.x, x)
+    first = jnp.zeros((), others.dtype) if standing is None else tree.inner(standing, x)
+    return jnp.concatenate([first[None], others])
+
+
+def _with_cross(gram: Array, slot: Array, inners: Array) -> Array:
+    """The Gram matrix with a new row and column at the slot that the mask names."""
+    return jnp.where(slot[:, None], inners[None], jnp.where(slot[None], inners[:, None], gram))

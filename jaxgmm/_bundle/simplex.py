@@ -55,7 +55,7 @@ def _pairwise(program: Program, start: Array, steps: int, tol: float, live: Arra
         donor = slots == jnp.argmax(amount * (fall - amount * curvature / 2))
         needed = fall @ weights > tol
         given = jnp.where(donor & needed, amount, 0)
-        return weights - given + jnp.where(slots == best, jnp.sum(given), 0), taken + needed
+        return weights - given + jnp.where(slots == best, jnp.sum(given), 0), jnp.where(needed, taken + 1, taken)
 
     return jax.lax.fori_loop(0, steps, exchange, (start, jnp.int32(0)))
 

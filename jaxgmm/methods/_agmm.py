@@ -14,7 +14,7 @@ from jaxgmm._checks import static_int
 from jaxgmm._lanes import if_any
 from jaxgmm._problem import Iterate, Point, Problem, Slope, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
-from jaxgmm.methods._search import LineSearch, Search, Trial, try_step
+from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step
 
 
 class Estimate(NamedTuple):
@@ -94,7 +94,7 @@ class AGMM(BundleMethod):
         mu_f = jnp.asarray(0 if self._mu_f is None else self._mu_f, guarantee.dtype)
         mu_psi = penalty_modulus(self._mu_psi, self._reads_penalty, problem, state)
         mu = mu_f + mu_psi
-        lipschitz = jnp.maximum(self._line_search.propose(state.search), 1.01 * mu_f)
+        lipschitz = jnp.maximum(self._line_search.propose(state.search, mu_psi), 1.01 * mu_f)
 
         # The weight a and the guarantee A are both taken over γ = 1 + μA, which keeps them in range.
         reach = _reach(guarantee, mu)
@@ -112,7 +112,9 @@ class AGMM(BundleMethod):
         if bundle is None:
             aggregate = tree.add_scaled(aggregate, share, tree.sub(row, aggregate))
         else:
-            cuts = buffer.add(buffer.rebase(bundle, trial.change.bound), row, offset, 1 / lipschitz, aggregate.x)
+            descent = None if self._uses_mu else trial.move.x
+            cuts = buffer.rebase(bundle, trial.change.bound)
+            cuts = buffer.add(cuts, row, offset, 1 / lipschitz, aggregate.x, descent)
             start = jnp.where(buffer.at_cursor(cuts), share, jnp.where(buffer.at_standing(cuts), 1 - share, 0))
             weights, guarantee, inner_steps = self._newton(cuts, start, guarantee, ceiling, mu, trial)
             aggregate = tree.add_scaled(tree.combine(weights[1:], cuts.rows), weights[0], aggregate)
@@ -122,13 +124,14 @@ class AGMM(BundleMethod):
         search = self._line_search.update(state.search, trial, live)
         new = State(trial.iterate, search, guarantee, Estimate(anchor, aggregate, bundle))
         old = state._replace(search=search, memory=state.memory._replace(bundle=bundle))
-        return tree.select(trial.accepted, new, old), report(trial, inner_steps=trial.accepted * inner_steps)
+        return tree.select(trial.accepted, new, old), report(trial, inner_steps=inner_steps)
 
     def _cut(self, trial: Trial, anchor: Point, mu_psi: Array, mu: Array) -> tuple[Point, Array]:
         """The slope of the trial's cut, and its height at the anchor above F at the trial."""
-        mapping = tree.scale(-(trial.gauge.lipschitz + mu_psi), trial.move)
+        gauge = trial.gauge
+        mapping = tree.scale(-(gauge.lipschitz + mu_psi), trial.move)
         back = tree.sub(anchor, trial.slope.point)
-        offset = tree.inner(mapping.x, tree.add_scaled(back.x, -0.5, trial.move.x))
+        offset = (1 + mu_psi / gauge.lipschitz) * (gauge.energy / 2 - along(gauge, back.x))
         if not self._uses_mu:
             return mapping, offset
         return tree.add_scaled(mapping, mu, back), offset + tree.energy(back.x, mu) / 2
@@ -151,7 +154,7 @@ class AGMM(BundleMethod):
             gamma = 1 + mu * candidate
             raised = candidate + gamma * (gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1))
             raised = jnp.where(holds, jnp.minimum(raised, ceiling), candidate)
-            return tree.select(holds, (weights, raised), valid), raised, holds, steps + going * taken
+            return tree.select(holds, (weights, raised), valid), raised, holds, steps + jnp.where(going, taken, 0)
 
         first = (start, guarantee), guarantee, trial.accepted, jnp.int32(0)
         (weights, guarantee), _, _, steps = jax.lax.fori_loop(0, self._newton_steps, improve, first)

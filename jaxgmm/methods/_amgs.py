@@ -40,9 +40,7 @@ class AMGS(Method):
     def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
         x, guarantee, (target, ahead) = state.iterate.point, state.guarantee, state.memory
         mu, eps = penalty_modulus(None, self._reads_penalty, problem, state), epsilon(guarantee)
-        lipschitz = self._line_search.propose(state.search)
-        # Where Ψ is far more curved than f, a larger L changes no step and keeps the weight in range.
-        lipschitz = jnp.maximum(lipschitz, eps * mu)
+        lipschitz = self._line_search.propose(state.search, mu)
         half = (1 + mu * guarantee) / lipschitz
         weight = half * (1 + jnp.sqrt(1 + 2 * guarantee / half))
         y = tree.add_scaled(x, weight / (guarantee + weight), tree.sub(ahead, x))

@@ -117,7 +117,7 @@ class BundleMethod(Method):
 
 def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> Report:
     """The report of a pass that ends on its trial point."""
-    counts = jnp.asarray(trial.grads + grads, jnp.int32), jnp.asarray(inner_steps, jnp.int32)
+    counts = trial.grads + jnp.asarray(grads, jnp.int32), jnp.asarray(inner_steps, jnp.int32)
     return Report(trial.accepted, trial.finite, *counts, trial.slope, trial.gauge, trial.change, jnp.bool_(False))
 
 

@@ -104,14 +104,15 @@ class GMM(BundleMethod):
 
     def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
         slope, _, step, bundle = state.memory
-        lipschitz = self._line_search.propose(state.search)
+        mu_psi = penalty_modulus(self._mu_psi, self._reads_penalty, problem, state)
+        lipschitz = self._line_search.propose(state.search, mu_psi)
         trial = try_step(problem, state.iterate, state.search, slope, lipschitz, live)
-        shortest = 1 / (lipschitz + penalty_modulus(self._mu_psi, self._reads_penalty, problem, state))
+        shortest = 1 / (lipschitz + mu_psi)
 
         stride = _Stride(shortest, trial.iterate, trial.change, trial.accepted, jnp.int32(0))
         if bundle is not None:
             offset = trial.change.bound + trial.gauge.energy / (2 * lipschitz * shortest)
-            cuts = buffer.add(bundle, tree.scale(-1 / shortest, trial.move), offset, shortest)
+            cuts = buffer.add(bundle, tree.scale(-1 / shortest, trial.move), offset, shortest, descent=trial.move.x)
             cuts = _without_false(self._with_floor(problem, state.iterate, cuts), trial.change)
             stride = self._lengthen(problem, state.iterate, trial, cuts, stride, step / self._line_search.down)
             cuts = buffer.recentre(cuts, tree.sub(stride.iterate.point.x, state.iterate.point.x))

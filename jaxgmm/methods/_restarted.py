@@ -14,12 +14,12 @@ from jaxgmm._composite import Change
 from jaxgmm._problem import Iterate, Problem, Slope
 from jaxgmm.methods import _schedule as schedule
 from jaxgmm.methods._base import Method, Report, State
-from jaxgmm.methods._search import Search
+from jaxgmm.methods._search import Search, along
 
 RULES = ("adaptive", "known", "function", "gradient")
 
-# By default a run lasts for at least this share of all steps so far, which keeps the 1/k² rate.
-_LEAST_SHARE = 1 / 16
+# By default a run lasts for at least 1/16 of all steps so far, which keeps the 1/k² rate.
+_MOST_RUNS = 16
 
 
 class Runs(NamedTuple):
@@ -107,21 +107,20 @@ class Restarted(Method):
         # The first step of a run is a plain descent step, and its start may have no subgradient.
         judged = accepted & (state.guarantee > 0)
         advance = tree.sub(self._method._answer(inner).point.x, before.point.x)
-        along = tree.inner(tree.scale(gauge.lipschitz, gauge.move), advance)
+        downhill = along(gauge, advance)
         clear = jnp.abs(change.estimate) > change.noise
         rose = judged & clear & (change.estimate > 0)
         # For a convex F the new cut lies below F at the last iterate.
-        overshoot = change.estimate + along - gauge.energy / 2
-        disproved = judged & (overshoot > 16 * change.noise + jnp.abs(along) / 2) & problem.penalty.has_value
+        overshoot = change.estimate + downhill - gauge.energy / 2
+        disproved = judged & (overshoot > 16 * change.noise + jnp.abs(downhill) / 2) & problem.penalty.has_value
         if self._rule != "gradient":
             inner = self._method._adopt(inner, before, _undo(change), rose)
             kept = jnp.where(rose, 0, change.estimate)
             change = Change(jnp.where(rose, 0, change.bound), kept, change.noise)
 
-        runs = runs._replace(
-            steps=runs.steps + accepted, length=runs.length + accepted, convex=runs.convex & ~disproved
-        )
-        uphill = judged & (along < 0)
+        taken = accepted.astype(jnp.int32)
+        runs = runs._replace(steps=runs.steps + taken, length=runs.length + taken, convex=runs.convex & ~disproved)
+        uphill = judged & (downhill < 0)
         if runs.schedule is not None:
             plan, due = self._consult(runs.schedule, inner.guarantee, change)
             runs = runs._replace(schedule=tree.select(accepted, plan, runs.schedule))
@@ -132,7 +131,7 @@ class Restarted(Method):
             if self._rule is None:
                 # Without memory the earlier sign is the better one; with it, F still falls fast after that.
                 due = due | uphill if self._method._capacity == 1 else due
-                due &= runs.length >= _LEAST_SHARE * runs.steps
+                due &= runs.length > (runs.steps - 1) // _MOST_RUNS
         # Without convexity no guarantee is lost by restarting early, and old cuts are false.
         doubtful = ~runs.convex | (not problem.penalty.convex)
         restarted = accepted & (due | (doubtful & rose))

@@ -44,9 +44,12 @@ class LineSearch(NamedTuple):
             static_real("lipschitz_down", down, lambda r: (r > 0) & (r <= 1), "in (0, 1]"),
         )
 
-    def propose(self, search: Search) -> Array:
-        lowered = jnp.maximum(self.down * search.lipschitz, jnp.finfo(search.lipschitz.dtype).tiny * 2**10)
-        return jnp.where(search.retrying, search.lipschitz, lowered)
+    def propose(self, search: Search, mu_psi: Array | None = None) -> Array:
+        """The next L to try. Far below μ_Ψ it would change no step, and products with 1/L would overflow."""
+        limits = jnp.finfo(search.lipschitz.dtype)
+        lowered = jnp.maximum(self.down * search.lipschitz, limits.tiny * 2**10)
+        lipschitz = jnp.where(search.retrying, search.lipschitz, lowered)
+        return lipschitz if mu_psi is None else jnp.maximum(lipschitz, limits.eps * mu_psi)
 
     def update(self, search: Search, trial: Trial, live: Array) -> Search:
         factor = jnp.where(trial.accepted, 1, jnp.where(trial.finite, self.up, max(self.up, _OVERFLOW_FACTOR)))
@@ -95,3 +98,9 @@ def try_step(
 def curvature(excess: Array, energy: Array, lipschitz: Array) -> Array:
     moved = energy > 0
     return jnp.where(moved, lipschitz * jnp.abs(2 * excess / jnp.where(moved, energy, 1)), -1)
+
+
+def along(gauge: Gauge, direction: ArrayTree) -> Array:
+    """L⟨move, direction⟩. It reuses the scaled move from which the energy came, and so needs no new vector."""
+    root = jnp.sqrt(gauge.lipschitz)
+    return root * tree.inner(tree.scale(root, gauge.move), direction)

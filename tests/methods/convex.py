@@ -38,8 +38,8 @@ class Case(NamedTuple):
     def gradient(self, x):
         return self.A @ x @ self.A + expit(self.B @ x) @ self.B + self.mu_f * x - self.c
 
-    def value(self, x):
-        return self.smooth(x) + self.l1 * np.abs(x).sum(-1) + self.mu_psi * np.sum(x * x, -1) / 2
+    def value(self, x, xp=np):
+        return self.smooth(x, xp) + self.l1 * xp.abs(x).sum(-1) + self.mu_psi * xp.sum(x * x, -1) / 2
 
     def error(self, x):
         return self.value(x) - self.value(self.solution)

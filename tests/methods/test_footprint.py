@@ -21,7 +21,7 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
     vectors = jax.ShapeDtypeStruct((*lanes, SIZE), jnp.float32)
     compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()
     usage = compiled.memory_analysis()
-    held = usage.temp_size_in_bytes + usage.output_size_in_bytes + usage.argument_size_in_bytes
+    held = usage.temp_size_in_bytes + usage.output_size_in_bytes
     print("HELD", held / (4 * vectors.size))
     assert memory - 1 < held / (4 * vectors.size) <= memory + 16
 

@@ -17,7 +17,7 @@ def erratic(program, start, live):
 
 
 def gmm(case):
-    return GMM(5, lower_bound=case.smooth(case.solution, jnp))
+    return GMM(4, lower_bound=case.value(case.solution, jnp))
 
 
 def gmm_paper(case):
@@ -25,7 +25,7 @@ def gmm_paper(case):
 
 
 def gmm_erratic(case):
-    return GMM(3)._replace(_inner=erratic)
+    return GMM(3, lower_bound=case.value(case.solution, jnp) - 1e-3)._replace(_inner=erratic)
 
 
 def agmm(case):
@@ -239,3 +239,10 @@ def test_a_new_cut_replaces_the_oldest_or_the_steepest(build, cyclic):
         for step in range(capacity, len(rows)):
             victim = step % capacity if cyclic else np.argmax(np.linalg.norm(rows[step - 1], axis=1))
             assert np.flatnonzero(np.any(rows[step] != rows[step - 1], axis=1)).tolist() == [victim]
+
+
+def test_a_lower_bound_stays_in_the_model():
+    for case, record in steps(gmm):
+        bundle, early = record.state.memory.bundle, case.error(record.x) > 1e-9
+        assert bundle.filled[early, 0].all()
+        np.testing.assert_allclose(bundle.offsets[:, 0], -case.error(record.x), rtol=0, atol=ROUNDING)
