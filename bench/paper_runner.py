@@ -6,6 +6,7 @@ The five problems are padded to one size and share one program: else compiling w
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,7 +54,7 @@ class Result(NamedTuple):
     errors: Any  # after each step
 
     @property
-    def count(self) -> float:
+    def needed(self) -> float:
         """Steps to the accuracy, or inf if there were too many."""
         return int(self.steps) if self.error <= ACCURACY else math.inf
 
@@ -75,6 +76,16 @@ def run_paper(name: str, memory: int, task: Task) -> Result:
     if name not in ("FISTA", "AMGS") and memory <= (1 if name.startswith("GMM") else 2):
         name = name[:-1].replace("H", "S" if memory == 1 else "H") + "C"
     return jax.device_get(_run_paper(name, memory, task))
+
+
+@functools.cache
+def timed(name: str, memory: int, problem: str) -> tuple[Result, float]:
+    """The result on the problem's first instance, and the seconds of that one warm run."""
+    case = task(problem, 0)
+    # An infinite optimum ends the run at once, so this call only compiles.
+    run_paper(name, memory, case._replace(optimum=case.optimum + np.inf))
+    start = time.perf_counter()
+    return run_paper(name, memory, case), time.perf_counter() - start
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -136,7 +147,9 @@ def _smooth(task: Task) -> Callable[[Array], Array]:
 
     def smooth(x: Array) -> Array:
         z = apply(x)
-        return jnp.sum(task.is_row * jnp.where(task.is_logistic, jnp.logaddexp(0, z) - task.b * z, (z - task.b) ** 2 / 2))
+        return jnp.sum(
+            task.is_row * jnp.where(task.is_logistic, jnp.logaddexp(0, z) - task.b * z, (z - task.b) ** 2 / 2)
+        )
 
     return smooth
 

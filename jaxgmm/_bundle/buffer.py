@@ -49,7 +49,7 @@ def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = 
 
 
 def at_cursor(bundle: Bundle) -> Array:
-    return jnp.arange(bundle.filled.size) == bundle.cursor
+    return jnp.arange(bundle.filled.size, dtype=jnp.int32) == bundle.cursor
 
 
 def at_standing(bundle: Bundle) -> Array:

@@ -130,7 +130,9 @@ class GMM(BundleMethod):
     def _with_floor(self, problem: Problem, iterate: Iterate, cuts: Bundle) -> Bundle:
         if self._lower_bound is None:
             return cuts
-        offset = jnp.asarray(self._lower_bound, cuts.unit.dtype) - problem.value(iterate)
+        value = problem.value(iterate)
+        assert value is not None
+        offset = jnp.asarray(self._lower_bound, cuts.unit.dtype) - value
         floor = buffer.at_standing(cuts)
         filled = jnp.where(floor, jnp.isfinite(offset), cuts.filled)
         return cuts._replace(offsets=jnp.where(floor, offset, cuts.offsets), filled=filled)

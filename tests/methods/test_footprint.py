@@ -22,7 +22,6 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
     compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()
     usage = compiled.memory_analysis()
     held = usage.temp_size_in_bytes + usage.output_size_in_bytes
-    print("HELD", held / (4 * vectors.size))
     assert memory - 1 < held / (4 * vectors.size) <= memory + 16
 
     makers = {
@@ -30,6 +29,5 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
         for shape, operation in re.findall(r"= f32\[([\d,]+)\]\S* ([\w-]+)\(", compiled.as_text())
         if sorted(map(int, shape.split(","))) == sorted([*lanes, memory - 1, SIZE])
     }
-    print("MAKERS", makers)
     assert makers & {"dynamic-update-slice", "scatter"}
     assert not makers & {"copy", "select", "transpose", "concatenate"}

@@ -53,23 +53,26 @@ each_method = pytest.mark.parametrize(
 
 @each_method
 def test_float32_stays_float32_under_strict_promotion(method):
-    def solve(start):
-        return minimize(lambda x: jnp.sum(CURVATURES * x**2), start, prox.Ridge(1.0), method=method, history=True)
+    def first_step(method, start):
+        problem = BlackBox(lambda x: jnp.sum(CURVATURES * x**2), None, Composite(prox.Ridge(1.0), start))
+        state = method._init(problem, problem.slope(problem.embed(start)), start_search(jnp.float32(1)))
+        state, report = method._step(problem, state, method._valid())
+        return state, report, method._bound(problem, state), method._growth(state)
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        sol = jax.eval_shape(solve, CURVATURES)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(sol)} == {"float32", "int32", "bool"}
+        outputs = jax.eval_shape(first_step, method, CURVATURES)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(outputs)} == {"float32", "int32", "bool"}
 
 
 @each_method
 def test_a_batch_of_complex_pytrees_in_float32(method):
-    def solve(strength):
+    def solve(method, strength):
         start = {"z": jnp.zeros((2, 3), jnp.complex64), "b": jnp.zeros(3, jnp.float32)}
         return minimize(mixed, start, {"z": prox.L1(strength), "b": None}, method=method)
 
     strengths = np.array([0.5, 2.0, -1.0], np.float32)
     with jax.numpy_rank_promotion("raise"), jax.enable_x64(False):
-        sol = jax.device_get(quick_jit(jax.vmap(solve))(strengths))
+        sol = jax.device_get(quick_jit(jax.vmap(solve, (None, 0)))(method, strengths))
     assert sol.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
     assert (sol.x["z"].dtype, sol.x["b"].dtype, sol.value.dtype) == (np.complex64, np.float32, np.float32)
     expected = TARGETS * np.maximum(1 - strengths[:2, None, None] / (CURVATURES * np.abs(TARGETS)), 0)
