@@ -80,7 +80,7 @@ def tasks(folder: Path | None) -> Iterator[Task]:
 
 
 def _sparse_model(name: str, family: str, X: np.ndarray, y: np.ndarray) -> Task:
-    """With an unpenalised intercept as the last coordinate, at 0.01 of alpha_max."""
+    """With an unpenalised intercept as the last coordinate, at 0.01 of alpha_max, from the best constant model."""
     loss = data.LOSSES.get(name, "squared")
     X = data.standardised(X) if family == "standardised" else X
     y = np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y
@@ -88,7 +88,9 @@ def _sparse_model(name: str, family: str, X: np.ndarray, y: np.ndarray) -> Task:
     weights[-1] = 0
     fun = {"squared": squared, "logistic": logistic, "multinomial": multinomial, "poisson": poisson}[loss]
     args = np.c_[X, np.ones(len(y))], y
-    return Task(f"{name}, {family}", family, fun, args, np.zeros_like(weights), prox.L1(weights), weights)
+    x0, mean = np.zeros_like(weights), y.mean(axis=0)
+    x0[-1] = mean if loss == "squared" else np.log(mean / (1 - mean) if loss == "logistic" else mean)
+    return Task(f"{name}, {family}", family, fun, args, x0, prox.L1(weights), weights)
 
 
 def _group_lasso(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Task:
