@@ -1,4 +1,4 @@
-"""A fixed-capacity, masked store of curvature pairs, and the L-BFGS step that they give."""
+"""A fixed-capacity store of curvature pairs, and the minimiser of the BFGS model that they give."""
 
 from typing import NamedTuple
 
@@ -9,79 +9,119 @@ from jax import Array
 
 from jaxgmm import _tree as tree
 
-# The scale of the step is the longest that any of this many recent pairs suggests.
-_RECENT = 3
-# A pair is left out if more of its move than this lies in coordinates that are now pinned.
-_MOST_PINNED = 0.1
+# A pair is made conjugate to the last one if f looks quadratic across both, and the two are not parallel.
+_MOST_ASYMMETRY = 0.1
+_MOST_OVERLAP = 0.99
+
+
+class Latest(NamedTuple):
+    """The part of the store that a step changes. It is small enough to be masked."""
+
+    move: ArrayTree
+    turn: ArrayTree
+    slot: Array
+    diagonal: ArrayTree  # the Hessian that the pairs correct
 
 
 class Pairs(NamedTuple):
     """Moves s and the turns y of the gradient along them, each pair scaled so that ⟨s, y⟩ = 1.
 
-    As in the bundle, the slot at `cursor` is scratch, so that the buffers are never masked or copied.
+    Empty slots hold zeros. Writing the latest pair twice changes nothing, so the rows are never masked or copied.
     """
 
     moves: ArrayTree
     turns: ArrayTree
-    filled: Array
-    cursor: Array
+    products: Array  # ⟨sᵢ, yⱼ⟩ where pair i is older than pair j, 1 on the diagonal, else 0
+    latest: Latest
 
 
-def empty(like: ArrayTree, capacity: int) -> Pairs:
-    rows = tree.zero_rows(like, capacity + 1)
-    return Pairs(rows, rows, jnp.zeros(capacity + 1, bool), jnp.int32(0))
+def empty(like: ArrayTree, capacity: int, curvature: Array) -> Pairs:
+    rows, zeros = tree.zero_rows(like, capacity), tree.zeros_like(like)
+    diagonal = jax.tree.map(lambda leaf: leaf.real + curvature, zeros)
+    return Pairs(rows, rows, jnp.eye(capacity, dtype=curvature.dtype), Latest(zeros, zeros, jnp.int32(0), diagonal))
 
 
-def add(pairs: Pairs, move: ArrayTree, turn: ArrayTree, where: Array) -> Pairs:
-    """Stores a pair, unless it shows no positive curvature."""
-    product = tree.inner(move, turn)
-    usable = where & (product > 0) & jnp.isfinite(product)
-    factor = jax.lax.rsqrt(jnp.where(usable, product, 1))
-    move, turn = tree.select(usable, tree.scale(factor, (move, turn)), tree.zeros_like((move, turn)))
-    slots = jnp.arange(pairs.filled.size)
-    cursor = (pairs.cursor + usable) % slots.size
-    filled = (pairs.filled | (slots == pairs.cursor)) & (slots != cursor)
-    return Pairs(
-        tree.set_row(pairs.moves, pairs.cursor, move), tree.set_row(pairs.turns, pairs.cursor, turn), filled, cursor
-    )
+def learn(pairs: Pairs, move: ArrayTree, turn: ArrayTree, bend: Array, lipschitz: Array, where: Array) -> Latest:
+    """The next pair, given bend = ⟨move, turn⟩. One without positive curvature is passed over."""
+    last = pairs.latest
+    move, turn = tree.scale(jax.lax.rsqrt(bend), (move, turn))
+    diagonal, sound = _next_diagonal(last.diagonal, move, turn, lipschitz)
+
+    # On a quadratic this gives unit steps the rate of conjugate gradients, which needs exact line searches.
+    ahead, behind = tree.inner(move, last.turn), tree.inner(turn, last.move)
+    overlap = ahead * behind
+    quadratic = (jnp.abs(ahead - behind) < _MOST_ASYMMETRY) & (overlap > 0) & (overlap < _MOST_OVERLAP)
+    ahead, behind, overlap = (jnp.where(quadratic, number, 0) for number in (ahead, behind, overlap))
+    pair = tree.add_scaled(move, -ahead, last.move), tree.add_scaled(turn, -behind, last.turn)
+    new = Latest(*tree.scale(jax.lax.rsqrt(1 - overlap), pair), (last.slot + 1) % len(pairs.products), diagonal)
+    return tree.select(where & sound, new, last)
 
 
-def newton_step(pairs: Pairs, free: ArrayTree, gradient: ArrayTree, fallback: Array) -> ArrayTree:
-    """The inverse Hessian on the free coordinates, times `gradient`; with no pair, `fallback` times it.
+def store(pairs: Pairs, latest: Latest) -> Pairs:
+    moves = tree.set_row(pairs.moves, latest.slot, latest.move)
+    turns = tree.set_row(pairs.turns, latest.slot, latest.turn)
+    new = jnp.arange(len(pairs.products)) == latest.slot
+    column = tree.row_inners(moves, latest.turn)[:, None]
+    return Pairs(moves, turns, jnp.where(new[:, None], new, jnp.where(new, column, pairs.products)), latest)
 
-    This is the two-loop recursion with each loop written as one triangular system.
+
+def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: ArrayTree) -> ArrayTree:
+    """The move that minimises the model, among those that equal `forced` wherever they are not `free`.
+
+    The model's Hessian is in the compact form of Byrd, Nocedal and Schnabel. Restricting that, and not the
+    pairs, keeps every pair true when the free coordinates change.
     """
-    moves, turns = tree.masked(free, pairs.moves), pairs.turns
-    gradient = tree.masked(free, gradient)
-    products = tree.cross_inners(moves, turns)
-    diagonal = jnp.diagonal(products)
-    turn_squares = _row_squares(tree.masked(free, turns))
-    usable = pairs.filled & (diagonal > 1e-3) & (_row_squares(moves) >= (1 - _MOST_PINNED) * _row_squares(pairs.moves))
+    moves, turns, diagonal = pairs.moves, pairs.turns, pairs.latest.diagonal
+    pinned = jax.tree.map(jnp.logical_not, free)
+    inverse = jax.tree.map(jnp.reciprocal, diagonal)
+    of_turns = tree.cross_inners(_weighted(tree.masked(free, inverse), turns), turns)
+    of_moves = tree.cross_inners(_weighted(tree.masked(pinned, diagonal), moves), moves)
+    mixed = tree.cross_inners(tree.masked(pinned, moves), turns) - pairs.products
+    size = len(mixed)
+    system = jnp.block([[-jnp.eye(size, dtype=mixed.dtype) - of_turns, mixed.T], [mixed, of_moves]])
 
-    age = (pairs.cursor - jnp.arange(usable.size)) % usable.size
-    newer = usable[:, None] & usable & (age < age[:, None])
-    recent = usable & (jnp.sum(newer, axis=1) < _RECENT)
-    scale = jnp.where(jnp.any(usable), jnp.max(jnp.where(recent, diagonal / turn_squares, 0)), fallback)
-
-    inverse_diagonal = jnp.where(usable, 1 / diagonal, 0)
-    inverse = _invert_unit_triangle(jnp.where(newer, products * inverse_diagonal[:, None], 0)) * inverse_diagonal
-    first = inverse @ tree.row_inners(moves, gradient)
-    middle = tree.scale(scale, tree.masked(free, tree.sub(gradient, tree.combine(first, turns))))
-    second = (diagonal * first - tree.row_inners(turns, middle)) @ inverse
-    return tree.add(middle, tree.combine(second, moves))
+    plain = jax.tree.map(jnp.where, free, _weighted(inverse, gradient), tree.scale(-1, forced))
+    known = jnp.concatenate([tree.row_inners(turns, plain), tree.row_inners(moves, _weighted(diagonal, plain))])
+    weights = _eliminate(system, known)
+    correction = tree.add(_weighted(inverse, tree.combine(weights[:size], turns)), tree.combine(weights[size:], moves))
+    return tree.scale(-1, tree.add(plain, tree.masked(free, correction)))
 
 
-def _row_squares(rows: ArrayTree) -> Array:
-    return tree.total(
-        jax.tree.map(lambda leaf: jnp.sum((leaf * jnp.conj(leaf)).real, tuple(range(1, leaf.ndim))), rows)
+def _next_diagonal(diagonal: ArrayTree, move: ArrayTree, turn: ArrayTree, lipschitz: Array) -> tuple[ArrayTree, Array]:
+    """The diagonal of a BFGS update, rescaled as by Gilbert and Lemaréchal, and whether the pair allows one.
+
+    This is what learns the scale of each variable.
+    """
+    shares = jax.tree.map(lambda d, s: _square(jnp.sqrt(d) * s), diagonal, move)
+    length = tree.total(jax.tree.map(jnp.sum, shares))
+    factor = tree.total(
+        jax.tree.map(lambda d, s, y: jnp.sum(jnp.where(s != 0, _square(y) / d, 0)), diagonal, move, turn)
     )
+    limits = jnp.finfo(lipschitz.dtype)
+    # The entry of a variable that never moves would drift out of range.
+    least, most = jnp.maximum(lipschitz * limits.eps**2, limits.tiny / limits.eps), lipschitz / limits.eps
+
+    def update(d: Array, share: Array, y: Array) -> Array:
+        return jnp.clip(factor * d * jnp.maximum(1 - share / length, 0) + _square(y), least, most)
+
+    return jax.tree.map(update, diagonal, shares, turn), (length > 0) & jnp.isfinite(length + factor)
 
 
-def _invert_unit_triangle(strict: Array) -> Array:
-    """(I + N)⁻¹ = (I − N)(I + N²)(I + N⁴)… for a nilpotent N, which need not be sorted into a triangle."""
-    power = -strict
-    inverse = jnp.eye(len(strict), dtype=strict.dtype) + power
-    for _ in range(1, max(len(strict) - 2, 1).bit_length()):
-        power = power @ power
-        inverse += inverse @ power
-    return inverse
+def _eliminate(system: Array, known: Array) -> Array:
+    """Solves a quasi-definite system, which needs no pivoting. Under `vmap` this stays one kernel per column."""
+    rows = jnp.arange(known.size)
+
+    def clear(column: Array, table: Array) -> Array:
+        pivot_row = table[column] / table[column, column]
+        return jnp.where((rows == column)[:, None], pivot_row, table - table[:, column, None] * pivot_row)
+
+    return jax.lax.fori_loop(0, known.size, clear, jnp.column_stack([system, known]))[:, -1]
+
+
+def _weighted(weights: ArrayTree, x: ArrayTree) -> ArrayTree:
+    """x, or each of its rows, times a real weight for each coordinate."""
+    return jax.tree.map(lambda w, leaf: jnp.broadcast_to(w, leaf.shape).astype(leaf.dtype) * leaf, weights, x)
+
+
+def _square(leaf: Array) -> Array:
+    return (leaf * jnp.conj(leaf)).real

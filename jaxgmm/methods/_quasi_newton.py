@@ -4,46 +4,41 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from jaxgmm import _tree as tree
 from jaxgmm._bundle import pairs as pair_buffer
 from jaxgmm._bundle.pairs import Pairs
 from jaxgmm._checks import static_int
+from jaxgmm._composite import Change
 from jaxgmm._lanes import if_any
-from jaxgmm._problem import Gauge, Iterate, Problem, Slope
+from jaxgmm._problem import Gauge, Iterate, Point, Problem, Slope
 from jaxgmm.methods._agmm import AGMM
 from jaxgmm.methods._base import Method, Report, State
+from jaxgmm.methods._face import Base, base_at, candidate, turn_between
 from jaxgmm.methods._restarted import Restarted
-from jaxgmm.methods._search import Search, prox_step
+from jaxgmm.methods._search import Search
 
 MAX_PAIRS = 32
-# The safeguard takes at least one step in this many passes, so its rate holds within that factor.
-SAFEGUARD_PERIOD = 32
+# The safeguard takes a step after at most this many trials, which is what keeps its rate.
+LONGEST_STREAK = 31
 _ARMIJO = 1e-4
 _MOST_BACKTRACKS = 3
-_LONGEST_REST = 1024
-_FORGET = 0.9
-
-
-class Base(NamedTuple):
-    """A tangent at or next to the iterate, and the prox-gradient step from it, which picks the face."""
-
-    slope: Slope
-    end: ArrayTree
-    subgradient: ArrayTree  # at `end`
-    lipschitz: Array
+_POOR_RECORD = 0.4
+_SHORTEST_REST, _LONGEST_REST = 4, 1024
+# The factors by which one trial may move L.
+_FORGET, _LEAP = 0.9, 8.0
 
 
 class Turns(NamedTuple):
     """Whose pass it is."""
 
-    owed: Array  # steps that the safeguard takes before the next quasi-Newton trial
-    streak: Array  # quasi-Newton trials since its last step
+    owed: Array  # steps that the safeguard takes before the next trial
+    stale: Array  # it has moved the iterate away from the base
+    streak: Array  # trials since its last step
     backtracks: Array  # in a row
     fraction: Array  # of the quasi-Newton step to try
-    record: Array  # the recent share of trials that beat a plain step
+    record: Array  # the recent share of trials that did as well as a plain step is sure to
     rest: Array  # what is owed the next time that the record is poor
 
 
@@ -51,18 +46,17 @@ class Curvature(NamedTuple):
     inner: Any  # the safeguard's memory
     pairs: Pairs
     base: Base
-    subgradient: ArrayTree  # at the iterate
     turns: Turns
 
 
 class QuasiNewton(Method):
-    """L-BFGS on the coordinates that the prox leaves free, safeguarded by restarted AGMM.
+    """Limited-memory BFGS on the coordinates that the prox leaves free, safeguarded by restarted AGMM.
 
     A trial costs one gradient and ends in a prox, and it is kept only if F falls enough. The safeguard
-    takes at least one step in 32 passes, and takes over for longer and longer while trials do poorly.
+    takes a step after at most 31 trials, and takes over for longer and longer while trials do poorly.
 
     Args:
-        memory: Curvature pairs kept, up to 32.
+        memory: Curvature pairs kept, up to 32. Each is two vectors.
         safeguard: A `Restarted` around `AGMM`, `FISTA` or `AMGS`. `None` is our best choice.
     """
 
@@ -76,151 +70,121 @@ class QuasiNewton(Method):
             raise TypeError(f"safeguard must be Restarted around AGMM, FISTA or AMGS, got {safeguard!r}")
         self._set(_safeguard=safeguard, _capacity=static_int("memory", memory, 1, MAX_PAIRS))
 
+    def _check(self, problem: Problem) -> None:
+        self._safeguard._check(problem)
+
     def _valid(self) -> Array:
         return self._safeguard._valid()
 
     def _init(self, problem: Problem, slope: Slope, search: Search) -> State:
         state = self._safeguard._init(problem, slope, search)
-        base, one, count = _base(problem, slope, search.lipschitz), jnp.ones_like(search.lipschitz), jnp.int32(0)
-        pairs = pair_buffer.empty(slope.point.x, self._capacity)
-        # The start may be no output of the prox, so the first step, which needs no subgradient, is plain.
-        turns = Turns(count + (not problem.penalty.has_value), count, count, one, one, count + 4)
-        iterate = state.iterate
-        return state._replace(iterate=iterate, memory=Curvature(state.memory, pairs, base, base.subgradient, turns))
+        one, none = jnp.ones_like(search.lipschitz), jnp.int32(0)
+        pairs = pair_buffer.empty(slope.point.x, self._capacity, search.lipschitz)
+        turns = Turns(none, jnp.bool_(False), none, none, one, one, none + _SHORTEST_REST)
+        return state._replace(memory=Curvature(state.memory, pairs, base_at(problem, slope, search.lipschitz), turns))
 
     def _inherit(self, state: State, earlier: State) -> State:
         return state._replace(memory=state.memory._replace(pairs=earlier.memory.pairs))
 
     def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
-        owed = state.memory.turns.owed > 0
-        trying, guarding = live & ~owed, live & owed
-        state, report = self._try(problem, state, trying)
+        inner, pairs, base, turns = state.memory
+        trying, guarding = live & (turns.owed == 0), live & (turns.owed > 0)
 
-        def guard(carry: tuple[State, Report]) -> tuple[State, Report]:
-            state, guarded = self._guard(problem, carry[0], guarding)
-            return state, tree.select(guarding, guarded, carry[1])
+        def attempt(carry: Any) -> Any:
+            state, _, base, turns, _ = carry
+            return self._try(problem, state, pairs, base, turns, trying)
 
-        # The pairs stay outside the branch, which could copy them.
-        lean, report = if_any(guarding, guard, (state._replace(memory=state.memory._replace(pairs=None)), report))
-        return lean._replace(memory=lean.memory._replace(pairs=state.memory.pairs)), report
+        def guard(carry: Any) -> Any:
+            old, turns, tried = carry
+            new, report = self._safeguard._step(problem, old, guarding)
+            moved = tree.largest(tree.sub(new.iterate.point.x, old.iterate.point.x)) > 0
+            turns = turns._replace(owed=turns.owed - report.accepted, stale=turns.stale | moved)
+            return new, turns, tree.select(guarding, report, tried)
 
-    def _try(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
-        inner, pairs, base, old_subgradient, turns = state.memory
-        old, start = state.iterate, base.slope.point
-        x, subgradient = _candidate(problem, pairs, base, turns.fraction)
-        point, move = problem.walk(start, x)
+        # The rows of the pairs are only read inside the branches, which would copy what they return.
+        carry = state._replace(memory=inner), pairs.latest, base, turns, _idle(base)
+        state, latest, base, turns, report = if_any(trying, attempt, carry)
+        state, turns, report = if_any(guarding, guard, (state, turns, report))
+        return state._replace(memory=Curvature(state.memory, pair_buffer.store(pairs, latest), base, turns)), report
+
+    def _try(self, problem: Problem, state: State, pairs: Pairs, base: Base, turns: Turns, live: Array) -> Any:
+        """One trial. After the safeguard has moved the iterate, it only brings the base there."""
+        old, search, stepping = state.iterate, state.search, live & ~turns.stale
+        x, subgradient = candidate(problem, pairs, base, turns.fraction, stepping)
+        point, move = problem.walk(base.slope.point, tree.select(turns.stale, old.point.x, x))
         slope = problem.slope(point)
-        iterate = Iterate(point, slope.smooth, problem.penalty.remember(x, subgradient))
+        new = Iterate(point, slope.smooth, problem.penalty.remember(x, subgradient))
 
-        # Where values cannot tell the change in F, the trapezoid rule on its subgradients can.
-        change = problem.change(base.slope, old, iterate, subgradient)
-        change = change._replace(noise=change.noise + state.search.noise)
-        advance = tree.sub(x, old.point.x)
-        descent = tree.inner(tree.add(base.slope.gradient, old_subgradient), advance)
-        trapezoid = (descent + tree.inner(tree.add(slope.gradient, subgradient), advance)) / 2
-        fall = -jnp.where(jnp.abs(change.estimate) > change.noise, change.estimate, trapezoid)
-        plain = tree.energy(tree.sub(base.end, start.x), base.lipschitz) / 2
-        turn = tree.sub(slope.gradient, base.slope.gradient)
-        bend = tree.inner(move.x, turn)
-        finite = jnp.isfinite(slope.smooth + bend + fall)
-        accepted = live & finite & (fall >= _ARMIJO * plain)
+        secant, steepest = _curvatures(move, tree.sub(slope.gradient, base.slope.gradient), search.lipschitz)
+        finite = jnp.isfinite(slope.smooth + secant)
+        lipschitz = jnp.clip(jnp.where(finite, steepest, 0), _FORGET * search.lipschitz, _LEAP * search.lipschitz)
+        lipschitz = jnp.maximum(lipschitz, jnp.finfo(lipschitz.dtype).tiny * 2**10)
+        ahead = base_at(problem, slope, lipschitz)
+        turn = turn_between(base, ahead)
+        descent, bend = tree.inner(base.gradient, move.x), tree.inner(turn, move.x)
 
-        # The curvature of Ψ counts too, but not the jumps of its subgradient across a kink.
-        smooth = jax.tree.map(lambda a, b: (a * jnp.conj(b)).real > 0, x, old.point.x)
-        total_turn = tree.add(turn, tree.masked(smooth, tree.sub(subgradient, old_subgradient)))
-        pairs = pair_buffer.add(pairs, move.x, total_turn, accepted)
+        # Where values cannot tell the change in F, the trapezoid rule on its gradients can.
+        change = problem.change(base.slope, old, new, subgradient)
+        change = change._replace(noise=change.noise + search.noise)
+        trapezoid = descent + bend / 2
+        fall = -jnp.where(jnp.abs(change.bound) > change.noise, change.bound, trapezoid)
+        gauge = base.gauge(secant)
+        accepted = stepping & finite & (fall >= _ARMIJO * gauge.energy / 2)
+        arrived = accepted | (live & turns.stale & finite)
 
-        moved = jax.tree.map(lambda leaf: leaf != 0, move.x)
-        measured = tree.energy(tree.masked(moved, turn), 1 / base.lipschitz) / jnp.abs(bend) * base.lipschitz
-        measured = jnp.where(
-            bend > 0,
-            measured,
-            jnp.sqrt(measured * jnp.abs(bend) / tree.energy(move.x, base.lipschitz) * base.lipschitz),
-        )
-        lipschitz = jnp.fmax(
-            _FORGET * base.lipschitz, jnp.fmin(jnp.where(jnp.isnan(measured), 0, measured), 16 * base.lipschitz)
-        )
-        lipschitz = jnp.where(
-            finite, jnp.where(accepted, lipschitz, jnp.maximum(lipschitz, base.lipschitz)), 16 * base.lipschitz
-        )
-        new_base = _base(problem, tree.select(accepted, slope, base.slope), lipschitz)
-        step = tree.sub(new_base.end, x)
-        gauge = Gauge(step, lipschitz, tree.energy(step, lipschitz), jnp.where(jnp.isnan(measured), -1, measured))
+        shorter = jnp.where(finite & (descent < 0), descent / (2 * (descent + fall)), 0)
+        # Without curvature there is no pair to lengthen the next step.
+        longer = jnp.where(bend > 0, 1, 2 * turns.fraction)
+        fraction = jnp.where(accepted, longer, jnp.fmin(jnp.fmax(shorter, 0.1), 0.5) * turns.fraction)
+        tallied = _after_trial(turns._replace(fraction=fraction), accepted, accepted & (fall >= gauge.energy / 2))
+        refreshed = turns._replace(stale=~finite, owed=(~finite).astype(jnp.int32))
+        turns = tree.select(stepping, tallied, tree.select(live, refreshed, turns))
 
-        guarded = self._safeguard._adopt(state._replace(memory=inner), iterate, change.bound, accepted)
-        shorter = jnp.where(finite & (descent < 0), jnp.clip(descent / (2 * (descent + fall)), 0.1, 0.5), 0.1)
-        memory = Curvature(
-            guarded.memory,
-            pairs,
-            tree.select(live, new_base, base),
-            tree.select(accepted, subgradient, old_subgradient),
-            tree.select(live, _after_trial(turns, accepted, accepted & (fall >= plain), shorter), turns),
-        )
-        search = state.search._replace(lipschitz=jnp.where(live, lipschitz, state.search.lipschitz))
-        one, none = jnp.int32(1), jnp.int32(0)
-        report = Report(accepted, finite, one, none, slope, gauge, change, jnp.bool_(False))
-        return guarded._replace(search=search, memory=memory), report
+        noise = jnp.clip(2 * jnp.abs(change.estimate - trapezoid), _FORGET * search.noise, search.noise)
+        search = tree.select(arrived, search._replace(lipschitz=lipschitz, noise=noise), search)
+        state = self._safeguard._adopt(state._replace(search=search), new, change.bound, accepted)
+        latest = pair_buffer.learn(pairs, move.x, turn, bend, lipschitz, arrived)
 
-    def _guard(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
-        memory = state.memory
-        state, report = self._safeguard._step(problem, state._replace(memory=memory.inner), live)
-        slope, gauge = report.slope, report.gauge
-        moved = report.accepted & (report.change.estimate != 0)
-        subgradient = tree.add_scaled(tree.scale(-1, slope.gradient), -gauge.lipschitz, gauge.move)
-        base = Base(slope, state.iterate.point.x, subgradient, gauge.lipschitz)
-        memory = memory._replace(
-            inner=state.memory,
-            base=tree.select(moved, base, memory.base),
-            subgradient=tree.select(moved, subgradient, memory.subgradient),
-            turns=memory.turns._replace(owed=memory.turns.owed - report.accepted),
-        )
-        return state._replace(memory=memory), report
+        # A problem without a scale of its own judges a step by the curvature that was then met along it.
+        judged = (base.slope, gauge) if problem.depth is None else (slope, ahead.gauge(secant))
+        report = Report(accepted, finite, jnp.int32(1), jnp.int32(0), *judged, change, jnp.bool_(False))
+        return state, latest, tree.select(arrived, ahead, base), turns, report
+
+    def _answer(self, state: State) -> Iterate:
+        return self._safeguard._answer(_guarded(state))
 
     def _bound(self, problem: Problem, state: State) -> Array:
-        return self._safeguard._bound(problem, state._replace(memory=state.memory.inner))
+        return self._safeguard._bound(problem, _guarded(state))
 
     def _growth(self, state: State) -> Array:
-        return self._safeguard._growth(state._replace(memory=state.memory.inner))
+        return self._safeguard._growth(_guarded(state))
 
 
-def _base(problem: Problem, slope: Slope, lipschitz: Array) -> Base:
-    return Base(slope, *prox_step(problem, slope.point.x, slope.gradient, lipschitz), lipschitz)
+def _guarded(state: State) -> State:
+    return state._replace(memory=state.memory.inner)
 
 
-def _candidate(problem: Problem, pairs: Pairs, base: Base, fraction: Array) -> tuple[ArrayTree, ArrayTree]:
-    """A point between the prox-gradient step and the quasi-Newton step, and its subgradient."""
-    x, step = base.slope.point.x, 1 / base.lipschitz
-    # The prox pins a coordinate when it pushes it back to 0, or back to where it was.
-    free = jax.tree.map(lambda old, new, push: (push == 0) | ((new != 0) & (new != old)), x, base.end, base.subgradient)
-    gradient = tree.add(base.slope.gradient, base.subgradient)
-    beyond = tree.sub(tree.sub(x, base.end), pair_buffer.newton_step(pairs, free, gradient, step))
-    target = tree.add_scaled(base.end, fraction, tree.masked(free, beyond))
-
-    # The prox maps v back to the target for as long as that stays on the face.
-    v = tree.add_scaled(target, step, base.subgradient)
-    # A coordinate that would cross 0 stops there if Ψ has a kink at 0, which the prox itself can tell.
-    crossing = jax.tree.map(
-        lambda z, end, push: ((z * jnp.conj(end)).real < 0) & (push != 0), target, base.end, base.subgradient
-    )
-    stopped = jax.tree.map(jnp.where, crossing, tree.scale(0.99 * step, base.subgradient), v)
-    v = jax.tree.map(
-        lambda cross, held, near, far: jnp.where(cross & (held == 0), near, far),
-        crossing,
-        problem.penalty.prox(stopped, step),
-        stopped,
-        v,
-    )
-    end = problem.penalty.prox(v, step)
-    return end, tree.scale(base.lipschitz, tree.sub(v, end))
+def _idle(base: Base) -> Report:
+    zero, no, none = jnp.zeros_like(base.lipschitz), jnp.bool_(False), jnp.int32(0)
+    gauge = Gauge(base.end, base.lipschitz, zero, zero)
+    return Report(no, ~no, none, none, base.slope, gauge, Change(zero, zero, zero), no)
 
 
-def _after_trial(turns: Turns, accepted: Array, good: Array, shorter: Array) -> Turns:
+def _curvatures(move: Point, turn: Any, lipschitz: Array) -> tuple[Array, Array]:
+    """‖y‖/‖s‖ and ‖y‖²/⟨s, y⟩ on the coordinates that moved, or -1. For a convex f neither exceeds its L."""
+    moved = jax.tree.map(lambda leaf: leaf != 0, move.x)
+    of_move, of_turn = tree.energy(move.x, lipschitz), tree.energy(tree.masked(moved, turn), 1 / lipschitz)
+    secant = jnp.where(of_move == 0, -1, lipschitz * jnp.sqrt(of_turn / of_move))
+    return secant, jnp.fmin(lipschitz * (of_turn / jnp.abs(tree.inner(move.x, turn))), _LEAP * secant)
+
+
+def _after_trial(turns: Turns, accepted: Array, good: Array) -> Turns:
     record = turns.record + (good - turns.record) / 8
     backtracks, streak = jnp.where(accepted, 0, turns.backtracks + 1), turns.streak + 1
-    poor = record < 0.4
-    due = poor | (backtracks > _MOST_BACKTRACKS) | (streak >= SAFEGUARD_PERIOD - 1)
-    going = Turns(turns.owed, streak, backtracks, jnp.where(accepted, 1, shorter * turns.fraction), record, turns.rest)
-    none = jnp.zeros_like(streak)
-    rest = jnp.where(poor, jnp.minimum(2 * turns.rest, _LONGEST_REST), jnp.maximum(turns.rest // 2, 4))
-    ended = Turns(jnp.where(poor, turns.rest, 1), none, none, jnp.ones_like(record), jnp.maximum(record, 0.6), rest)
-    return tree.select(due, ended, going)
+    going = turns._replace(streak=streak, backtracks=backtracks, record=record)
+
+    poor, none = record < _POOR_RECORD, jnp.zeros_like(streak)
+    rest = jnp.clip(jnp.where(poor, 2 * turns.rest, turns.rest // 2), _SHORTEST_REST, _LONGEST_REST)
+    owed, fresh = jnp.where(poor, turns.rest, 1), jnp.maximum(record, 1.5 * _POOR_RECORD)
+    ended = Turns(owed, turns.stale, none, none, jnp.ones_like(record), fresh, rest)
+    return tree.select(poor | (backtracks > _MOST_BACKTRACKS) | (streak >= LONGEST_STREAK), ended, going)
