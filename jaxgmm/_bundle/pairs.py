@@ -61,8 +61,8 @@ def store(pairs: Pairs, latest: Latest) -> Pairs:
     moves = tree.set_row(pairs.moves, latest.slot, latest.move)
     turns = tree.set_row(pairs.turns, latest.slot, latest.turn)
     new = jnp.arange(len(pairs.products)) == latest.slot
-    column = tree.row_inners(moves, latest.turn)[:, None]
-    return Pairs(moves, turns, jnp.where(new[:, None], new, jnp.where(new, column, pairs.products)), latest)
+    products = jnp.where(new[None], tree.row_inners(moves, latest.turn)[:, None], pairs.products)
+    return Pairs(moves, turns, jnp.where(new[:, None], new[None], products), latest)
 
 
 def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: ArrayTree) -> ArrayTree:
@@ -112,7 +112,7 @@ def _eliminate(system: Array, known: Array) -> Array:
     rows = jnp.arange(known.size)
 
     def clear(column: Array, table: Array) -> Array:
-        pivot_row = table[column] / table[column, column]
+        pivot_row = table[column][None] / table[column, column]
         return jnp.where((rows == column)[:, None], pivot_row, table - table[:, column, None] * pivot_row)
 
     return jax.lax.fori_loop(0, known.size, clear, jnp.column_stack([system, known]))[:, -1]
