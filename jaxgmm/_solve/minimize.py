@@ -25,10 +25,10 @@ from jaxgmm._solve.history import blank
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
-from jaxgmm.methods import AGMM, Method, Restarted
+from jaxgmm.methods import Method, QuasiNewton
 from jaxgmm.prox._base import real_dtype
 
-DEFAULT_METHOD = Restarted(AGMM())
+DEFAULT_METHOD = QuasiNewton()
 DEFAULT_STEPS = 20_000
 # The residual, by bytes per number, below which a solve that has not met its `tol` still has derivatives.
 _ACCURATE = {4: 1e-5, 8: 1e-9}
