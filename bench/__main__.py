@@ -6,7 +6,19 @@ from pathlib import Path
 
 import jax
 
-SUITES = ("singles", "batches", "paths", "sparse", "startup", "scaling", "blackbox", "paper")
+SUITES = (
+    "singles",
+    "batches",
+    "paths",
+    "sparse",
+    "startup",
+    "scaling",
+    "blackbox",
+    "paper",
+    "paper_timing",
+    "sweep_linear",
+    "sweep_minimize",
+)
 
 
 def main() -> None:

@@ -1,6 +1,8 @@
 """How a solve can end."""
 
 import enum
+import inspect
+import warnings
 
 
 class Status(enum.IntEnum):
@@ -16,3 +18,11 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A solve with concrete inputs ended with a status other than `CONVERGED`."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Emits a warning that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxgmm":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,6 @@
 """What a solve returns, and how it tells of a failure."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxgmm._checks import is_traced
 from jaxgmm._solve.history import History
-from jaxgmm._status import ConvergenceWarning, Status
+from jaxgmm._status import Status, warn
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or rescale the variables.",
@@ -90,5 +89,4 @@ def warn_unless_converged(outcome: Outcome) -> None:
         return
     worst = Status(int(np.asarray(outcome.status).max(initial=0)))
     if worst != Status.CONVERGED:
-        message = f"The solve did not converge: {_summary(outcome)}. {_ADVICE[worst]}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(f"The solve did not converge: {_summary(outcome)}. {_ADVICE[worst]}")

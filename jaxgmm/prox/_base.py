@@ -91,6 +91,16 @@ class Penalty(Node):
         return False
 
     @property
+    def _has_jacobian(self) -> bool:
+        """Whether autodiff is known to give the right Jacobian of the prox."""
+        return True
+
+    @property
+    def _calls_user(self) -> bool:
+        """Whether a function of the user's takes part, which may close over traced values."""
+        return False
+
+    @property
     def _needs_one_array(self) -> bool:
         """Whether Ψ depends on a shape, which a long vector of several leaves would not have."""
         return False
@@ -121,6 +131,19 @@ class Penalty(Node):
         """For a Ψ whose kinks and bounds pin whole coordinates."""
         return None
 
+    def _cell(self, x: Array) -> tuple[Array, Array]:
+        """For a Ψ with a face: how low and how high each free coordinate can go before it is pinned."""
+        raise NotImplementedError
+
+    def _restricted(self, rows: Array, x: Array) -> Self:
+        """For a Ψ with a face: Ψ of `x[rows]`, with zeros elsewhere."""
+        fields = {name: spread(name, getattr(self, name), x) for name in self._by_coordinate}
+        return self._replace(**{name: take_rows(parameter, rows, x) for name, parameter in fields.items()})
+
+    def _surplus(self, z: Array) -> Array | None:
+        """For a Ψ that holds coordinates at 0: by how much the pull z exceeds what each can withstand."""
+        return None
+
     def _has_dual(self, x: Array) -> Array | bool:
         """Whether a small enough multiple of any z has a finite conjugate Ψ*(z).
 
@@ -145,6 +168,11 @@ class Penalty(Node):
             raise TypeError(f"penalty {type(self).__name__} has no alpha to vary")
         own = self.__dict__["_alpha"]
         return self._replace(_alpha=times(own, alpha) if jnp.ndim(own) else alpha)
+
+    @property
+    def _may_spare(self) -> bool:
+        """Whether some coordinates might have a strength of 0 while others do not."""
+        return any(jnp.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self))
 
     def _alpha_max(self, z: Array) -> Array:
         """The least `alpha` for `_with_alpha` whose subgradients at zero hold the penalised part of z."""
@@ -248,6 +276,16 @@ def spread(name: str, parameter: Any, x: Array) -> Array:
     if len(padded) != x.ndim or any(n not in (1, full) for n, full in zip(padded, x.shape, strict=True)):
         raise ValueError(f"{name} has shape {array.shape}, which does not fit coordinates of shape {x.shape}")
     return array.reshape(padded)
+
+
+def take_rows(parameter: Array, rows: Array, x: Array) -> Array:
+    """The part of a scalar, or of an array that broadcasts to x, that goes with `x[rows]`."""
+    return jnp.broadcast_to(parameter, x.shape)[rows] if jnp.ndim(parameter) else parameter
+
+
+def orthant(x: Array, kink: Array | bool) -> tuple[Array, Array]:
+    """The cell of a penalty that has a kink at 0."""
+    return jnp.where(kink & (x > 0), 0, -jnp.inf).astype(x.dtype), jnp.where(kink & (x < 0), 0, jnp.inf).astype(x.dtype)
 
 
 def times(strength: ArrayLike, amount: ArrayLike) -> Array:

@@ -65,6 +65,10 @@ class Box(Constraint):
         lower, upper = self._bounds(x)
         return Face((x > lower) & (x < upper), jnp.zeros_like(x))
 
+    def _cell(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = self._bounds(x)
+        return jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape)
+
     def _has_dual(self, x: Array) -> Array | bool:
         return jnp.all(jnp.isfinite(jnp.subtract(*self._bounds(x))))
 
@@ -84,6 +88,9 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         pass
+
+    def _surplus(self, z: Array) -> Array:
+        return z
 
     def _has_dual(self, x: Array) -> bool:
         return False

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import NON_NEGATIVE, Face, Penalty, Rule, reach, spread, times
+from jaxgmm.prox._base import NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, spread, times
 from jaxgmm.prox._numerics import direction, modulus, modulus_change, nonzero, soft_threshold
 
 
@@ -82,6 +82,9 @@ class _FoldedConcave(Penalty):
         alpha, gamma, held = self._parameters(x)
         slope = jnp.clip((gamma * alpha - modulus(x)) / (gamma - self._knee), 0, alpha)
         return Face(((x != 0) | (alpha == 0)) & ~held, slope * direction(x))
+
+    def _cell(self, x: Array) -> tuple[Array, Array]:
+        return orthant(x, self._parameters(x)[0] > 0)
 
     def _alpha_max(self, z: Array) -> Array:
         weights = spread("alpha", self._with_alpha(jnp.ones(()))._alpha, z)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, reach, require_real, spread, times
+from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, require_real, spread, times
 from jaxgmm.prox._numerics import direction, modulus, modulus_change, products, soft_threshold
 
 
@@ -58,6 +58,14 @@ class _Elastic(Penalty):
         kink = self._positive | (False if l1 is None else l1 > 0) | (False if l2 is None else jnp.isinf(l2))
         gradient = sum(jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None)
         return Face((x != 0) | jnp.logical_not(kink), jnp.asarray(gradient))
+
+    def _cell(self, x: Array) -> tuple[Array, Array]:
+        l1, _ = self._strengths(x)
+        return orthant(x, self._positive | (False if l1 is None else l1 > 0))
+
+    def _surplus(self, z: Array) -> Array | None:
+        l1, _ = self._strengths(z)
+        return None if l1 is None else self._pull(z) - l1
 
     def _has_dual(self, x: Array) -> Array:
         return jnp.all(self._alpha > 0)

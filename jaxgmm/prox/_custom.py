@@ -66,6 +66,14 @@ class Custom(Penalty):
     def _separable(self) -> bool:
         return self._is_separable
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return False
+
+    @property
+    def _calls_user(self) -> bool:
+        return True
+
     def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
         return [x], lambda pieces: pieces[0]
 

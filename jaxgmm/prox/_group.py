@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, reach, spread, times
+from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, spread, times
 from jaxgmm.prox._grouping import ByAxis, Grouping, grouping
 from jaxgmm.prox._numerics import (
     direction,
@@ -84,6 +84,19 @@ class _GroupNorms(Penalty):
         if l1 is None:
             return Face(free, gradient)
         return Face(free & ((x != 0) | (l1 == 0)), gradient + jnp.where(x == 0, 0, l1) * direction(x))
+
+    def _cell(self, x: Array) -> tuple[Array, Array]:
+        l1, _ = self._strengths(x)
+        return orthant(x, False if l1 is None else l1 > 0)
+
+    def _restricted(self, rows: Array, x: Array) -> Self:
+        return self._replace(_groups=self._groups.restricted(rows, x)) if "_groups" in self._leaves else self
+
+    def _surplus(self, z: Array) -> Array:
+        l1, l2 = self._strengths(z)
+        if l1 is None:
+            return jnp.broadcast_to(self._norms(z) - l2, z.shape)
+        return jnp.minimum(self._norms(soft_threshold(z, l1)) - l2, jnp.abs(z) - l1)
 
     def _has_dual(self, x: Array) -> Array:
         l1, l2 = self._strengths(x)

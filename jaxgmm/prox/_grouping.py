@@ -32,6 +32,10 @@ class Grouping(Node):
     def valid(self) -> Array:
         return jnp.all(self._weights >= 0)
 
+    def restricted(self, rows: Array, x: Array) -> "Grouping":
+        """The groups of `x[rows]`."""
+        raise NotImplementedError
+
     def along_rows(self, rows: int) -> "Grouping":
         return self
 
@@ -63,6 +67,11 @@ class ByAxis(Grouping):
         if weights.shape not in (others, (math.prod(others),)):
             raise ValueError(f"weights must have an entry per group, shape {others}, got {weights.shape}")
         return jnp.expand_dims(weights.reshape(others), sorted(axes))
+
+    def restricted(self, rows: Array, x: Array) -> Grouping:
+        weights = self.weights(x)
+        by_row = weights.ndim > 0 and len(weights) == len(x)
+        return self._replace(_weights=weights[rows].ravel()) if by_row else self
 
 
 class ByLabel(Grouping):
@@ -106,6 +115,9 @@ class ByLabel(Grouping):
     def valid(self) -> Array:
         counted = jnp.max(self._ranks) + 1 == self._count if jnp.ndim(self._weights) else True
         return super().valid() & counted
+
+    def restricted(self, rows: Array, x: Array) -> Grouping:
+        return self._replace(_ranks=self._members(x)[rows])
 
     def along_rows(self, rows: int) -> Grouping:
         return self._replace(_ranks=self._ranks[:, None]) if self._ranks.shape == (rows,) else self

@@ -61,6 +61,10 @@ class Slope(Penalty):
     def _dual_gap(self, x: Array, z: Array) -> Array:
         return self._value(x) - jnp.sum(products(x, z))
 
+    @property
+    def _may_spare(self) -> bool:
+        return False
+
     def _with_alpha(self, alpha: Array) -> Self:
         return self._replace(_alphas=times(self._alphas, alpha))
 

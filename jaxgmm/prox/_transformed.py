@@ -46,6 +46,10 @@ class Transformed(Wrapper):
                 raise TypeError(f"{name} must be a function of one argument, got {function!r}")
             self._set(**{f"_{name}": function if isinstance(function, Partial) else Partial(function)})
 
+    @property
+    def _calls_user(self) -> bool:
+        return True
+
     def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
         self._check(x)
         return [x], lambda pieces: pieces[0]

@@ -29,8 +29,20 @@ class Wrapper(Penalty):
     def _indicator(self) -> bool:
         return self._penalty._indicator
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return self._penalty._has_jacobian
+
+    @property
+    def _calls_user(self) -> bool:
+        return self._penalty._calls_user
+
     def _valid(self) -> Array:
         return self._penalty._valid()
+
+    @property
+    def _may_spare(self) -> bool:
+        return self._penalty._may_spare
 
     def _with_alpha(self, alpha: Array) -> Self:
         return self._replace(_penalty=self._penalty._with_alpha(alpha))

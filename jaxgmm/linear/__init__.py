@@ -1,0 +1,9 @@
+"""Penalised linear models, with scikit-learn's conventions."""
+
+from jaxgmm.linear._cross_validate import cross_validate
+from jaxgmm.linear._design import Operator
+from jaxgmm.linear._fit import fit
+from jaxgmm.linear._path import alpha_max, path
+from jaxgmm.linear._result import CrossValidation, Fit, Path
+
+__all__ = ["CrossValidation", "Fit", "Operator", "Path", "alpha_max", "cross_validate", "fit", "path"]

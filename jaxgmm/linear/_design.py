@@ -1,0 +1,311 @@
+"""Design matrices: dense, sparse and matrix-free, and their standardised forms."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm import _tree as tree
+from jaxgmm._checks import static_int
+from jaxgmm._lanes import is_sharded, lane_mean
+from jaxgmm._node import Node
+from jaxgmm._solve.arguments import Bound
+from jaxgmm.prox._numerics import nonzero, root, unit_for
+
+_BLOCK_ENTRIES = 2**17
+_PROBES = 16
+
+
+class Moments(NamedTuple):
+    """The weighted mean of each column is `centre + rest`, and its standard deviation is `spread`.
+
+    The centre is taken off the entries themselves, and the rest may be taken off the products.
+    Without an intercept both are 0, and the spread is the root mean square.
+    """
+
+    centre: Array
+    rest: Array
+    spread: Array
+
+
+def by_row(vector: Array, like: Array) -> Array:
+    """A scalar, or one entry per row of `like`, in a shape that broadcasts to it."""
+    return vector[:, None] if vector.ndim == 1 and like.ndim == 2 else vector
+
+
+def weighted_sum(weights: Array, terms: Array) -> Array:
+    """Over the rows. `weights` is a scalar if they are all alike."""
+    return jnp.sum(by_row(weights, terms) * terms, axis=0)
+
+
+class Design(Node):
+    """An n × p matrix. Products take a vector, or a matrix with a column for each target."""
+
+    dense: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    def product(self, w: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, r: Array) -> Array:
+        raise NotImplementedError
+
+    def astype(self, dtype: Any) -> "Design":
+        return self
+
+    def moments(self, weights: Array, intercept: bool) -> Moments:
+        raise NotImplementedError
+
+    def standardised(self, moments: Moments, factor: Array, weights: Array) -> "Design":
+        """(X − mean)·factor."""
+        return Implicit(self._less(moments.centre), moments.rest, factor)
+
+    def gram(self, moments: Moments, factor: Array, weights: Array, y: Array) -> tuple[Array, Array]:
+        """XᵀWX and XᵀWy for the standardised design."""
+        standard, size = self.standardised(moments, factor, weights), len(factor)
+
+        def column(unit: Array) -> Array:
+            return standard.adjoint(weights * standard.product(unit))
+
+        gram = lax.map(column, jnp.eye(size, dtype=factor.dtype), batch_size=min(size, 16))
+        return (gram + gram.T) / 2, standard.adjoint(by_row(weights, y) * y)
+
+    def columns(self, chosen: Array | None) -> Array:
+        """Some columns of a dense, standardised design, or all of them, as rows."""
+        raise NotImplementedError
+
+    def _less(self, centre: Array) -> "Design":
+        return self
+
+
+class Dense(Design):
+    _leaves = ("matrix",)
+    dense = True
+    matrix: Array
+
+    def __init__(self, matrix: Any) -> None:
+        self._set(matrix=matrix)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def product(self, w: Array) -> Array:
+        return self.matrix @ w
+
+    def astype(self, dtype: Any) -> "Dense":
+        return Dense(self.matrix.astype(dtype))
+
+    def moments(self, weights: Array, intercept: bool) -> Moments:
+        centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
+        if intercept:
+            # Any centre near the mean will do, so lanes that differ only in their weights share one matrix.
+            centre = lax.stop_gradient(weighted_sum(lane_mean(lax.stop_gradient(weights)), self.matrix))
+            rest = weighted_sum(weights, self.matrix - centre[None])
+        sizes = lax.stop_gradient(self.matrix - centre[None] - rest[None])
+        unit = unit_for(weighted_sum(weights, jnp.abs(sizes)))
+        return Moments(centre, rest, unit * root(weighted_sum(weights, (sizes / unit[None]) ** 2)))
+
+    def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
+        if weights.ndim:
+            return super().standardised(moments, factor, weights)
+        return Columns(_standard_rows(self.matrix, moments, factor).T)
+
+    def gram(self, moments: Moments, factor: Array, weights: Array, y: Array) -> tuple[Array, Array]:
+        """Sums over blocks of rows, which stay in the cache and need no standardised copy of X."""
+        n, p = self.shape
+        size = n if is_sharded(self) else min(n, max(_BLOCK_ENTRIES // p, 512))
+        roots = jnp.broadcast_to(jnp.sqrt(weights), (n,))
+
+        def products(rows: Array, roots: Array, targets: Array) -> tuple[Array, Array]:
+            columns = (_standard_rows(rows, moments, factor) * roots[:, None]).T
+            return square(columns), Columns(columns).adjoint(by_row(roots, targets) * targets)
+
+        def add(index: Any, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The last block is moved back to fit, and the rows that it repeats get no weight.
+            start = jnp.minimum(index * size, n - size)
+            rows, shares, targets = (lax.dynamic_slice_in_dim(whole, start, size) for whole in (self.matrix, roots, y))
+            return tree.add(
+                total, products(rows, jnp.where(start + jnp.arange(size) >= index * size, shares, 0), targets)
+            )
+
+        if size == n:
+            return products(self.matrix, roots, y)
+        zeros = jnp.zeros_like(factor, shape=(p, p)), jnp.zeros_like(y, shape=(p, *y.shape[1:]))
+        return lax.fori_loop(0, -(-n // size), add, zeros)
+
+    def _less(self, centre: Array) -> Design:
+        return Columns((self.matrix - centre[None]).T)
+
+
+def _standard_rows(rows: Array, moments: Moments, factor: Array) -> Array:
+    return (rows - moments.centre[None] - moments.rest[None]) * factor[None]
+
+
+def square(rows: Array) -> Array:
+    """rows·rowsᵀ. The barrier keeps XLA from folding a transpose into the product, which is far slower."""
+    rows = lax.optimization_barrier(rows)
+    return jnp.tensordot(rows, rows, (1, 1))
+
+
+class Columns(Design):
+    """A dense matrix stored by columns, which are then cheap to gather."""
+
+    _leaves = ("transposed",)
+    dense = True
+    transposed: Array
+
+    def __init__(self, transposed: Array) -> None:
+        self._set(transposed=transposed)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.transposed.shape[1], self.transposed.shape[0]
+
+    def product(self, w: Array) -> Array:
+        return jnp.tensordot(w, self.transposed, (0, 0)).T
+
+    def adjoint(self, r: Array) -> Array:
+        return jnp.tensordot(r, self.transposed, (0, 1)).T
+
+    def columns(self, chosen: Array | None) -> Array:
+        return self.transposed if chosen is None else self.transposed[chosen]
+
+
+class Implicit(Design):
+    """(X − mean)·factor, with X left as it is."""
+
+    _leaves = ("design", "mean", "factor")
+    design: Design
+    mean: Array
+    factor: Array
+
+    def __init__(self, design: Design, mean: Array, factor: Array) -> None:
+        self._set(design=design, mean=mean, factor=factor)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    def product(self, w: Array) -> Array:
+        w = by_row(self.factor, w) * w
+        return self.design.product(w) - weighted_sum(self.mean, w)[None]
+
+    def adjoint(self, r: Array) -> Array:
+        return by_row(self.factor, r) * (self.design.adjoint(r) - by_row(self.mean, r) * jnp.sum(r, 0, keepdims=True))
+
+    def columns(self, chosen: Array | None) -> Array:
+        mean, factor = (self.mean, self.factor) if chosen is None else (self.mean[chosen], self.factor[chosen])
+        return (self.design.columns(chosen) - mean[:, None]) * factor[:, None]
+
+
+class Sparse(Design):
+    """Entries with their rows and columns, none of them repeated."""
+
+    _leaves = ("entries", "rows", "cols")
+    entries: Array
+    rows: Array
+    cols: Array
+    size: tuple[int, int]
+
+    def __init__(self, entries: Any, rows: Any, cols: Any, size: tuple[int, int]) -> None:
+        self._set(entries=entries, rows=rows, cols=cols, size=size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size
+
+    def astype(self, dtype: Any) -> "Sparse":
+        return self._replace(entries=self.entries.astype(dtype))
+
+    def product(self, w: Array) -> Array:
+        return _totals(by_row(self.entries, w) * _at(w, self.cols), self.rows, self.size[0])
+
+    def adjoint(self, r: Array) -> Array:
+        return _totals(by_row(self.entries, r) * _at(r, self.rows), self.cols, self.size[1])
+
+    def moments(self, weights: Array, intercept: bool) -> Moments:
+        n, p = self.size
+        shares = _at(weights, self.rows) if weights.ndim else jnp.broadcast_to(weights, self.rows.shape)
+        counts = _totals(
+            jnp.stack([self.entries != 0, (self.entries != 0) & (shares > 0)], 1).astype(int), self.cols, p
+        )
+        centre = rest = jnp.zeros_like(self.entries, shape=(p,))
+        entries = self.entries
+        if intercept:
+            # Only a column without zeros can lie far from 0, and centring it keeps the matrix sparse.
+            common = lane_mean(lax.stop_gradient(shares))
+            centre = lax.stop_gradient(jnp.where(counts[:, 0] == n, _totals(common * entries, self.cols, p), 0))
+            entries = self._less(centre).entries
+            rest = _totals(shares * entries, self.cols, p)
+        stored = jnp.where(self.entries != 0, shares, 0)
+        full = counts[:, 1] == (jnp.sum(weights > 0) if weights.ndim else n)
+        unstored = jnp.where(full, 0, jnp.maximum(1 - _totals(stored, self.cols, p), 0))
+        unit = unit_for(_totals(stored * jnp.abs(entries), self.cols, p))
+        squares = _totals(stored * ((entries - _at(rest, self.cols)) / _at(unit, self.cols)) ** 2, self.cols, p)
+        return Moments(centre, rest, unit * root(squares + unstored * (rest / unit) ** 2))
+
+    def _less(self, centre: Array) -> "Sparse":
+        return self._replace(entries=self.entries - jnp.where(self.entries != 0, _at(centre, self.cols), 0))
+
+
+def _at(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _totals(terms: Array, indices: Array, length: int) -> Array:
+    zeros = jnp.zeros_like(terms, shape=(length, *terms.shape[1:]))
+    return zeros.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Operator(Design):
+    """A matrix-free design. Autodiff supplies the product with its transpose.
+
+    Args:
+        matvec: A linear function, written in JAX, from p coefficients to n predictions. Arrays bound by
+            `jax.tree_util.Partial` are traced, so new ones compile nothing.
+        shape: (n, p).
+    """
+
+    _leaves = ("_matvec",)
+    _matvec: Bound
+    _shape: tuple[int, int]
+
+    def __init__(self, matvec: Callable[[Array], Array], shape: tuple[int, int]) -> None:
+        if not callable(matvec):
+            raise TypeError(f"matvec must be a function of one vector, got {matvec!r}")
+        if not isinstance(shape, tuple | list) or len(shape) != 2:
+            raise TypeError(f"shape must be a pair (n, p), got {shape!r}")
+        self._set(_matvec=Bound(matvec, ()), _shape=tuple(static_int("shape", size, 1, 2**31 - 1) for size in shape))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def product(self, w: Array) -> Array:
+        if w.ndim == 2:
+            return jax.vmap(self.product, 1, 1)(w)
+        image = jnp.asarray(self._matvec(w))
+        if image.shape != self._shape[:1] or jnp.iscomplexobj(image):
+            raise ValueError(f"matvec must return a real vector of shape {self._shape[:1]}, got {jax.typeof(image)}")
+        return image.astype(w.dtype)
+
+    def adjoint(self, r: Array) -> Array:
+        return jax.vjp(self.product, jnp.zeros_like(r, shape=(self._shape[1], *r.shape[1:])))[1](r)[0]
+
+    def moments(self, weights: Array, intercept: bool) -> Moments:
+        """The spreads only precondition, so an estimate from a few fixed probes is enough."""
+        weights = jnp.broadcast_to(weights, self._shape[:1])
+        zeros = jnp.zeros_like(weights, shape=self._shape[1:])
+        probes = root(weights)[:, None] * jax.random.normal(jax.random.key(0), (len(weights), _PROBES), weights.dtype)
+        if intercept:
+            probes -= weights[:, None] * jnp.sum(probes, 0, keepdims=True)
+        images = lax.map(self.adjoint, probes.T)
+        unit = nonzero(jnp.max(jnp.abs(images), 0))
+        spread = unit * root(jnp.mean((images / unit[None]) ** 2, 0))
+        return Moments(zeros, self.adjoint(weights) if intercept else zeros, spread)

@@ -1,0 +1,123 @@
+"""Fitting one linear model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgmm._solve.arguments import at_full_precision
+from jaxgmm._solve.closure import frozen
+from jaxgmm._solve.progress import Bar
+from jaxgmm._solve.sharding import on_automatic_axes
+from jaxgmm.linear import _rounds as rounds
+from jaxgmm.linear import _solver as solver
+from jaxgmm.linear._request import Request, checked
+from jaxgmm.linear._result import Fit
+from jaxgmm.linear._standardise import standardise
+from jaxgmm.methods import Method
+from jaxgmm.prox import L1
+
+
+def fit(
+    X: Any,
+    y: Any,
+    penalty: Any,
+    *,
+    loss: str | Callable[[Array, Array], Array] = "squared",
+    fit_intercept: bool = True,
+    sample_weight: Any = None,
+    init: Any = None,
+    method: Method | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    history: bool = False,
+    progress: bool = False,
+    num_classes: int | None = None,
+) -> Fit:
+    """Minimises the weighted mean of loss(Xw + b, y), plus Ψ(w).
+
+    Columns are centred and rescaled inside, which leaves the objective as it is.
+
+    Args:
+        X: An n × p array, a SciPy sparse matrix, a BCOO matrix or an `Operator`.
+        y: n targets, or an n × k matrix of them, which is one problem.
+        penalty: A penalty from `jaxgmm.prox`, a function `prox(v, step)`, or `None`.
+        loss: `"squared"` (halved), `"logistic"` (y is 0 or 1), `"multinomial"` (y is 0 to k − 1, or one-hot),
+            `"poisson"` (half the deviance), or a smooth convex function `loss(z, y)` with a value for each sample.
+        fit_intercept: Whether there is a b. It is never penalised.
+        sample_weight: A non-negative weight for each row.
+        init: The start: an earlier fit, or coefficients.
+        method: One of `jaxgmm.methods`, run on all columns. `None` chooses by the shape of X.
+        tol: The bound on `residual`, which is gap/F(0) where there is a dual. The default is 1e-6 in float32
+            and 1e-10 in float64.
+        max_steps: The most accepted steps, 50,000 by default. Static when `history` is on.
+        history: Record each step in `Fit.history`.
+        progress: Show a progress bar.
+        num_classes: k for the multinomial loss. Needed only if the labels are traced.
+
+    Returns:
+        A `Fit`. Outside `jit` and `vmap`, one that has not converged comes with a `ConvergenceWarning`;
+        inside them, read its `status`.
+
+    Examples:
+        >>> import jaxgmm
+        >>> X, y = [[0.0], [1.0], [2.0], [3.0]], [0, 0, 1, 1]
+        >>> model = jaxgmm.linear.fit(X, y, jaxgmm.prox.L1(0.1), loss="logistic")
+        >>> print(model.converged, model.predict([[1.5]]).round(3))
+        True [0.5]
+    """
+    request = checked(
+        X,
+        y,
+        penalty,
+        loss=loss,
+        fit_intercept=fit_intercept,
+        sample_weight=sample_weight,
+        init=init,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+        num_classes=num_classes,
+    )
+    result = _fit(request)
+    request.announce(result)
+    return result
+
+
+def lasso(X: Any, y: Any, alpha: ArrayLike, **options: Any) -> Fit:
+    """Minimises ‖y − Xw − b‖²/(2n) + α‖w‖₁. It is `linear.fit` with `prox.L1(alpha)`, and takes its options.
+
+    Examples:
+        >>> import jaxgmm
+        >>> model = jaxgmm.lasso([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]], [3.0, -3.0, 0.1, -0.1], 0.5)
+        >>> print(model.coef.round(4))
+        [2. 0.]
+    """
+    return fit(X, y, L1(alpha), **options)
+
+
+@jax.jit
+@at_full_precision
+def _fit(request: Request) -> Fit:
+    return on_automatic_axes(fit_traced, request)
+
+
+def fit_traced(request: Request) -> Fit:
+    data, penalty, init, options = request
+    standard = standardise(data, penalty)
+
+    def solve() -> solver.Found:
+        task, plan, status = solver.prepare(data, standard, options, on_path=False)
+        task, slope = solver.first_slope(data, standard, task, init)
+        bar = Bar("fit") if options.progress else None
+        state = rounds.start(task, slope, task.problem.curvature, (None,) * len(plan.tiers), status)
+        result = solver.found(rounds.solve(task, plan, state, bar))
+        if bar is not None:
+            bar.close(result.steps, result.residual)
+        return result
+
+    return solver.report(data, standard, standard.model, frozen(solve))

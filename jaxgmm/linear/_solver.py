@@ -1,0 +1,104 @@
+"""The traced steps that a fit, a path and a cross-validation share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm import _tree as tree
+from jaxgmm._problem import Slope
+from jaxgmm._solve.derivative import Optimality
+from jaxgmm._solve.history import History
+from jaxgmm._solve.loop import RUNNING
+from jaxgmm._solve.options import Options
+from jaxgmm._status import Status
+from jaxgmm.linear import _plan as plans
+from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._model import LinearProblem, Model
+from jaxgmm.linear._result import Fit
+from jaxgmm.linear._rounds import State, Task
+from jaxgmm.linear._standardise import Standard
+from jaxgmm.prox._numerics import pinned
+
+# A fit that was asked for more digits than there are ends unconverged, and is as good as any. By bytes per number.
+_ACCURATE = {4: 1e-5, 8: 1e-9}
+
+
+class Setup(NamedTuple):
+    task: Task
+    plan: plans.Plan
+    status: Array  # RUNNING, unless the data are bad
+
+
+class Found(NamedTuple):
+    """What is kept of a finished state."""
+
+    x: tuple[Array, ...]
+    value: Array
+    status: Array
+    steps: Array
+    grads: Array
+    residual: Array
+    gap: Array
+    history: History | None
+
+
+def prepare(data: Data, standard: Standard, options: Options, on_path: bool) -> Setup:
+    problem: LinearProblem = standard.model
+    w, gram = standard.null.point.x[0], None
+    plan = plans.choose(data, standard.model, w, on_path=on_path, own_method=options.method is not None)
+    if plan.gram:
+        quadratic = standard.as_quadratic(data)
+        # In float32 a Gram matrix has too few digits to judge a fit by, so there X has the last word.
+        problem, gram = (quadratic, None) if w.dtype == jnp.float64 else (problem, quadratic.matrix)
+    status = jnp.where(standard.valid, jnp.where(standard.finite, RUNNING, Status.NON_FINITE), Status.INVALID)
+    return Setup(Task(problem, gram, options), plan, status)
+
+
+def first_slope(data: Data, standard: Standard, task: Task, init: Any) -> tuple[Task, Slope]:
+    """The tangent at the start, and the task with a scale even if the null model is a perfect fit."""
+    problem, x = task.problem, standard.null.point.x
+    if init is not None:
+        x = tree.select(problem.depth > 0, standard.from_user(data, *init), x)
+    slope = problem.slope(problem.embed(problem.penalty.project(x)))
+    spare = slope.smooth + (problem.penalty.value(slope.point.x) if problem.penalty.has_value else 0)
+    depth = jnp.where(problem.depth > 0, problem.depth, jnp.where(spare > 0, spare, 1))
+    return task._replace(problem=problem._replace(depth=depth)), slope
+
+
+def found(state: State) -> Found:
+    failed = state.status >= Status.NON_FINITE
+    residual, gap = (jnp.where(failed, jnp.inf, figure) for figure in state.certificate[:2])
+    counts = state.counts
+    return Found(
+        state.slope.point.x, state.value, state.status, counts.steps, counts.grads, residual, gap, state.history
+    )
+
+
+def report(data: Data, standard: Standard, model: Model, result: Found) -> Fit:
+    """The fit in the user's units, with the derivatives of an exact solution."""
+
+    def smooth(x: tuple[Array, ...]) -> Array:
+        return model.smooth(model.embed(x))
+
+    trusted = (result.status == Status.CONVERGED) | (result.residual <= _ACCURATE[result.value.dtype.itemsize])
+    condition = Optimality(result.x, smooth, model.penalty.prox, 1 / model.curvature, trusted)
+    x, value = condition.solution(result.x), None
+    if model.penalty.has_value:
+        value = pinned(result.value, condition.minimum(lambda x: smooth(x) + model.penalty.value(x), x))
+    coef, intercept = standard.to_user(data, x)
+    if data.loss.name == "multinomial":
+        # Adding a constant to every class changes nothing, so fix it as scikit-learn does.
+        intercept -= jnp.mean(intercept, where=jnp.any(model.y > 0, axis=0))
+    return Fit(
+        value=value,
+        status=result.status,
+        num_steps=result.steps,
+        num_grads=result.grads,
+        residual=result.residual,
+        gap=result.gap,
+        history=result.history,
+        coef=coef.astype(data.dtype),
+        intercept=intercept.astype(data.dtype),
+        _loss=data.loss.name,
+    )
