@@ -69,6 +69,7 @@ class Problem(Node):
     penalty: Composite
     # The scale against which errors in F are measured. A problem that has one supplies its own `residual`.
     depth: Any = None
+    known_convex: Any = False  # True spares a method its watch for signs that F is not
 
     def embed(self, x: ArrayTree) -> Point:
         raise NotImplementedError

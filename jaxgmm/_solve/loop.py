@@ -41,7 +41,7 @@ class Run(NamedTuple):
     grads: Array
     residual: Array
     stationarity: Any  # None, like `origin`, for a problem that supplies its own residual
-    patience: patience.Patience
+    patience: Any  # None in a run that only counts its steps, and so saves the cost of a residual
     origin: Any
     history: History | None
 
@@ -66,7 +66,8 @@ def advance(problem: Problem, method: Method, run: Run, budget: Budget, bar: pro
         state, report = method._step(problem, run.state, live)
         grads = run.grads + jnp.where(live, report.grads, 0)
         run = run._replace(state=state, steps=run.steps + report.accepted, grads=grads)
-        run = _observe(problem, method, run, report, live)
+        if run.patience is not None:
+            run = _observe(problem, method, run, report, live)
         if run.history is not None:
             entry = _entry(problem, method, run, report)
             run = run._replace(
@@ -91,13 +92,15 @@ def has_vanished(run: Run) -> Array:
 
 def verdict(run: Run, budget: Budget) -> Array:
     lipschitz, eps = run.state.search.lipschitz, epsilon(run.residual)
+    status = jnp.where(run.steps >= budget.steps, Status.MAX_STEPS, RUNNING)
+    if run.patience is None:
+        return jnp.where(jnp.isfinite(lipschitz), status, Status.NON_FINITE).astype(jnp.int32)
     done = run.residual <= budget.tol
     diverged = run.state.iterate.smooth < -jnp.finfo(lipschitz.dtype).max * 2.0**-20
     if run.origin is not None:
         done |= has_vanished(run)
         diverged |= (lipschitz < eps * run.origin.curvature) & (eps**1.5 * run.stationarity.size > run.origin.size)
     stuck = patience.is_spent(run.patience, run.steps) | ~jnp.isfinite(lipschitz)
-    status = jnp.where(run.steps >= budget.steps, Status.MAX_STEPS, RUNNING)
     status = jnp.where(stuck, jnp.where(run.patience.blocked, Status.NON_FINITE, Status.STALLED), status)
     return jnp.where(diverged, Status.DIVERGED, jnp.where(done, Status.CONVERGED, status)).astype(jnp.int32)
 

@@ -23,6 +23,7 @@ _MOST_PRODUCTS = 1000
 class Certificate(NamedTuple):
     residual: Array
     gap: Array
+    steepness: Array  # the relative prox gradient; not finite if the gradient is not
     final: Array  # False while a small residual still awaits its confirmation
 
 
@@ -30,9 +31,10 @@ def certify(problem: LinearProblem, slope: Slope, lipschitz: Array) -> Certifica
     w, scale = slope.point.x[0], _scale(problem, lipschitz)
     _, subgradient = prox_step(problem, slope.point.x, slope.gradient, scale)
     steepness = problem.steepness(tree.add(slope.gradient, subgradient)) / LENIENCE
-    plain = Certificate(steepness, jnp.full_like(steepness, jnp.inf), ~can_refine(problem, w) | (steepness == 0))
+    final = ~can_refine(problem, w) | (steepness == 0)
+    plain = Certificate(steepness, jnp.full_like(steepness, jnp.inf), steepness, final)
     has_dual = problem.has_dual(w)
-    return plain if has_dual is False else tree.select(has_dual, _by_gap(problem, problem.gap(w, slope)), plain)
+    return plain if has_dual is False else tree.select(has_dual, _by_gap(problem, plain, problem.gap(w, slope)), plain)
 
 
 def can_refine(problem: LinearProblem, w: Array) -> Array:
@@ -69,16 +71,16 @@ def refine(
     move, products = tangent.solve(prox_jacobian, step_hessian, rhs, accuracy, most, live)
 
     gain = jnp.abs(tree.inner(tree.scale(problem.curvature, rhs), move)) / (2 * problem.depth)
-    sharper = Certificate(jnp.maximum(plain.residual / _CONFIRMED_LENIENCE, gain), plain.gap, jnp.bool_(True))
+    sharper = plain._replace(residual=jnp.maximum(plain.steepness / _CONFIRMED_LENIENCE, gain), final=jnp.bool_(True))
     if has_dual is not False:
         gap = jnp.fmin(problem.gap(x[0], slope, problem.embed(move)), plain.gap)
-        sharper = tree.select(has_dual, _by_gap(problem, gap), sharper)
+        sharper = tree.select(has_dual, _by_gap(problem, plain, gap), sharper)
     return sharper, products + 1
 
 
-def _by_gap(problem: LinearProblem, gap: Array) -> Certificate:
+def _by_gap(problem: LinearProblem, plain: Certificate, gap: Array) -> Certificate:
     gap = jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
-    return Certificate(gap / problem.depth, gap, jnp.bool_(True))
+    return Certificate(gap / problem.depth, gap, plain.steepness, jnp.bool_(True))
 
 
 def _scale(problem: LinearProblem, lipschitz: Array) -> Array:

@@ -12,7 +12,8 @@ from jaxgmm._problem import Point, Slope, Test, epsilon
 from jaxgmm.linear._model import LinearProblem
 
 _MOST_STEPS = 6
-_MOST_PINS = 48
+# A pin is cheap beside factoring anew only while the matrix is small.
+_MOST_PINS, _PIN_WORK = 48, 6000
 # Relative to the diagonal, by bytes per number: enough to factor a singular Hessian.
 _DAMPING = {4: 2e-6, 8: 1e-12}
 
@@ -99,7 +100,7 @@ def _slide(
 ) -> tuple[Array, Array]:
     """Descends a quadratic within bounds, pinning each coordinate that meets one. It factors only once."""
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
-    most, indices = min(start.size, _MOST_PINS), jnp.arange(start.size)
+    most, indices = max(min(start.size, _MOST_PINS, _PIN_WORK // start.size), 1), jnp.arange(start.size)
 
     def solve(rhs: Array) -> Array:
         return jax.scipy.linalg.cho_solve((factor, True), rhs)
@@ -128,4 +129,9 @@ def _slide(
     going = live & (jnp.min(room(start, ahead)[1]) < 1)
     first = _Slide(start, ahead, free, jnp.zeros_like(start, shape=(most, start.size)), jnp.int32(0), going)
     last = while_any(lambda now: now.going & (now.pinned < most), pin, first)
-    return jnp.clip(last.position + jnp.where(last.going, 0, last.ahead), low, high), ~last.going
+
+    # Out of pins, it may still pay to go all the way and pin at once whatever crosses a bound.
+    ends = jnp.stack([last.position, jnp.clip(last.position + last.ahead, low, high)])
+    moves = ends - start[None]
+    heights = jnp.sum(moves * (gradient[None] + moves @ hessian / 2), axis=1)
+    return jnp.where(last.going & (heights[0] < heights[1]), ends[0], ends[1]), ~last.going

@@ -47,6 +47,10 @@ class LinearProblem(Problem):
         return scaled
 
     @property
+    def known_convex(self) -> bool:
+        return self.penalty.convex
+
+    @property
     def pull(self) -> Array:
         """The size of the null model's residuals."""
         return jnp.sqrt(2 * self.depth) * jnp.sqrt(self.curvature)

@@ -14,6 +14,7 @@ from jaxgmm.methods import AGMM, Method, QuasiNewton, Restarted
 _LEAN = Restarted(AGMM(1), rule="gradient", soft=False)
 _THOROUGH = QuasiNewton()
 
+_FEWEST_STEPS = 20
 _MOST_FACTORED = 512
 _MOST_GRAM = 512
 _MOST_GRAM_ON_PATH = 2048
@@ -27,10 +28,11 @@ class Tier(NamedTuple):
     gram: bool
     capacity: int  # the largest support that the Newton finish factors; 0 for no finish
     steps: int  # of the first round
+    lean: bool
 
     @property
     def method(self) -> Method:
-        return _LEAN if self.capacity else _THOROUGH
+        return _LEAN if self.lean else _THOROUGH
 
 
 class Plan(NamedTuple):
@@ -48,23 +50,38 @@ def choose(data: Data, model: Model, w: jax.Array, *, on_path: bool, own_method:
     gathers = gram or (design.dense and not spread_out)
     face, surplus = jax.eval_shape(lambda: (penalty._face(w), penalty._surplus(w)))
 
+    sizes = _set_sizes(n, p, gram) if gathers and surplus is not None and not own_method else []
+    # The last tier is then only a safety net, which should be quick to compile.
+    sets_suffice = penalty._polyhedral and w.ndim == 1 and bool(sizes) and sizes[-1] >= _roomy(n)
+
     def tier(size: int | None) -> Tier:
         width = size or p
-        as_gram = model.quadratic and width <= 2 * n if size else gram
-        factors = gathers and face is not None and w.ndim == 1 and width <= _MOST_FACTORED
-        if not factors:
-            return Tier(size, as_gram, 0, 100)
-        # A support is rarely much larger than the number of rows.
-        capacity = min(width, n + n // 4 + 8)
+        as_gram = model.quadratic and width <= 2 * n + 16 if size else gram
+        if size is None and sets_suffice:
+            return Tier(size, as_gram, 0, 100, lean=True)
+        if not (gathers and face is not None and w.ndim == 1 and width <= _MOST_FACTORED):
+            return Tier(size, as_gram, 0, 100, lean=False)
+        capacity = min(width, _roomy(n)) if size or not penalty._polyhedral else min(width, n + 8)
+        # A round spends about as long on first-order steps as on the finish.
         newton = capacity**3 / 3 + (0 if as_gram else 2 * n * capacity**2)
         one_pass = 4 * (width**2 if as_gram else 2 * n * width) + 200 * width
-        return Tier(size, as_gram, capacity, int(min(max(newton / one_pass, 16), 50)))
+        return Tier(size, as_gram, capacity, int(min(max(2 * newton / one_pass, _FEWEST_STEPS), 80)), lean=True)
 
-    sizes: list[int] = []
-    if gathers and surplus is not None and not own_method:
-        size = 64 if n <= 64 else 128
-        while 4 * size <= p and (not sizes or sizes[-1] < 1.25 * n):
-            sizes.append(size)
-            size *= 4
     packs = not (isinstance(design, Operator) or penalty._calls_user or not model.loss.has_conjugate)
     return Plan(gram, tuple(map(tier, (*sizes, None))), packs)
+
+
+def _roomy(n: int) -> int:
+    """A size that holds a support of n with room for newcomers."""
+    return 8 * (n // 6 + 2)
+
+
+def _set_sizes(n: int, p: int, gram: bool) -> list[int]:
+    """Few, since each is a loop to compile."""
+    largest = min(_roomy(n), p // 3)
+    if p <= _MOST_FACTORED and (gram or 4 * _roomy(n) > p):
+        return []
+    sizes = [largest]
+    while sizes[0] > 256:
+        sizes.insert(0, min(max(sizes[0] // 5, 128), 1024))
+    return sizes

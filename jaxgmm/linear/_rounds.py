@@ -74,7 +74,7 @@ def start(task: Task, slope: Slope, lipschitz: Array, sets: tuple[Any, ...], sta
     problem, options, count = task.problem, task.options, jnp.int32(0)
     valid = options.valid() & problem.penalty.valid() & (options.method is None or options.method._valid())
     value, plain = _value(problem, slope), certify(problem, slope, lipschitz)
-    status = jnp.where((status == RUNNING) & ~tree.is_finite((slope, value)), Status.NON_FINITE, status)
+    status = jnp.where((status == RUNNING) & ~jnp.isfinite(value + plain.steepness), Status.NON_FINITE, status)
     status = jnp.where(valid, status, Status.INVALID).astype(jnp.int32)
     history = None if options.history is None else histories.blank(options.history, value, problem.penalty.has_value)
     counts = Counts(count, count + 1, count, count, count, count)
@@ -107,7 +107,7 @@ def _round(plan: Plan, bar: progress.Bar | None, task: Task, old: State, live: A
     value, plain = _value(problem, slope), certify(problem, slope, gain.lipschitz)
     fall = old.value - value if problem.penalty.has_value else jnp.abs(old.value - value)
     fell = fall > 8 * epsilon(value) * (jnp.abs(value) + problem.depth)
-    better = (fell | (plain.residual < old.plain.residual)) & tree.is_finite((slope, value))
+    better = (fell | (plain.residual < old.plain.residual)) & jnp.isfinite(value + plain.steepness)
     sign = better & (fell | (plain.residual < old.plain.residual / 2))
     counts = Counts(
         steps=gain.steps,
@@ -152,18 +152,19 @@ def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain
     method._check(problem)
     run = loop.begin(problem, method, slope, state.lipschitz, problem.curvature, live)
     run = run._replace(grads=counts.grads, history=gain.history)
+    if tier.lean and options.method is None and options.history is None:
+        run = run._replace(patience=None)
     run = loop.advance(problem, method, run, loop.Budget(aim, steps, -counts.steps))
     point, grads = method._answer(run.state).point, run.grads
-
     if tier.capacity:
-        # Without a gap, or with one of second order, a small residual does not yet make w accurate.
-        blunt = ~jnp.asarray(problem.has_dual(point.x[0])) | jnp.any(problem.scaled._modulus(point.x[0]) > 0)
-        needed = jnp.where(run.status == Status.CONVERGED, blunt & ~crowded, run.steps < left) & ~loop.has_failed(run)
-        point, taken = finish(problem, point, tier.capacity, tol, live & needed)
+        needed = live & ~loop.has_failed(run) & ((run.steps < left) | (run.status == Status.CONVERGED))
+        point, taken = finish(problem, point, tier.capacity, tol, needed)
         grads += taken
     x = point.x if tier.size is None else (w.at[chosen.rows].set(point.x[0]), *point.x[1:])
     lipschitz = run.state.search.lipschitz
-    lipschitz = jnp.where(jnp.isfinite(lipschitz), lipschitz, state.lipschitz)
+    lipschitz = jnp.where(
+        jnp.isfinite(lipschitz), jnp.maximum(lipschitz, epsilon(tol) * problem.curvature), state.lipschitz
+    )
     new = _Gain(x, lipschitz, run.status, counts.steps + run.steps, grads, None, ())
     return tree.select(live, new, gain._replace(history=None, sets=()))._replace(history=run.history, sets=sets)
 

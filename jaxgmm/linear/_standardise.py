@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm import _tree as tree
 from jaxgmm._problem import Point, Slope
 from jaxgmm.linear._design import Dense, Moments, by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
-from jaxgmm.linear._losses import Squared
+from jaxgmm.linear._losses import Loss, Squared
 from jaxgmm.linear._model import Model, Quadratic, composite
 from jaxgmm.linear._scaled import Scaled
 from jaxgmm.prox._base import Penalty
@@ -53,11 +52,11 @@ class Standard(NamedTuple):
 def standardise(data: Data, penalty: Penalty) -> Standard:
     dtype, loss, intercept = data.working_dtype, data.loss, data.fit_intercept
     design, y, (n, p) = data.design.astype(dtype), data.y.astype(dtype), data.design.shape
-    finite, valid = tree.is_finite(y), jnp.all(loss.allows(y) | ~jnp.isfinite(y))
+    # NaN and inf show in F(0) or in the first gradient.
+    valid = jnp.bool_(True) if loss.targets == Loss.targets else jnp.all(loss.allows(y) | ~jnp.isfinite(y))
     weights = jnp.asarray(1 / n, dtype)
     if data.weights is not None:
         weights = data.weights.astype(dtype)
-        finite &= tree.is_finite(weights)
         valid &= ~jnp.any(weights < 0) & jnp.any(weights != 0)
         weights /= unit_for(jnp.max(weights))
         weights /= jnp.sum(weights)
@@ -92,7 +91,7 @@ def standardise(data: Data, penalty: Penalty) -> Standard:
     depth, curvature, in_range = lax.stop_gradient(_scales(model, null, slopes))
     null_gradient = gradient[0] if len(x) > 1 and loss.has_conjugate else None
     model = model._replace(depth=depth, curvature=curvature, null_gradient=null_gradient)
-    return Standard(model, null, moments, factor, y_mean, finite & tree.is_finite(moments) & in_range, valid)
+    return Standard(model, null, moments, factor, y_mean, in_range, valid)
 
 
 def _centred(y: Array, weights: Array) -> tuple[Array, Array]:

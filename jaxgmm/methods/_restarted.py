@@ -113,6 +113,8 @@ class Restarted(Method):
         # For a convex F the new cut lies below F at the last iterate.
         overshoot = change.estimate + downhill - gauge.energy / 2
         disproved = judged & (overshoot > 16 * change.noise + jnp.abs(downhill) / 2) & problem.penalty.has_value
+        if problem.known_convex:
+            disproved = jnp.bool_(False)
         if self._rule != "gradient":
             inner = self._method._adopt(inner, before, _undo(change), rose)
             kept = jnp.where(rose, 0, change.estimate)
@@ -133,7 +135,7 @@ class Restarted(Method):
                 due = due | uphill if self._method._capacity == 1 else due
                 due &= runs.length > (runs.steps - 1) // _MOST_RUNS
         # Without convexity no guarantee is lost by restarting early, and old cuts are false.
-        doubtful = ~runs.convex | (not problem.penalty.convex)
+        doubtful = False if problem.known_convex else ~runs.convex | (not problem.penalty.convex)
         restarted = accepted & (due | (doubtful & rose))
         inner = self._method._restart(inner, restarted, self._soft)
         if self._soft:

@@ -91,6 +91,11 @@ class Penalty(Node):
         return False
 
     @property
+    def _polyhedral(self) -> bool:
+        """Whether Ψ is known to be piecewise linear, so that a fit needs no more free coordinates than rows."""
+        return False
+
+    @property
     def _has_jacobian(self) -> bool:
         """Whether autodiff is known to give the right Jacobian of the prox."""
         return True

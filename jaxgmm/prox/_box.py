@@ -43,6 +43,10 @@ class Box(Constraint):
     def _separable(self) -> bool:
         return True
 
+    @property
+    def _polyhedral(self) -> bool:
+        return True
+
     def _bounds(self, x: Array) -> tuple[Array, Array]:
         return spread("lower", self._lower, x), spread("upper", self._upper, x)
 

@@ -111,6 +111,10 @@ class L1(_Elastic):
         self._store(alpha=alpha)
         self._set(_positive=bool(positive))
 
+    @property
+    def _polyhedral(self) -> bool:
+        return True
+
     def _strengths(self, x: Array) -> tuple[Array, None]:
         return spread("alpha", self._alpha, x), None
 

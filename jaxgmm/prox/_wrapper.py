@@ -30,6 +30,10 @@ class Wrapper(Penalty):
         return self._penalty._indicator
 
     @property
+    def _polyhedral(self) -> bool:
+        return self._penalty._polyhedral
+
+    @property
     def _has_jacobian(self) -> bool:
         return self._penalty._has_jacobian
 
