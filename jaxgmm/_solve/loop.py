@@ -110,7 +110,7 @@ def _observe(problem: Problem, method: Method, run: Run, report: Report, live: A
     if run.stationarity is None:
         residual = measure = problem.residual(answer, report.slope, report.gauge)
     else:
-        watch = stationarity.observe(run.stationarity, answer.x, report.gauge)
+        watch = stationarity.observe(run.stationarity, answer.x, report.slope, report.gauge)
         run = run._replace(stationarity=tree.select(report.accepted, watch, run.stationarity))
         residual, measure = watch.residual, watch.steepness
     waited = tree.select(live, patience.observe(problem, run.patience, measure, run.steps, report), run.patience)

@@ -200,5 +200,9 @@ def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array
 
     size = run.stationarity.size
     away = sound & (size > 0)
-    vanished = jnp.where(probe.zero_is_solution(problem, x0, curvature, away), epsilon(size) * size, -1)
-    return run._replace(grads=1 + probes + away, origin=run.origin._replace(vanished=vanished))
+    level, solved = probe.at_zero(problem, slope, curvature, away)
+    return run._replace(
+        grads=1 + probes + away.astype(jnp.int32),
+        stationarity=run.stationarity._replace(level=level),
+        origin=run.origin._replace(vanished=jnp.where(solved, epsilon(size) * size, -1)),
+    )

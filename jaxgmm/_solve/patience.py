@@ -29,7 +29,8 @@ def start(zero: Array, steps: Array) -> Patience:
 def observe(problem: Problem, old: Patience, measure: Array, steps: Array, report: Report) -> Patience:
     fall = old.fall - jnp.where(report.accepted, report.change.estimate, 0)
     noise = report.change.noise + (0 if problem.depth is None else epsilon(fall) * problem.depth)
-    progress = report.accepted & ((measure < 0.9 * old.best) | (fall > 4 * noise))
+    # A clear rise is the ripple of an accelerated method, and no more rounding than a fall is.
+    progress = report.accepted & ((measure < 0.9 * old.best) | (fall > 4 * noise) | (fall < -1000 * noise))
     rejections = jnp.where(report.accepted, 0, old.rejections + 1)
     waiting = old._replace(fall=fall, rejections=rejections, blocked=old.blocked | ~report.finite)
     renewed = start(jnp.zeros_like(fall), steps)._replace(best=jnp.fmin(measure, old.best))

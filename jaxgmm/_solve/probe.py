@@ -52,12 +52,13 @@ def first_curvature(problem: Problem, slope: Slope, needed: Array) -> tuple[Arra
     return last.curvature, last.count
 
 
-def zero_is_solution(problem: Problem, x: ArrayTree, lipschitz: Array, needed: Array) -> Array:
-    """Whether 0 is stationary. Costs a gradient where `needed`."""
+def at_zero(problem: Problem, slope: Slope, lipschitz: Array, away: Array) -> tuple[Array, Array]:
+    """f(0), or inf if f is flat there, and whether 0 is stationary. Costs a gradient if the start is `away` from 0."""
 
-    def test(_: Array) -> Array:
-        slope = problem.slope(problem.embed(tree.zeros_like(x)))
-        end, _ = prox_step(problem, slope.point.x, slope.gradient, lipschitz)
-        return needed & tree.is_finite((slope, end)) & (tree.largest(end) == 0)
+    def evaluate(known: Slope) -> Slope:
+        return tree.select(away, problem.slope(problem.embed(tree.zeros_like(known.point.x))), known)
 
-    return if_any(needed, test, jnp.zeros_like(needed))
+    slope = if_any(away, evaluate, slope)
+    end, _ = prox_step(problem, slope.point.x, slope.gradient, lipschitz)
+    level = jnp.where(tree.largest(slope.gradient) > 0, slope.smooth, jnp.inf)
+    return level, away & tree.is_finite((slope, end)) & (tree.largest(end) == 0)

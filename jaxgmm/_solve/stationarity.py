@@ -1,19 +1,22 @@
-"""The residual of a problem of unknown scale: the prox-gradient step, relative to x.
+"""The residual of a problem of unknown scale: the largest of three relative errors, each with its own weight.
 
-No constant in f, no scale of f and no unit of x enters it, and the start does not either.
+They are the prox-gradient step and the estimated distance to the solution, both beside ‖x‖, and the estimated
+error in F beside f(0) − f(x). No constant in f, no scale of f and no unit of x enters them, and the start does not.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
 from jaxgmm import _tree as tree
-from jaxgmm._problem import Gauge, epsilon
+from jaxgmm._problem import Gauge, Slope, epsilon
 
-# The estimated distance to the solution may exceed `tol`·‖x‖ by this factor, and no more.
-_LENIENCE = 1000.0
+# The relative distance, and the root of the relative error in F, may exceed `tol` by these factors.
+_DISTANCE_LENIENCE = 1000.0
+_VALUE_LENIENCE = 400.0
 _WINDOW = 8.0
 _FORGET = 0.9
 
@@ -26,14 +29,15 @@ class Stationarity(NamedTuple):
     mark: ArrayTree  # where the steepness last fell by the factor _WINDOW
     mark_steepness: Array
     reach: Array  # distance covered per unit of steepness in the last window: an estimate of 1/μ
+    level: Array  # f(0), or inf where that says nothing of the scale
 
 
 def start(x: ArrayTree, curvature: Array) -> Stationarity:
     inf = jnp.full_like(curvature, jnp.inf)
-    return Stationarity(inf, inf, tree.norm(x), curvature, x, inf, jnp.zeros_like(curvature))
+    return Stationarity(inf, inf, tree.norm(x), curvature, x, inf, jnp.zeros_like(curvature), inf)
 
 
-def observe(old: Stationarity, x: ArrayTree, gauge: Gauge) -> Stationarity:
+def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stationarity:
     lipschitz, limits = gauge.lipschitz, jnp.finfo(gauge.lipschitz.dtype)
     root, size = jnp.sqrt(lipschitz), tree.norm(x)
     measured = jnp.minimum(jnp.maximum(gauge.curvature, _FORGET * old.curvature), lipschitz)
@@ -44,13 +48,22 @@ def observe(old: Stationarity, x: ArrayTree, gauge: Gauge) -> Stationarity:
     steepness = root * jnp.sqrt(gauge.energy + jnp.where(size > 0, limits.tiny, 0)) + hidden
 
     # On an ill-conditioned problem a short step is no sign of a near solution; the past distances are.
-    reach = jnp.sqrt(tree.energy(tree.sub(x, old.mark), lipschitz)) / root / old.mark_steepness
-    reach = jnp.where(old.mark_steepness > 0, reach, 0)
-    longest = jnp.maximum(reach, old.reach)
-    step, distance = steepness / jnp.minimum(curvature, lipschitz), steepness * longest
-    residual = jnp.maximum(step, distance / _LENIENCE) / size
-    residual = jnp.where(steepness == 0, 0, residual)
+    covered = jnp.sqrt(tree.energy(tree.sub(x, old.mark), lipschitz)) / root
+    reach = jnp.where(old.mark_steepness > 0, covered / old.mark_steepness, 0)
+    longest, stiffness = jnp.maximum(reach, old.reach), jnp.minimum(curvature, lipschitz)
+
+    # Where ∇f and Ψ nearly cancel, as when x is about to vanish, their rounding error sets the scale.
+    moved = jax.tree.map(lambda leaf: leaf != 0, gauge.move)
+    pull = root * jnp.sqrt(tree.energy(tree.masked(moved, slope.gradient), 1 / lipschitz)) / 8
+    in_x = steepness / (jnp.minimum(stiffness, _DISTANCE_LENIENCE / longest) * size + pull)
+
+    # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax a scale.
+    depth = jnp.abs(old.level - slope.smooth) + 4 * epsilon(size) * jnp.abs(old.level) + tree.overlap(slope.gradient, x)
+    in_value = steepness * jnp.sqrt(jnp.maximum(longest, 1 / stiffness)) / jnp.sqrt(depth) / _VALUE_LENIENCE
+    residual = jnp.where(steepness == 0, 0, jnp.maximum(in_x, jnp.where(jnp.isfinite(depth), in_value, 0)))
 
     now = old._replace(residual=residual, steepness=steepness, size=size, curvature=curvature)
-    marked = now._replace(mark=x, mark_steepness=steepness, reach=jnp.maximum(reach, old.reach / 2))
-    return tree.select(steepness * _WINDOW < old.mark_steepness, marked, now)
+    # What was learnt far from here may not hold here.
+    far = covered > 2 * size
+    marked = now._replace(mark=x, mark_steepness=steepness, reach=jnp.where(far, 0, jnp.maximum(reach, old.reach / 2)))
+    return tree.select(far | (steepness * _WINDOW < old.mark_steepness), marked, now)

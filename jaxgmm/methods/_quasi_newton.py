@@ -98,7 +98,7 @@ class QuasiNewton(Method):
             old, turns, tried = carry
             new, report = self._safeguard._step(problem, old, guarding)
             moved = tree.largest(tree.sub(new.iterate.point.x, old.iterate.point.x)) > 0
-            turns = turns._replace(owed=turns.owed - report.accepted, stale=turns.stale | moved)
+            turns = turns._replace(owed=turns.owed - report.accepted.astype(jnp.int32), stale=turns.stale | moved)
             return new, turns, tree.select(guarding, report, tried)
 
         # The rows of the pairs are only read inside the branches, which would copy what they return.
@@ -123,10 +123,12 @@ class QuasiNewton(Method):
         turn = turn_between(base, ahead)
         descent, bend = tree.inner(base.gradient, move.x), tree.inner(turn, move.x)
 
-        # Where values cannot tell the change in F, the trapezoid rule on its gradients can.
         change = problem.change(base.slope, old, new, subgradient)
         change = change._replace(noise=change.noise + search.noise)
-        trapezoid = descent + bend / 2
+        # Where its values cannot tell how f has changed, the trapezoid rule on its gradients can. Then the same for Ψ.
+        of_penalty = problem.penalty.change(old.point.x, old.memo, x, new.memo, subgradient)
+        blend = tree.inner(tree.add(base.slope.gradient, slope.gradient), move.x) / 2 + of_penalty.bound
+        trapezoid = jnp.where(jnp.abs(blend) > 2 * of_penalty.noise, blend, descent + bend / 2)
         fall = -jnp.where(jnp.abs(change.bound) > change.noise, change.bound, trapezoid)
         gauge = base.gauge(secant)
         accepted = stepping & finite & (fall >= _ARMIJO * gauge.energy / 2)
@@ -140,7 +142,7 @@ class QuasiNewton(Method):
         refreshed = turns._replace(stale=~finite, owed=(~finite).astype(jnp.int32))
         turns = tree.select(stepping, tallied, tree.select(live, refreshed, turns))
 
-        noise = jnp.clip(2 * jnp.abs(change.estimate - trapezoid), _FORGET * search.noise, search.noise)
+        noise = jnp.clip(2 * jnp.abs(change.bound - trapezoid), _FORGET * search.noise, search.noise)
         search = tree.select(arrived, search._replace(lipschitz=lipschitz, noise=noise), search)
         state = self._safeguard._adopt(state._replace(search=search), new, change.bound, accepted)
         latest = pair_buffer.learn(pairs, move.x, turn, bend, lipschitz, arrived)
@@ -179,7 +181,7 @@ def _curvatures(move: Point, turn: Any, lipschitz: Array) -> tuple[Array, Array]
 
 
 def _after_trial(turns: Turns, accepted: Array, good: Array) -> Turns:
-    record = turns.record + (good - turns.record) / 8
+    record = turns.record + (good.astype(turns.record.dtype) - turns.record) / 8
     backtracks, streak = jnp.where(accepted, 0, turns.backtracks + 1), turns.streak + 1
     going = turns._replace(streak=streak, backtracks=backtracks, record=record)
 
