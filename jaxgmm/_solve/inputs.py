@@ -1,5 +1,6 @@
 """The user's start and functions: their checks, and the precision in which a solve takes them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,10 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._checks import require
+from jaxgmm._composite import Composite
 from jaxgmm._solve.arguments import Bound
+from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm.prox._base import real_dtype
 
 
 def checked_start(x0: Any) -> ArrayTree:
@@ -59,3 +63,8 @@ def gradient(x: ArrayTree, grad: Bound) -> ArrayTree:
     if given != wanted:
         raise ValueError(f"grad must return the shapes of x0, {wanted}, got {given}")
     return result
+
+
+def black_box(paired: Callable[..., Any], grad: Callable[..., Any] | None, penalty: Composite) -> BlackBox:
+    """The problem whose f is the first of what `paired` returns."""
+    return BlackBox(jax.jit(lambda x: jnp.asarray(paired(x)[0], real_dtype(x))), grad, penalty)

@@ -26,7 +26,6 @@ from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
 from jaxgmm.methods import Method, QuasiNewton
-from jaxgmm.prox._base import real_dtype
 
 DEFAULT_METHOD = QuasiNewton()
 DEFAULT_STEPS = 20_000
@@ -143,12 +142,11 @@ def _differentiable(
     state: Any,
     keep_state: bool,
 ) -> Solution:
-    smooth = jax.jit(lambda x: jnp.asarray(paired(x)[0], real_dtype(x)))
-    problem = BlackBox(smooth, grad, penalty)
+    problem = inputs.black_box(paired, grad, penalty)
     solution, step, trusted = frozen(lambda: _iterate(problem, start, options, lipschitz, state, keep_state))
-    condition = Optimality(solution.x, smooth, penalty.prox, step, trusted, grad)
+    condition = Optimality(solution.x, problem.fun, penalty.prox, step, trusted, grad)
     x = condition.solution(solution.x)
-    value = condition.minimum(lambda x: smooth(x) + penalty.value(x), x) if penalty.has_value else None
+    value = condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x) if penalty.has_value else None
     return dataclasses.replace(solution, x=x, value=value, aux=paired(x)[1])
 
 
@@ -186,9 +184,12 @@ def _iterate(
     )
     if bar is not None:
         bar.close(solution.num_steps, solution.residual)
-    # A solve that was asked for more digits than there are ends unconverged, and is as good as any.
-    accurate = ~loop.has_failed(run) & (run.residual <= _ACCURATE[tol.dtype.itemsize])
-    return solution, 1 / run.stationarity.curvature, solution.converged | accurate
+    return solution, 1 / run.stationarity.curvature, solution.converged | is_accurate(run)
+
+
+def is_accurate(run: loop.Run) -> Array:
+    """A solve that was asked for more digits than there are ends unconverged, and is as good as any."""
+    return ~loop.has_failed(run) & (run.residual <= _ACCURATE[run.residual.dtype.itemsize])
 
 
 def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> loop.Run:

@@ -26,8 +26,7 @@ class Options(Node):
     progress: bool
 
     def __init__(self, method: Any, tol: Any, max_steps: Any, history: bool, progress: bool) -> None:
-        if method is not None and not isinstance(method, Method):
-            raise TypeError(f"method must be an instance of a class in jaxgmm.methods, such as AGMM(); got {method!r}")
+        method = checked_method(method)
         if tol is not None:
             tol = real_scalar("tol", tol, lambda t: t >= 0, "non-negative")
         if isinstance(max_steps, bool):
@@ -54,3 +53,9 @@ class Options(Node):
 
     def valid(self) -> Array:
         return (self.max_steps >= 0) & (self.tol is None or self.tol >= 0)
+
+
+def checked_method(method: Any) -> Method | None:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be an instance of a class in jaxgmm.methods, such as AGMM(); got {method!r}")
+    return method

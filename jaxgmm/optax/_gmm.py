@@ -1,0 +1,145 @@
+"""The library's methods as a full-batch optax transformation."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._composite import Composite
+from jaxgmm._solve import inputs, sharding, stepwise
+from jaxgmm._solve.arguments import Bound, at_full_precision
+from jaxgmm._solve.minimize import DEFAULT_METHOD
+from jaxgmm._solve.options import checked_method
+from jaxgmm._status import Status
+from jaxgmm.methods import Method
+from jaxgmm.optax._landing import required, updates_to
+
+
+class GMMState(NamedTuple):
+    """The state of `gmm`.
+
+    Attributes:
+        count: Updates so far.
+        value: f at the new parameters, for `optax.value_and_grad_from_state`.
+        grad: Its gradient there.
+        residual: As in `Solution`: stop when it is small.
+        status: A `jaxgmm.Status`. It is `MAX_STEPS` while the method goes on; with any other, updates are zero.
+        memory: The method's own. Its contents may change between releases.
+    """
+
+    count: Array  # type: ignore[assignment]
+    value: Array
+    grad: ArrayTree
+    residual: Array
+    status: Array
+    memory: Any
+
+
+def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTransformationExtraArgs:
+    """Minimises f + Ψ on the full batch, one accepted step of a method for each update.
+
+    Call it as `optax.lbfgs`: `update(grad, state, params, value=value, grad=grad, value_fn=f)`. Both `value`
+    and `value_fn` leave Ψ out. Further keywords that `value_fn` takes are passed on to it. The method gets its
+    gradients from `value_fn`, so it must be last in a chain, and what comes before it has no effect.
+    If the parameters, `value` or a strength are not what the last update left, the method's memory is dropped.
+
+    Args:
+        penalty: Ψ, as for `minimize`.
+        method: One of `jaxgmm.methods`. `None` is our best choice.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxgmm.optax
+        >>> def f(w):
+        ...     return jnp.sum((w - jnp.array([3.0, -0.5])) ** 2) / 2
+        >>> optimizer, w = jaxgmm.optax.gmm(jaxgmm.prox.L1(1.0)), jnp.ones(2)
+        >>> state = optimizer.init(w)
+        >>> for _ in range(20):
+        ...     value, grad = optax.value_and_grad_from_state(f)(w, state=state)
+        ...     updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=f)
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(w.round(4))
+        [2. 0.]
+    """
+    chosen = checked_method(method) or DEFAULT_METHOD
+
+    def init(params: ArrayTree) -> GMMState:
+        params = inputs.checked_start(params)
+        return _init(params, Composite(penalty, params), chosen)
+
+    def update(
+        updates: ArrayTree,
+        state: GMMState,
+        params: ArrayTree | None = None,
+        *,
+        value: Array | None = None,
+        grad: ArrayTree | None = None,
+        value_fn: Callable[..., Array] | None = None,
+        **extra: Any,
+    ) -> tuple[ArrayTree, GMMState]:
+        params = required(params, "gmm")
+        if not callable(value_fn):
+            raise TypeError("jaxgmm.optax.gmm needs f: call update(grad, state, params, value=, grad=, value_fn=f)")
+        fun = Bound(inputs.value_and_aux, (Bound(_call, (value_fn, _accepted(value_fn, extra))), False))
+        return _update(fun, params, state, value, Composite(penalty, params), chosen)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _call(x: ArrayTree, function: Callable[..., Array], keywords: dict[str, Any]) -> Array:
+    return function(x, **keywords)
+
+
+def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain hands every transformation the keywords of all."""
+    if not keywords:
+        return keywords
+    parameters = inspect.signature(function).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    return {name: value for name, value in keywords.items() if takes_all or name in parameters}
+
+
+@jax.jit
+def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
+    def blank(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
+        paused = stepwise.idle(inputs.working(params), penalty, method)
+        zeros, going = jax.tree.map(jnp.zeros_like, params), jnp.int32(Status.MAX_STEPS)
+        return GMMState(jnp.int32(0), paused.smooth, zeros, paused.run.residual, going, paused)
+
+    return sharding.on_automatic_axes(blank, inputs.inexact(params), penalty, method, like=params)
+
+
+@jax.jit
+@at_full_precision
+def _update(
+    fun: Bound, params: ArrayTree, state: GMMState, value: Array | None, penalty: Composite, method: Method
+) -> tuple[ArrayTree, GMMState]:
+    paired = sharding.portable(fun, inputs.working(params))
+    updates, state = sharding.on_automatic_axes(_step, paired, params, state, value, penalty, method, like=params)
+    return jax.tree.map(sharding.matched, updates, params), state
+
+
+def _step(
+    paired: Callable[..., Any],
+    params: ArrayTree,
+    state: GMMState,
+    value: Array | None,
+    penalty: Composite,
+    method: Method,
+) -> tuple[ArrayTree, GMMState]:
+    problem, x = inputs.black_box(paired, None, penalty), inputs.working(params)
+    run = stepwise.resume(problem, method, state.memory, x, problem.fun(x) if value is None else value)
+    run = stepwise.step(problem, method, run)
+    updates = updates_to(stepwise.answer(method, run), params, penalty)
+
+    reached = optax.apply_updates(params, updates)
+    value, grad = jax.value_and_grad(lambda new: problem.fun(inputs.working(new)))(reached)
+    paused = stepwise.pause(run, inputs.working(reached), value, penalty)
+    residual = jnp.where(run.status == Status.CONVERGED, 0, run.residual)
+    return updates, GMMState(state.count + 1, value, grad, residual, run.status, paused)

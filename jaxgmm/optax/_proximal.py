@@ -1,0 +1,117 @@
+"""Any coordinate-wise optax optimiser, followed by a prox in its own metric."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm import _tree as tree
+from jaxgmm._checks import real_scalar
+from jaxgmm._composite import Composite
+from jaxgmm._solve import inputs
+from jaxgmm._solve.arguments import at_full_precision
+from jaxgmm.optax import _metric as metric
+from jaxgmm.optax._landing import required, updates_to
+from jaxgmm.prox import Penalty
+
+
+class ProximalState(NamedTuple):
+    """The state of `proximal`.
+
+    Attributes:
+        num_steps: Updates so far.
+        inner_state: The state of the wrapped optimiser.
+        gains: What its momentum would hold after a constant gradient of 1.
+    """
+
+    num_steps: Array
+    inner_state: Any
+    gains: list[Array]
+
+
+def proximal(
+    optimizer: optax.GradientTransformation, penalty: Any, *, strength: optax.ScalarOrSchedule = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Trains on mini-batches with a penalty, to exact zeros and within constraints.
+
+    After each update of `optimizer` comes the prox of Ψ, with the step that the optimiser itself took along
+    each coordinate: its schedule, momentum and adaptive scaling included. So the problem that is solved is
+    loss + Ψ, whichever the optimiser. Coordinates that Ψ couples, such as a group, share their shortest step.
+    Leave Ψ out of the loss, and put nothing that changes the updates after this in a chain.
+
+    Args:
+        optimizer: One that scales an average of gradients coordinate by coordinate, such as `optax.sgd`,
+            `adam`, `adamw`, `rmsprop` or `adagrad`, with its learning rate. `init` refuses others.
+        penalty: Ψ, as for `minimize`: one penalty, or a pytree prefix of the parameters with penalties and `None`.
+        strength: A factor on Ψ, or a schedule of it. Constraints hold at any strength.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxgmm.optax
+        >>> optimizer, w = jaxgmm.optax.proximal(optax.sgd(0.5), jaxgmm.prox.L1(1.0)), jnp.ones(2)
+        >>> state = optimizer.init(w)
+        >>> for _ in range(20):
+        ...     updates, state = optimizer.update(w - jnp.array([3.0, -0.5]), state, w)
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(w.round(4))
+        [2. 0.]
+    """
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-3); got {optimizer!r}")
+    if not callable(strength):
+        real_scalar("strength", strength, lambda s: (s >= 0) & (s < np.inf), "finite and non-negative")
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(params: ArrayTree) -> ProximalState:
+        params = required(params, "proximal")
+        jax.eval_shape(Composite(penalty, params).project, inputs.working(params))
+        metric.check(inner, params)
+        state = inner.init(params)
+        return ProximalState(jnp.int32(0), state, metric.first_gains(state))
+
+    @at_full_precision
+    def update(
+        updates: ArrayTree, state: ProximalState, params: ArrayTree | None = None, **extra: Any
+    ) -> tuple[ArrayTree, ProximalState]:
+        params = required(params, "proximal")
+        steps, gains = metric.steps(inner, updates, state.inner_state, state.gains, extra)
+        moves, inner_state = inner.update(updates, state.inner_state, params, **extra)
+        factor = strength(state.num_steps) if callable(strength) else strength
+        updates = _after_prox(Composite(penalty, params), params, moves, steps, factor)
+        return updates, ProximalState(optax.safe_increment(state.num_steps), inner_state, gains)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit
+def _after_prox(penalty: Composite, params: ArrayTree, moves: ArrayTree, steps: ArrayTree, factor: Any) -> ArrayTree:
+    x = inputs.working(params)
+    moves = jax.tree.map(lambda move, like: move.astype(like.dtype), moves, x)
+    steps = jax.tree.map(lambda step, like: step.astype(like.real.dtype), steps, x)
+
+    def stepped(part: Penalty | None, x: Any, move: Any, step: Any) -> Any:
+        if part is None:
+            return x + move
+        step = jax.tree.map(lambda s: jnp.maximum(s.real, 0), step)
+        if not part._separable:
+            shared = _shared_step(part, step)
+            # The move shrinks with the step, or the fixed points would be those of another problem.
+            move = jax.tree.map(lambda m, s: m * jnp.where(s > shared, shared / jnp.where(s > 0, s, 1), 1), move, step)
+            step = shared
+        return part._prox(tree.add(x, move), jax.tree.map(lambda s: jnp.asarray(factor, s.dtype) * s, step))
+
+    target = penalty.map(stepped, x, moves, steps)
+    # A traced strength cannot be refused, and optax has no status to tell of it.
+    sound = penalty.valid() & (factor >= 0)
+    return jax.tree.map(lambda update: jnp.where(sound, update, jnp.nan), updates_to(target, params, penalty))
+
+
+def _shared_step(part: Penalty, step: Any) -> Array:
+    """The shortest step in each block of coordinates that the penalty couples."""
+    curvature = jax.tree.map(lambda s: 1 / s, step)
+    return 1 / (part._pool(curvature) if isinstance(curvature, jax.Array) else tree.largest(curvature))
