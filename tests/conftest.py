@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-# Four simulated devices for the sharding tests; every other test uses the first.
-jax.config.update("jax_num_cpu_devices", 4)
+# Eight simulated devices for the sharding tests; every other test uses the first.
+jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm import _tree as tree
-from jaxgmm._lanes import while_any
+from jaxgmm._lanes import typed_as, while_any
 
 SOLVERS = ("pairwise", "fgm")
 
@@ -57,7 +57,7 @@ def _pairwise(program: Program, start: Array, steps: int, tol: float, live: Arra
         given = jnp.where(donor & needed, amount, 0)
         return weights - given + jnp.where(slots == best, jnp.sum(given), 0), jnp.where(needed, taken + 1, taken)
 
-    return jax.lax.fori_loop(0, steps, exchange, (start, jnp.int32(0)))
+    return jax.lax.fori_loop(0, steps, exchange, typed_as(live, (start, jnp.int32(0))))
 
 
 class _Descent(NamedTuple):

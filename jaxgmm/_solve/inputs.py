@@ -9,7 +9,7 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._checks import require
+from jaxgmm._checks import is_traced, require
 from jaxgmm._composite import Composite
 from jaxgmm._solve.arguments import Bound
 from jaxgmm._solve.blackbox import BlackBox
@@ -21,7 +21,9 @@ def checked_start(x0: Any) -> ArrayTree:
         array = leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf)
         if isinstance(array, np.ndarray) and array.dtype.kind in "OUSMm":
             raise TypeError(f"x0 must hold numbers, got {leaf!r}")
-        require("x0", array, np.isfinite, "finite")
+        # A start that is spread over devices is not fetched. The status tells if it is not finite.
+        if is_traced(array) or not isinstance(array, jax.Array) or array.is_fully_replicated:
+            require("x0", array, np.isfinite, "finite")
         return array
 
     x0 = jax.tree.map(check, x0)

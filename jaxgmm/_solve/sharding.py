@@ -15,9 +15,10 @@ T = TypeVar("T")
 
 
 def explicit_mesh(arrays: Any) -> AbstractMesh | None:
-    """The mesh, if any of the arrays is split over an explicit axis of it."""
+    """The mesh, if any of the arrays is split over an explicit axis of it, or may be by an enclosing `vmap`."""
     shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays))
-    return next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
+    ambient = jax.sharding.get_abstract_mesh()
+    return next((each.mesh for each in shardings if any(each.spec)), ambient if ambient.explicit_axes else None)
 
 
 def on_automatic_axes(function: Callable[..., T], *args: Any, like: Any = ()) -> T:

@@ -12,6 +12,7 @@ from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._checks import static_int
 from jaxgmm._lanes import if_any
+from jaxgmm._lanes import typed_as
 from jaxgmm._problem import Iterate, Point, Problem, Slope, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step
@@ -156,7 +157,7 @@ class AGMM(BundleMethod):
             raised = jnp.where(holds, jnp.minimum(raised, ceiling), candidate)
             return tree.select(holds, (weights, raised), valid), raised, holds, steps + jnp.where(going, taken, 0)
 
-        first = (start, guarantee), guarantee, trial.accepted, jnp.int32(0)
+        first = typed_as(trial.accepted, ((start, guarantee), guarantee, trial.accepted, jnp.int32(0)))
         (weights, guarantee), _, _, steps = jax.lax.fori_loop(0, self._newton_steps, improve, first)
         return weights, guarantee, steps
 
