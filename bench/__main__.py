@@ -16,7 +16,7 @@ SUITES = (
     "blackbox",
     "paper",
     "paper_timing",
-    "sweep_linear",
+    "accuracy", "sweep_linear",
     "sweep_minimize",
 )
 

@@ -120,6 +120,6 @@ def _traced(request: Request, alphas: Array, places: Array | None, count: int) -
 def _mean_loss(data: Data, coef: Array, intercept: Array, shares: Array) -> Array:
     dtype = shares.dtype
     coef, intercept = coef.astype(dtype), intercept.astype(dtype)
-    z = data.design.astype(dtype).product(coef) + intercept[None]
+    z = data.design.product(coef) + intercept[None]
     terms = data.loss.values(z, data.y)
     return jnp.sum(jnp.where(by_row(shares, terms) > 0, by_row(shares, terms) * terms, 0)) / jnp.sum(shares)

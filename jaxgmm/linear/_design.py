@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxgmm import _tree as tree
@@ -99,7 +100,7 @@ class Dense(Design):
         return self.matrix @ w
 
     def astype(self, dtype: Any) -> "Dense":
-        return Dense(self.matrix.astype(dtype))
+        return Dense(_cast(self.matrix, dtype))
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
@@ -141,6 +142,11 @@ class Dense(Design):
 
     def _less(self, centre: Array) -> Design:
         return Columns((self.matrix - centre[None]).T)
+
+
+def _cast(array: Any, dtype: Any) -> Any:
+    """Without a copy. JAX remembers a NumPy array's conversion by identity, across precisions, hence the view."""
+    return array.astype(dtype, copy=False).view() if isinstance(array, np.ndarray) else array.astype(dtype)
 
 
 def _standard_rows(rows: Array, moments: Moments, factor: Array) -> Array:
@@ -221,7 +227,7 @@ class Sparse(Design):
         return self.size
 
     def astype(self, dtype: Any) -> "Sparse":
-        return self._replace(entries=self.entries.astype(dtype))
+        return self._replace(entries=_cast(self.entries, dtype))
 
     def product(self, w: Array) -> Array:
         return _totals(by_row(self.entries, w) * _at(w, self.cols), self.rows, self.size[0])

@@ -57,8 +57,7 @@ class Data(Node):
             self._centre_before_rounding()
         # One dtype for each precision: integers would compile anew, and 64-bit ones could wrap.
         self._set(y=self.y.astype(self.working_dtype))
-        if isinstance(self.design, Dense | Sparse) and isinstance(_entries(self.design)[0], np.ndarray):
-            self._set(design=self.design.astype(self.working_dtype))
+        self._set(design=self.design.astype(self.working_dtype))
 
     @property
     def working_dtype(self) -> Any:
@@ -174,7 +173,8 @@ def _entries(design: Design) -> list[Any]:
 
 def _common_dtype(arrays: list[Any]) -> Any:
     floats = [array.dtype for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    return jnp.result_type(*(np.dtype(float) if dtype.itemsize > 8 else dtype for dtype in floats or [np.dtype(float)]))
+    widest = [np.dtype(float) if dtype.itemsize > 8 else dtype for dtype in floats or [np.dtype(float)]]
+    return jnp.result_type(*map(jax.dtypes.canonicalize_dtype, widest))
 
 
 def _one_hot(y: Any, num_classes: Any) -> Any:

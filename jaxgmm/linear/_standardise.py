@@ -27,8 +27,7 @@ class Standard(NamedTuple):
     valid: Array
 
     def as_quadratic(self, data: Data) -> Quadratic:
-        design = data.design.astype(self.factor.dtype)
-        gram, pull = design.gram(self.moments, self.factor, self.model.weights, self.model.y)
+        gram, pull = data.design.gram(self.moments, self.factor, self.model.weights, self.model.y)
         return Quadratic(self.model, gram, -pull, self.null.smooth)
 
     def to_user(self, data: Data, x: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -51,7 +50,7 @@ class Standard(NamedTuple):
 
 def standardise(data: Data, penalty: Penalty) -> Standard:
     dtype, loss, intercept = data.working_dtype, data.loss, data.fit_intercept
-    design, y, (n, p) = data.design.astype(dtype), data.y.astype(dtype), data.design.shape
+    design, y, (n, p) = data.design, data.y, data.design.shape
     # NaN and inf show in F(0) or in the first gradient.
     valid = jnp.bool_(True) if loss.targets == Loss.targets else jnp.all(loss.allows(y) | ~jnp.isfinite(y))
     weights = jnp.asarray(1 / n, dtype)

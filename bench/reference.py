@@ -1,0 +1,86 @@
+"""The objective of a linear model and a lower bound on its minimum, in NumPy and float64.
+
+Nothing here calls jaxgmm. By weak duality the bound holds whichever solver's coefficients it is given.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+@dataclasses.dataclass
+class Regression:
+    """The mean loss of Xw + b. For the multinomial loss, y holds one-hot rows."""
+
+    X: Any
+    y: np.ndarray
+    loss: str = "squared"
+    intercept: bool = True
+    weights: Any = None
+
+    @property
+    def shares(self) -> np.ndarray:
+        weights = np.ones(len(self.y)) if self.weights is None else np.asarray(self.weights, float)
+        return (weights / weights.sum()).reshape(-1, *[1] * (self.y.ndim - 1))
+
+    def mean(self, z: np.ndarray) -> np.ndarray:
+        if self.loss == "multinomial":
+            return special.softmax(z, axis=1)
+        return {"squared": np.asarray, "logistic": special.expit, "poisson": np.exp}[self.loss](z)  # type: ignore[operator]
+
+    def misfit(self, w: Any, b: Any) -> float:
+        """The mean loss, less that of a perfect fit."""
+        z, y = self.X @ np.asarray(w, float) + np.asarray(b, float), self.y
+        if self.loss == "squared":
+            terms = (z - y) ** 2 / 2
+        elif self.loss == "logistic":
+            terms = np.logaddexp(0, (1 - 2 * y) * z)
+        elif self.loss == "poisson":
+            terms = np.exp(z) - y * z - y + special.xlogy(y, y)
+        else:
+            terms = -y * special.log_softmax(z, axis=1)
+        return float(np.sum(self.shares * terms))
+
+    def best_intercept(self, z: np.ndarray, b: Any = 0.0) -> np.ndarray:
+        b, shares = np.zeros(self.y.shape[1:]) + b, self.shares
+        if not self.intercept:
+            return np.zeros_like(b)
+        target = np.sum(shares * self.y, axis=0)
+        for _ in range(2000):
+            fitted = np.sum(shares * self.mean(z + b), axis=0)
+            if self.loss == "squared":
+                return b + target - fitted
+            # Iterative scaling, which cannot overshoot.
+            step = np.log(target / fitted) - (np.log((1 - target) / (1 - fitted)) if self.loss == "logistic" else 0)
+            b = b + step
+            if np.abs(step).max() < 1e-15:
+                break
+        return b
+
+    def null_value(self) -> float:
+        """F(0)."""
+        return self.misfit(np.zeros((self.X.shape[1], *self.y.shape[1:])), self.best_intercept(np.zeros_like(self.y)))
+
+    def alpha_max(self) -> float:
+        z = np.zeros_like(self.y)
+        return float(np.abs(self.X.T @ (self.shares * (self.mean(z + self.best_intercept(z)) - self.y))).max())
+
+    def l1_value(self, w: Any, b: Any, alpha: float) -> float:
+        return self.misfit(w, b) + alpha * float(np.abs(np.asarray(w, float)).sum())
+
+    def l1_lower_bound(self, w: Any, b: Any, alpha: float) -> float:
+        z, y = self.X @ np.asarray(w, float), self.y
+        residual = self.mean(z + self.best_intercept(z, np.asarray(b, float))) - y
+        residual *= alpha / max(alpha, np.abs(self.X.T @ (self.shares * residual)).max())
+        means = np.maximum(y + residual, 0)
+        if self.loss == "squared":
+            terms = -residual * (y + residual / 2)
+        elif self.loss == "logistic":
+            terms = special.entr(means) + special.entr(np.maximum(1 - means, 0))
+        elif self.loss == "poisson":
+            terms = special.entr(means) + residual + special.xlogy(y, y)
+        else:
+            terms = special.entr(means)
+        return float(np.sum(self.shares * terms))
