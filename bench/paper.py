@@ -35,13 +35,14 @@ def _count(steps: float) -> str:
 
 def _medians() -> str:
     def cell(name: str, method: str, memory: int) -> str:
-        counts = [runner.run_paper(method, memory, runner.task(name, seed)).needed for seed in range(5)]
+        seeds = range(15 if name == "NNLS" else 5)  # its instances differ tenfold
+        counts = [runner.run_paper(method, memory, runner.task(name, seed)).needed for seed in seeds]
         middle, theirs = statistics.median(counts), printed.cell(name, method, memory)
         assert theirs is not None
         return f"{_count(middle)} ({_count(min(counts))}–{_count(max(counts))}); {theirs[0]}"
 
     rows = [[name, *(cell(name, *setting) for setting in _HEADLINE.values())] for name in synthetic.NAMES]
-    caption = "Iterations to a relative error of 1e-9: the median (range) over five instances; the paper's figure."
+    caption = "Iterations to a relative error of 1e-9: median (range) over 5 instances, 15 for NNLS; the paper's."
     return f"## Six methods\n\n{caption}\n\n{report.table(['problem', *_HEADLINE], rows)}"
 
 
