@@ -50,7 +50,12 @@ def _by_memory(name: str, memories: Sequence[int]) -> str:
     def cells(method: str, memory: int) -> list[str]:
         done, seconds = runner.timed(method, memory, name)
         steps, theirs = int(done.steps), printed.cell(name, method, memory)
-        ours = [_count(done.needed), f"{done.inner_steps / steps:.0f}", f"{seconds:.2f}", f"{1e3 * seconds / steps:.2f}"]
+        ours = [
+            _count(done.needed),
+            f"{done.inner_steps / steps:.0f}",
+            f"{seconds:.2f}",
+            f"{1e3 * seconds / steps:.2f}",
+        ]
         if theirs is None:
             return ours
         return [f"{a} ({b})" for a, b in zip(ours, [*theirs, f"{1e3 * theirs[2] / theirs[0]:.1f}"], strict=True)]

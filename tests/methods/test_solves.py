@@ -171,3 +171,13 @@ def test_false_cuts_of_a_nonconvex_function_do_not_stop_the_descent(method):
     sol = quick_jit(jax.vmap(lambda start: minimize(wells, start, method=method)))(starts)
     assert sol.converged.all() and np.all(sol.value < jax.vmap(wells)(starts))
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(wells)))(sol.x), 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [slow(AGMM()), slow(AMGS())])
+def test_the_ripples_of_an_unrestarted_method_are_not_taken_for_rounding(method):
+    def valley(x):
+        return jnp.sum(np.array([1, 1e-4], np.float32) * (x - 1) ** 2)
+
+    sol = quick_jit(lambda start: minimize(valley, start, method=method))(np.zeros(2, np.float32))
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, 1, atol=5e-3)
