@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -141,6 +142,12 @@ class Restarted(Method):
         if self._soft:
             inner = self._method._restart(inner, restarted & doubtful, False)
         runs = runs._replace(inner=inner.memory, length=jnp.where(restarted, 0, runs.length))
+        if self._method._capacity > 1:
+            # What reads these then waits for the step, and can reuse the storage of its temporary vectors.
+            held = inner.iterate, report.slope, report.gauge
+            iterate, slope, gauge = jax.lax.optimization_barrier(held)
+            inner = inner._replace(iterate=iterate)
+            report = report._replace(slope=slope, gauge=gauge)
         return inner._replace(memory=runs), report._replace(change=change, restarted=restarted)
 
     def _consult(self, plan: Any, guarantee: Array, change: Change) -> tuple[Any, Array]:
