@@ -16,7 +16,8 @@ SUITES = (
     "blackbox",
     "paper",
     "paper_timing",
-    "accuracy", "sweep_linear",
+    "accuracy",
+    "sweep_linear",
     "sweep_minimize",
 )
 

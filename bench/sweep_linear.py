@@ -100,12 +100,17 @@ def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, n
     truth, z = (part * rng.uniform(0.5, 2) / z.std() for part in (truth, z))
 
     # A penalty that ties coordinates together has a meaning only for columns in comparable units.
-    decades = rng.uniform(0, 8 if family.penalty in ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box") else 1)
+    decades = rng.uniform(
+        0, 8 if family.penalty in ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box") else 1
+    )
     scales = 10 ** (rng.uniform(-8 + decades, 8 - decades) + rng.uniform(-decades, decades, p))
     X, truth = X * scales, (truth.T / scales).T
     if family.loss == "squared":
         unit = 10 ** rng.uniform(-8, 8)
-        y, truth = unit * (z + family.intercept * rng.normal() + 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(n)), unit * truth
+        y, truth = (
+            unit * (z + family.intercept * rng.normal() + 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(n)),
+            unit * truth,
+        )
     elif family.loss == "poisson":
         y = rng.poisson(np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))).astype(float)
     elif family.loss == "logistic":
@@ -157,8 +162,12 @@ def _penalty(family: Family, problem: Regression, truth: np.ndarray, rng: np.ran
             units = problem.X.std(axis=0) / problem.y.std()
             return prox.NonNegative(), _Term(excess=lambda w: -cp.multiply(units, w), repair=lambda w: np.maximum(w, 0))
         case "box":
-            edge = (problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1)).astype(family.dtype).astype(float)
-            term = _Term(excess=lambda w: cp.abs(cp.multiply(1 / edge, w)) - 1, repair=lambda w: np.clip(w, -edge, edge))
+            edge = (
+                (problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1)).astype(family.dtype).astype(float)
+            )
+            term = _Term(
+                excess=lambda w: cp.abs(cp.multiply(1 / edge, w)) - 1, repair=lambda w: np.clip(w, -edge, edge)
+            )
             return prox.Box(-edge, edge), term
         case "simplex":
             return prox.Simplex(size), _Term(

@@ -1,0 +1,92 @@
+"""Batches of LASSO problems, in float32."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import skimage.data
+
+import jaxgmm
+from bench import data
+from bench.lasso_problems import planted
+from bench.reference import Regression
+
+
+@dataclasses.dataclass
+class Batch:
+    """Whichever of X, y and the weights has one axis more than usual differs by lane."""
+
+    name: str
+    X: np.ndarray
+    y: np.ndarray
+    alpha: float
+    weights: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.X, self.y, self.weights = jax.tree.map(lambda a: np.ascontiguousarray(a, np.float32), self.arrays)
+
+    def __len__(self) -> int:
+        return len(self.y if self.weights is None else self.weights)
+
+    @property
+    def arrays(self) -> tuple[Any, Any, Any]:
+        return self.X, self.y, self.weights
+
+    @property
+    def axes(self) -> tuple[int | None, ...]:
+        return 0 if self.X.ndim == 3 else None, 0 if self.y.ndim == 2 else None, None if self.weights is None else 0
+
+    @property
+    def intercept(self) -> bool:
+        return self.weights is not None
+
+    def lanes(self, chosen: Any) -> tuple[Any, ...]:
+        return tuple(
+            array if axis is None else array[chosen] for array, axis in zip(self.arrays, self.axes, strict=True)
+        )
+
+    def regression(self, lane: int) -> Regression:
+        X, y, weights = self.lanes(lane)
+        return Regression(X.astype(float), y.astype(float), "squared", self.intercept, weights)
+
+    def solver(self) -> Any:
+        """`(X, y, weights, tol)` to coefficients and intercepts, jitted."""
+
+        def one(X: Any, y: Any, weights: Any, tol: Any) -> Any:
+            fit = jaxgmm.lasso(X, y, self.alpha, sample_weight=weights, fit_intercept=self.intercept, tol=tol)
+            return fit.coef, fit.intercept
+
+        return jax.jit(jax.vmap(one, (*self.axes, None)))
+
+
+def targets() -> Batch:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 500))
+    y = planted(X, 20, rng, (256,)).T
+    return Batch("256 targets, 200 × 500", X, y, 0.05 * np.abs(y @ X).max(axis=1).mean() / 200)
+
+
+def patches(count: int) -> Batch:
+    """8 × 8 patches of a photograph, on an overcomplete cosine dictionary."""
+    waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
+    waves[:, 1:] -= waves[:, 1:].mean(axis=0)
+    waves /= np.linalg.norm(waves, axis=0)
+    windows = np.lib.stride_tricks.sliding_window_view(skimage.data.camera() / 255, (8, 8))
+    y = windows[tuple(np.random.default_rng(0).integers(len(windows), size=(2, count)))].reshape(count, 64)
+    return Batch(f"{count:,} patches, 64 × 256", np.kron(waves, waves), y - y.mean(axis=1, keepdims=True), 0.05 / 64)
+
+
+def batches(quick: bool) -> Iterator[Batch]:
+    yield targets()
+    yield patches(1000 if quick else 10_000)
+    if quick:
+        return
+    rng = np.random.default_rng(0)
+    X, y = data.load("breast_cancer", None)  # type: ignore[misc]
+    X, counts = data.standardised(X), rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
+    yield Batch("200 bootstrap fits, breast cancer", X, y, 0.02 * Regression(X, y).alpha_max(), counts)
+    X = rng.standard_normal((1000, 50, 100))
+    y = np.stack([planted(design, 8, rng) for design in X])
+    yield Batch("1,000 problems, 50 × 100", X, y, 0.05 * np.abs(np.einsum("bn,bnp->bp", y, X)).max(axis=1).mean() / 50)

@@ -1,0 +1,24 @@
+"""Single fits of sparse designs in float64, with an intercept, to 1e-9·F(0)."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+from bench import data as datasets
+from bench import lasso_peers, lasso_problems, race, singles
+from bench.reference import Regression
+
+
+def run(quick: bool, data: Path | None) -> None:
+    sets = {name: loaded for name in ("mushrooms", "we8there") if (loaded := datasets.load(name, data)) is not None}
+    if not sets:
+        rng = np.random.default_rng(0)
+        X = scipy.sparse.random_array((5000, 3000), density=0.005, rng=rng, format="csr")
+        sets["random, 5000 × 3000"] = X, lasso_problems.planted(X, 100, rng)
+    results = [
+        singles.race_at(name, Regression(X, y), ratio, with_jaxopt=False)
+        for name, (X, y) in sets.items()
+        for ratio in ((0.1,) if quick else (0.1, 0.01))
+    ]
+    race.publish("sparse", results, lasso_peers.PACKAGES[:3])

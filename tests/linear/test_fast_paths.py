@@ -1,0 +1,96 @@
+"""Each cheaper problem gives scikit-learn's answer, and lowers for accelerators."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from sklearn.linear_model import ElasticNet, Lasso
+
+from bench.reference import Regression
+from jaxgmm import Status, lasso, linear, prox
+from tests.linear.small import assert_fit, correlated
+
+slow = pytest.mark.slow
+TIGHT = {"tol": 1e-14, "max_iter": 10**6}
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(30, 400), pytest.param((400, 1200), marks=slow), (3000, 100)],
+    ids=["working set", "tiers", "Gram matrix by blocks"],
+)
+def test_shapes(shape, dtype):
+    X, y = correlated(*shape)
+    for ratio in (0.3, 0.02):
+        alpha = ratio * Regression(X, y).alpha_max()
+        right = Lasso(alpha, **TIGHT).fit(X, y)
+        assert_fit(lasso(X, y, alpha), right.coef_, right.intercept_)
+
+
+@slow
+def test_a_support_that_outgrows_every_working_set():
+    X, y = correlated(30, 400)
+    right = ElasticNet(0.5, l1_ratio=0.02, **TIGHT).fit(X, y)
+    assert np.count_nonzero(right.coef_) > 200
+    assert_fit(linear.fit(X, y, prox.ElasticNet(0.5, 0.02), tol=1e-14), right.coef_, right.intercept_)
+
+
+@slow
+def test_groups_that_are_larger_than_the_working_set():
+    X, y = correlated(20, 400)
+    groups = np.arange(400) // 100
+    alpha = 0.5 * linear.alpha_max(X, y, prox.GroupLasso(1.0, groups))
+    fit = linear.fit(X, y, prox.GroupLasso(alpha, groups), tol=1e-13)
+    pulls, w = ((y - fit.predict(X)) @ X / 20).reshape(4, 100), np.reshape(fit.coef, (4, 100))
+    norms = np.linalg.norm(w, axis=1)
+    assert norms.any() and np.all(np.linalg.norm(pulls, axis=1) <= alpha * (1 + 1e-6))
+    np.testing.assert_allclose(pulls * norms[:, None], alpha * w, atol=1e-6)
+
+
+def test_packed_lanes_of_unequal_difficulty():
+    X, _ = correlated(24, 60)
+    rng = np.random.default_rng(1)
+    targets, alphas = rng.standard_normal((101, 24)), np.geomspace(2, 0.005, 101)
+    targets[17, 0], alphas[60] = np.nan, -1
+    fits = jax.vmap(lambda y, alpha: lasso(X, y, alpha))(targets, alphas)
+    assert fits.status[17] == Status.NON_FINITE and fits.status[60] == Status.INVALID
+    assert fits.num_steps[0] == 0 and fits.num_steps[-1] > 2 * fits.num_steps[40]
+    for lane in set(range(101)) - {17, 60}:
+        right = Lasso(alphas[lane], **TIGHT).fit(X, targets[lane])
+        assert_fit(jax.tree.map(lambda leaf, lane=lane: leaf[lane], fits), right.coef_, right.intercept_)
+
+
+@slow
+def test_nested_batches_with_a_design_for_each_lane():
+    designs, targets = map(np.stack, zip(*(correlated(12, 20, seed) for seed in range(40)), strict=True))
+    fits = jax.vmap(lambda alpha: jax.vmap(lambda X, y: lasso(X, y, alpha))(designs, targets))(np.array([0.05, 1.0]))
+    right = [[Lasso(a, **TIGHT).fit(X, y).coef_ for X, y in zip(designs, targets, strict=True)] for a in (0.05, 1.0)]
+    assert_fit(fits, right)
+
+
+def test_a_shared_design_is_not_copied_for_each_lane():
+    X, y = correlated(100, 300)
+    batch = jax.jit(jax.vmap(lambda weights: lasso(X, y, 0.1, sample_weight=weights).coef))
+    memory = batch.lower(np.ones((1000, 100))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 1000 * X.nbytes / 4
+
+
+def test_a_packed_batch_exports_with_full_precision():
+    X, y = (part.astype(np.float32) for part in correlated(30, 400))
+    batch = jax.jit(jax.vmap(lambda y: lasso(X, y, 0.1).coef))
+    text = jax.export.export(batch, platforms=["cuda", "rocm", "tpu"])(np.tile(y, (600, 1))).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_the_program_stays_small():
+    X, y = correlated(30, 400)
+    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6000
+
+
+def test_strict_promotion():
+    X, y = correlated(30, 400)
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(lambda: lasso(X, y > 3, 0.1, loss="logistic")).coef.shape == (400,)
+        assert jax.eval_shape(lambda: lasso(X, np.c_[y, y], 0.1, sample_weight=y * y)).coef.shape == (400, 2)
