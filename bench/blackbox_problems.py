@@ -1,6 +1,7 @@
 """Problems that a solver sees only as f and a prox."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,31 @@ class Task:
     l2: float = 0.0  # the strength of a ridge,
     bounds: tuple[float, float] | None = None  # or a box
     convex: bool = True
+    work: int | None = None  # of a step, where that is far more than the size of the data
+
+    @functools.cached_property
+    def _on_device(self) -> Any:
+        return jax.device_put((self.penalty, self.args))
 
     def objective(self, x: Any) -> float:
-        x = jnp.asarray(x).reshape(self.x0.shape)
-        return float(self.fun(x, *self.args) + self.penalty.value(x))
+        return float(_objective(self.fun, np.reshape(x, self.x0.shape), *self._on_device))
+
+    @functools.cached_property
+    def lipschitz(self) -> float:
+        """The largest curvature at the start, for the peers that have to be told one."""
+        guess = np.random.default_rng(0).standard_normal(self.x0.shape)
+        return float(_top_curvature(self.fun, self.x0, guess, self.args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _objective(fun: Callable[..., Array], x: Array, penalty: prox.Penalty, args: Any) -> Array:
+    return fun(x, *args) + penalty.value(x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _top_curvature(fun: Callable[..., Array], x: Array, guess: Array, args: Any) -> Array:
+    _, hessian = jax.linearize(lambda x: jax.grad(fun)(x, *args), x)
+    return jnp.linalg.norm(jax.lax.fori_loop(0, 200, lambda _, v: hessian(v / jnp.linalg.norm(v)), guess))
 
 
 def squared(w: Array, A: Array, y: Array) -> Array:
@@ -104,16 +126,16 @@ def _deblurring() -> Task:
     pixels = np.arange(len(image))
     kernel = np.exp(-((pixels[:, None] - pixels) ** 2) / 4.5) / np.sqrt(4.5 * np.pi)
     seen = kernel @ image @ kernel + 0.01 * np.random.default_rng(0).standard_normal(image.shape)
-    return Task(
-        "deblurring", "other", blurred_misfit, (kernel, seen), np.zeros_like(image), prox.Box(0, 1), bounds=(0, 1)
-    )
+    start, box = np.zeros_like(image), prox.Box(0, 1)
+    return Task("deblurring", "other", blurred_misfit, (kernel, seen), start, box, bounds=(0, 1), work=len(image) ** 3)
 
 
 def _completion() -> Task:
     rng = np.random.default_rng(0)
     full = rng.standard_normal((60, 4)) @ rng.standard_normal((4, 40)) + 0.1 * rng.standard_normal((60, 40))
     mask = (rng.random(full.shape) < 0.35).astype(float)
-    return Task("completion", "other", observed_misfit, (mask, mask * full), np.zeros_like(full), prox.Nuclear(0.5))
+    args, start = (mask, mask * full), np.zeros_like(full)
+    return Task("completion", "other", observed_misfit, args, start, prox.Nuclear(0.5), work=full.size * 40)
 
 
 def _network() -> Task:
