@@ -22,6 +22,8 @@ from bench.blackbox_problems import Task
 JAXGMM_STEPS = 20_000
 PYTHON_GRADIENTS = 3_000
 JAXOPT_STEPS, JAXOPT_WORK = (3_000, 50_000), 10**9  # the steps are the work over the size of the data
+# Counting values calls the host for each, which is too slow for a longer solve.
+_MOST_TALLIED = 2_000
 
 
 class Cost(NamedTuple):
@@ -93,7 +95,7 @@ def by_jaxgmm(method: Any, task: Task, goal: float) -> Cost:
     good = np.flatnonzero(history.value[:steps] <= goal)
     last, values = int(good[0]) if good.size else steps - 1, None
     grads = int(history.num_grads[last])
-    if good.size:
+    if good.size and grads <= _MOST_TALLIED:
         _TALLY.reset()
         history, steps = _jaxgmm_history(method, task, max(float(history.residual[: last + 1].min()) / 2, 1e-9), 1.0)
         jax.effects_barrier()
@@ -136,7 +138,7 @@ def by_jaxopt(task: Task, goal: float) -> Cost:
         search = functools.partial(_jaxopt_steps, _tallied(task.fun), step, x0, penalty)
         _, steps, lowest = jax.device_get(search((0.0, *args), most, goal))
         values = None if step is None else int(steps)
-        if lowest <= goal and step is None:
+        if lowest <= goal and step is None and steps <= _MOST_TALLIED:
             _TALLY.reset()
             jax.block_until_ready(search((1.0, *args), int(steps), -np.inf))
             jax.effects_barrier()
