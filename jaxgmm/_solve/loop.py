@@ -65,7 +65,7 @@ def advance(problem: Problem, method: Method, run: Run, budget: Budget, bar: pro
     def one_pass(run: Run, live: Array) -> Run:
         state, report = method._step(problem, run.state, live)
         grads = run.grads + jnp.where(live, report.grads, 0)
-        run = run._replace(state=state, steps=run.steps + report.accepted, grads=grads)
+        run = run._replace(state=state, steps=run.steps + report.accepted.astype(jnp.int32), grads=grads)
         if run.patience is not None:
             run = _observe(problem, method, run, report, live)
         if run.history is not None:

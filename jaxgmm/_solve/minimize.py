@@ -167,6 +167,7 @@ def _iterate(
     tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
     bar = Bar("minimize") if options.progress else None
     run = loop.advance(problem, method, run, loop.Budget(tol, run.steps + options.max_steps, run.steps), bar)
+    run = probe.confirm(problem, run, method._answer(run.state), tol)
 
     vanished = loop.has_vanished(run)
     x = method._answer(run.state).point.x

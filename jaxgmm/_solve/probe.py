@@ -1,4 +1,4 @@
-"""What a solve learns of an unknown f before its first step."""
+"""What a solve learns of an unknown f before its first step, and after its last."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,10 @@ from jax import Array
 
 from jaxgmm import _tree as tree
 from jaxgmm._lanes import if_any, while_any
-from jaxgmm._problem import Problem, Slope, epsilon
+from jaxgmm._problem import Iterate, Problem, Slope, epsilon
+from jaxgmm._solve import stationarity
+from jaxgmm._solve.loop import Run
+from jaxgmm._status import Status
 from jaxgmm.methods._search import prox_step
 
 _MOST_PROBES = 12
@@ -62,3 +65,32 @@ def at_zero(problem: Problem, slope: Slope, lipschitz: Array, away: Array) -> tu
     end, _ = prox_step(problem, slope.point.x, slope.gradient, lipschitz)
     level = jnp.where(tree.largest(slope.gradient) > 0, slope.smooth, jnp.inf)
     return level, away & tree.is_finite((slope, end)) & (tree.largest(end) == 0)
+
+
+def confirm(problem: Problem, run: Run, answer: Iterate, tol: Array) -> Run:
+    """Turns `CONVERGED` into `STALLED` if one long step along the unsettled coordinates finds a lower F.
+
+    A variable on a far larger scale than the rest has a gradient that no norm shows, and may never have moved.
+    """
+    watch, x = run.stationarity, answer.point.x
+    needed = (run.status == Status.CONVERGED) & ~watch.settled & (watch.size > run.origin.vanished)
+
+    def improves(_: Array) -> Array:
+        slope, lipschitz, eps = problem.slope(answer.point), run.state.search.lipschitz, epsilon(tol)
+        move = stationarity.unsettled(x, tree.sub(prox_step(problem, x, slope.gradient, lipschitz)[0], x))
+        share = jnp.maximum(eps**0.5 / 32, 8 * (stationarity.VALUE_LENIENCE * tol) ** 2)
+        noise = 4 * eps * jnp.abs(slope.smooth) + run.state.search.noise
+        wanted, length = share * stationarity.depth_at(watch, slope) + 8 * noise, tree.norm(move)
+        leap = tree.add_scaled(x, wanted / (lipschitz * length), tree.scale(1 / length, move))
+        end, subgradient = prox_step(problem, leap, slope.gradient, lipschitz)
+        point = problem.embed(end)
+        trial = Iterate(point, problem.smooth(point), problem.penalty.remember(end, subgradient))
+        change = problem.change(slope, answer, trial, subgradient)
+        return needed & (change.bound + change.noise + run.state.search.noise < -wanted / 2)
+
+    refuted = if_any(needed, improves, jnp.zeros_like(needed))
+    return run._replace(
+        status=jnp.where(refuted, Status.STALLED, run.status).astype(jnp.int32),
+        residual=jnp.where(refuted, jnp.inf, run.residual),
+        grads=run.grads + needed.astype(jnp.int32),
+    )

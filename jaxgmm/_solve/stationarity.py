@@ -16,9 +16,10 @@ from jaxgmm._problem import Gauge, Slope, epsilon
 
 # The relative distance, and the root of the relative error in F, may exceed `tol` by these factors.
 _DISTANCE_LENIENCE = 1000.0
-_VALUE_LENIENCE = 400.0
+VALUE_LENIENCE = 400.0
 _WINDOW = 8.0
 _FORGET = 0.9
+_SETTLED = 1e-3
 
 
 class Stationarity(NamedTuple):
@@ -26,22 +27,24 @@ class Stationarity(NamedTuple):
     steepness: Array  # the norm of the prox gradient, plus what rounding may hide of it
     size: Array  # ‖x‖
     curvature: Array  # the largest measured lately; L itself may be far too large
+    latest: Array  # curvature
     mark: ArrayTree  # where the steepness last fell by the factor _WINDOW
     mark_steepness: Array
     reach: Array  # distance covered per unit of steepness in the last window: an estimate of 1/μ
     level: Array  # f(0), or inf where that says nothing of the scale
+    settled: Array  # every coordinate is, by its own size
 
 
 def start(x: ArrayTree, curvature: Array) -> Stationarity:
-    inf = jnp.full_like(curvature, jnp.inf)
-    return Stationarity(inf, inf, tree.norm(x), curvature, x, inf, jnp.zeros_like(curvature), inf)
+    zero, inf = jnp.zeros_like(curvature), jnp.full_like(curvature, jnp.inf)
+    return Stationarity(inf, inf, tree.norm(x), curvature, curvature, x, inf, zero, inf, jnp.bool_(True))
 
 
 def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stationarity:
     lipschitz, limits = gauge.lipschitz, jnp.finfo(gauge.lipschitz.dtype)
     root, size = jnp.sqrt(lipschitz), tree.norm(x)
-    measured = jnp.minimum(jnp.maximum(gauge.curvature, _FORGET * old.curvature), lipschitz)
-    curvature = jnp.where(gauge.curvature >= 0, measured, old.curvature)
+    latest = jnp.where(gauge.curvature >= 0, jnp.minimum(gauge.curvature, lipschitz), old.latest)
+    curvature = jnp.maximum(latest, jnp.minimum(_FORGET * old.curvature, lipschitz))
 
     # A step that is too short to change x looks like a solution.
     hidden = epsilon(size) / 8 * jnp.maximum(lipschitz, curvature) * size
@@ -58,12 +61,24 @@ def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stat
     in_x = steepness / (jnp.minimum(stiffness, _DISTANCE_LENIENCE / longest) * size + pull)
 
     # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax a scale.
-    depth = jnp.abs(old.level - slope.smooth) + 4 * epsilon(size) * jnp.abs(old.level) + tree.overlap(slope.gradient, x)
-    in_value = steepness * jnp.sqrt(jnp.maximum(longest, 1 / stiffness)) / jnp.sqrt(depth) / _VALUE_LENIENCE
+    depth = depth_at(old, slope)
+    in_value = steepness * jnp.sqrt(jnp.maximum(longest, 1 / stiffness)) / jnp.sqrt(depth) / VALUE_LENIENCE
     residual = jnp.where(steepness == 0, 0, jnp.maximum(in_x, jnp.where(jnp.isfinite(depth), in_value, 0)))
 
-    now = old._replace(residual=residual, steepness=steepness, size=size, curvature=curvature)
+    now = old._replace(residual=residual, steepness=steepness, size=size, curvature=curvature, latest=latest)
+    now = now._replace(settled=tree.largest(unsettled(x, gauge.move)) == 0)
     # What was learnt far from here may not hold here.
     far = covered > 2 * size
     marked = now._replace(mark=x, mark_steepness=steepness, reach=jnp.where(far, 0, jnp.maximum(reach, old.reach / 2)))
     return tree.select(far | (steepness * _WINDOW < old.mark_steepness), marked, now)
+
+
+def depth_at(watch: Stationarity, slope: Slope) -> Array:
+    """The scale for errors in F: what f has gained since 0, and what Ψ holds against it. It may not be finite."""
+    rounding = 4 * epsilon(watch.level) * jnp.abs(watch.level)
+    return jnp.abs(watch.level - slope.smooth) + rounding + tree.overlap(slope.gradient, slope.point.x)
+
+
+def unsettled(x: ArrayTree, move: ArrayTree) -> ArrayTree:
+    """The move on the coordinates that it still changes by a good share of themselves."""
+    return jax.tree.map(lambda leaf, step: jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0), x, move)

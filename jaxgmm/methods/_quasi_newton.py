@@ -21,7 +21,7 @@ from jaxgmm.methods._search import Search
 
 MAX_PAIRS = 32
 # The safeguard takes a step after at most this many trials, which is what keeps its rate.
-LONGEST_STREAK = 31
+_LONGEST_STREAK = 30
 _ARMIJO = 1e-4
 _MOST_BACKTRACKS = 3
 _POOR_RECORD = 0.4
@@ -53,7 +53,7 @@ class QuasiNewton(Method):
     """Limited-memory BFGS on the coordinates that the prox leaves free, safeguarded by restarted AGMM.
 
     A trial costs one gradient and ends in a prox, and it is kept only if F falls enough. The safeguard
-    takes a step after at most 31 trials, and takes over for longer and longer while trials do poorly.
+    takes a step after at most 30 trials, and takes over for longer and longer while trials do poorly.
 
     Args:
         memory: Curvature pairs kept, up to 32. Each is two vectors.
@@ -189,4 +189,4 @@ def _after_trial(turns: Turns, accepted: Array, good: Array) -> Turns:
     rest = jnp.clip(jnp.where(poor, 2 * turns.rest, turns.rest // 2), _SHORTEST_REST, _LONGEST_REST)
     owed, fresh = jnp.where(poor, turns.rest, 1), jnp.maximum(record, 1.5 * _POOR_RECORD)
     ended = Turns(owed, turns.stale, none, none, jnp.ones_like(record), fresh, rest)
-    return tree.select(poor | (backtracks > _MOST_BACKTRACKS) | (streak >= LONGEST_STREAK), ended, going)
+    return tree.select(poor | (backtracks > _MOST_BACKTRACKS) | (streak >= _LONGEST_STREAK), ended, going)

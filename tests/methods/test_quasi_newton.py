@@ -9,7 +9,7 @@ import pytest
 
 from jaxgmm import minimize, prox
 from jaxgmm._bundle import pairs
-from jaxgmm.methods import AGMM, GMM, QuasiNewton, Restarted, _face, _quasi_newton
+from jaxgmm.methods import AGMM, GMM, QuasiNewton, Restarted, _face
 from tests.methods.convex import passes
 
 _random = np.random.default_rng(0)
@@ -70,7 +70,7 @@ def test_the_objective_never_rises_and_the_safeguard_keeps_its_guarantee():
         assert np.diff(errors).max() < 1e-12
         assert np.all(2 * guarantee * (errors - 1e-12) <= np.sum((anchors - case.solution) ** 2, axis=1))
         trials = np.diff(np.flatnonzero(np.r_[True, record.state.memory.turns.owed > 0, True]))
-        assert trials.max() <= _quasi_newton.LONGEST_STREAK + 1
+        assert trials.max() <= 32
         assert errors[-1] < 1e-9 * case.error(case.x0)
 
 

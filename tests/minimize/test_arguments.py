@@ -123,7 +123,9 @@ def test_half_precision_is_solved_in_float32_and_each_leaf_keeps_its_dtype():
 @pytest.mark.slow
 def test_traced_options_are_judged_lane_by_lane_and_a_bad_guess_at_l_is_harmless():
     def lane(tol, max_steps, lipschitz):
-        return jaxgmm.minimize(misfit, START, prox.L1(0.1), args=(X, Y), tol=tol, max_steps=max_steps, lipschitz=lipschitz)
+        return jaxgmm.minimize(
+            misfit, START, prox.L1(0.1), args=(X, Y), tol=tol, max_steps=max_steps, lipschitz=lipschitz
+        )
 
     rows = [(1e-9, 999, 1e-12), (1e-9, 999, 1e12), (1e-9, 2, 1), (-1, 99, 1), (1e-9, -1, 1), (1e-9, 99, 0)]
     tol, max_steps, lipschitz = np.array(rows).T

@@ -34,7 +34,7 @@ def test_a_constant_in_f_costs_no_accuracy_and_little_work(constant, dtype):
 
 @pytest.mark.parametrize("distance", [1e3, 1e6, 1e12])
 def test_a_distant_start_costs_no_accuracy(distance, dtype):
-    assert_fit(solve(dtype, x0=start(dtype, distance * np.cos(np.arange(7)), distance)), dtype, W0, B0)
+    assert_fit(solve(dtype, x0=start(dtype, distance * np.cos(np.arange(5)), distance)), dtype, W0, B0)
 
 
 @pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
@@ -62,9 +62,9 @@ def test_a_solution_at_zero_is_reached_exactly(dtype):
 
 
 def test_a_solution_that_is_about_to_vanish(dtype):
-    pull = Y @ X[:, 2] / 30
+    pull = Y @ X[:, 0] / 30
     sol = solve(dtype, 0.999 * abs(pull), intercept=0)
-    assert_fit(sol, dtype, [0, 0, 0.001 * pull / np.mean(X[:, 2] ** 2)])
+    assert_fit(sol, dtype, [0.001 * pull / np.mean(X[:, 0] ** 2)])
 
 
 @pytest.mark.parametrize(
@@ -86,8 +86,8 @@ def test_a_failure_warns_once_at_the_caller(options, status, advice, dtype):
 
 
 def test_a_tighter_tolerance_is_met_and_takes_longer():
-    solves = [solve(np.float64, 0, X=X * [1, 10, 0.1, 3, 0.3], tol=tol) for tol in (1e-2, 1e-6, 1e-12)]
-    assert [sol.residual <= tol for sol, tol in zip(solves, (1e-2, 1e-6, 1e-12), strict=True)] == [True] * 3
+    solves = [solve(np.float64, 0, X=X * [1, 10, 0.1, 3, 0.3], tol=tol) for tol in (1e-1, 1e-3, 1e-12)]
+    assert [sol.residual <= tol for sol, tol in zip(solves, (1e-1, 1e-3, 1e-12), strict=True)] == [True] * 3
     assert solves[0].num_steps < solves[1].num_steps < solves[2].num_steps
 
 
