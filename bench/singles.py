@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bench import lasso_peers as peers
-from bench import lasso_problems, race, report
+from bench import lasso_problems, race
 from bench.reference import Regression
 
 

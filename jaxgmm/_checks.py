@@ -12,9 +12,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_hidden(tree: Any) -> bool:
+    """Whether the values cannot be looked at: they are traced, or partly held by other processes."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return is_traced(arrays) or not all(array.is_fully_addressable or array.is_fully_replicated for array in arrays)
+
+
 def real_array(name: str, value: Any) -> Any:
     """`value` as floats, in a form for which 1, 1.0 and `np.float64(1)` compile alike."""
-    if is_traced(value):
+    if is_hidden(value):
         array = jax.numpy.asarray(value)
     else:
         try:
@@ -28,7 +34,7 @@ def real_array(name: str, value: Any) -> Any:
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> None:
     """Raises unless `holds(value)` everywhere. A traced value is left to the solve's status."""
-    if is_traced(value):
+    if is_hidden(value):
         return
     array = np.asarray(value)
     good = np.asarray(holds(array))

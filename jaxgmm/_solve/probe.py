@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from jaxgmm import _tree as tree

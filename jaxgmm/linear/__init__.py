@@ -1,8 +1,8 @@
 """Penalised linear models, with scikit-learn's conventions."""
 
 from jaxgmm.linear._cross_validate import cross_validate
-from jaxgmm.linear._design import Operator
 from jaxgmm.linear._fit import fit
+from jaxgmm.linear._operator import Operator
 from jaxgmm.linear._path import alpha_max, path
 from jaxgmm.linear._result import CrossValidation, Fit, Path
 

@@ -1,22 +1,17 @@
-"""Design matrices: dense, sparse and matrix-free, and their standardised forms."""
+"""What a design matrix can do, dense ones, and the standardised form of any."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxgmm import _tree as tree
-from jaxgmm._checks import static_int
 from jaxgmm._lanes import is_sharded, lane_mean
 from jaxgmm._node import Node
-from jaxgmm._solve.arguments import Bound
-from jaxgmm.prox._numerics import nonzero, root, unit_for
+from jaxgmm.prox._numerics import root, unit_for
 
 _BLOCK_ENTRIES = 2**17
-_PROBES = 16
 
 
 class Moments(NamedTuple):
@@ -100,7 +95,7 @@ class Dense(Design):
         return self.matrix @ w
 
     def astype(self, dtype: Any) -> "Dense":
-        return Dense(_cast(self.matrix, dtype))
+        return Dense(cast(self.matrix, dtype))
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
@@ -144,7 +139,7 @@ class Dense(Design):
         return Columns((self.matrix - centre[None]).T)
 
 
-def _cast(array: Any, dtype: Any) -> Any:
+def cast(array: Any, dtype: Any) -> Any:
     """Without a copy. JAX remembers a NumPy array's conversion by identity, across precisions, hence the view."""
     return array.astype(dtype, copy=False).view() if isinstance(array, np.ndarray) else array.astype(dtype)
 
@@ -208,110 +203,3 @@ class Implicit(Design):
     def columns(self, chosen: Array | None) -> Array:
         mean, factor = (self.mean, self.factor) if chosen is None else (self.mean[chosen], self.factor[chosen])
         return (self.design.columns(chosen) - mean[:, None]) * factor[:, None]
-
-
-class Sparse(Design):
-    """Entries with their rows and columns, none of them repeated."""
-
-    _leaves = ("entries", "rows", "cols")
-    entries: Array
-    rows: Array
-    cols: Array
-    size: tuple[int, int]
-
-    def __init__(self, entries: Any, rows: Any, cols: Any, size: tuple[int, int]) -> None:
-        self._set(entries=entries, rows=rows, cols=cols, size=size)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    def astype(self, dtype: Any) -> "Sparse":
-        return self._replace(entries=_cast(self.entries, dtype))
-
-    def product(self, w: Array) -> Array:
-        return _totals(by_row(self.entries, w) * _at(w, self.cols), self.rows, self.size[0])
-
-    def adjoint(self, r: Array) -> Array:
-        return _totals(by_row(self.entries, r) * _at(r, self.rows), self.cols, self.size[1])
-
-    def moments(self, weights: Array, intercept: bool) -> Moments:
-        n, p = self.size
-        shares = _at(weights, self.rows) if weights.ndim else jnp.broadcast_to(weights, self.rows.shape)
-        counts = _totals(
-            jnp.stack([self.entries != 0, (self.entries != 0) & (shares > 0)], 1).astype(int), self.cols, p
-        )
-        centre = rest = jnp.zeros_like(self.entries, shape=(p,))
-        entries = self.entries
-        if intercept:
-            # Only a column without zeros can lie far from 0, and centring it keeps the matrix sparse.
-            common = lane_mean(lax.stop_gradient(shares))
-            centre = lax.stop_gradient(jnp.where(counts[:, 0] == n, _totals(common * entries, self.cols, p), 0))
-            entries = self._less(centre).entries
-            rest = _totals(shares * entries, self.cols, p)
-        stored = jnp.where(self.entries != 0, shares, 0)
-        full = counts[:, 1] == (jnp.sum(weights > 0) if weights.ndim else n)
-        unstored = jnp.where(full, 0, jnp.maximum(1 - _totals(stored, self.cols, p), 0))
-        unit = unit_for(_totals(stored * jnp.abs(entries), self.cols, p))
-        squares = _totals(stored * ((entries - _at(rest, self.cols)) / _at(unit, self.cols)) ** 2, self.cols, p)
-        return Moments(centre, rest, unit * root(squares + unstored * (rest / unit) ** 2))
-
-    def _less(self, centre: Array) -> "Sparse":
-        return self._replace(entries=self.entries - jnp.where(self.entries != 0, _at(centre, self.cols), 0))
-
-
-def _at(array: Array, indices: Array) -> Array:
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _totals(terms: Array, indices: Array, length: int) -> Array:
-    zeros = jnp.zeros_like(terms, shape=(length, *terms.shape[1:]))
-    return zeros.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class Operator(Design):
-    """A matrix-free design. Autodiff supplies the product with its transpose.
-
-    Args:
-        matvec: A linear function, written in JAX, from p coefficients to n predictions. Arrays bound by
-            `jax.tree_util.Partial` are traced, so new ones compile nothing.
-        shape: (n, p).
-    """
-
-    _leaves = ("_matvec",)
-    _matvec: Bound
-    _shape: tuple[int, int]
-
-    def __init__(self, matvec: Callable[[Array], Array], shape: tuple[int, int]) -> None:
-        if not callable(matvec):
-            raise TypeError(f"matvec must be a function of one vector, got {matvec!r}")
-        if not isinstance(shape, tuple | list) or len(shape) != 2:
-            raise TypeError(f"shape must be a pair (n, p), got {shape!r}")
-        self._set(_matvec=Bound(matvec, ()), _shape=tuple(static_int("shape", size, 1, 2**31 - 1) for size in shape))
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self._shape
-
-    def product(self, w: Array) -> Array:
-        if w.ndim == 2:
-            return jax.vmap(self.product, 1, 1)(w)
-        image = jnp.asarray(self._matvec(w))
-        if image.shape != self._shape[:1] or jnp.iscomplexobj(image):
-            raise ValueError(f"matvec must return a real vector of shape {self._shape[:1]}, got {jax.typeof(image)}")
-        return image.astype(w.dtype)
-
-    def adjoint(self, r: Array) -> Array:
-        return jax.vjp(self.product, jnp.zeros_like(r, shape=(self._shape[1], *r.shape[1:])))[1](r)[0]
-
-    def moments(self, weights: Array, intercept: bool) -> Moments:
-        """The spreads only precondition, so an estimate from a few fixed probes is enough."""
-        weights = jnp.broadcast_to(weights, self._shape[:1])
-        zeros = jnp.zeros_like(weights, shape=self._shape[1:])
-        probes = root(weights)[:, None] * jax.random.normal(jax.random.key(0), (len(weights), _PROBES), weights.dtype)
-        if intercept:
-            probes -= weights[:, None] * jnp.sum(probes, 0, keepdims=True)
-        images = lax.map(self.adjoint, probes.T)
-        unit = nonzero(jnp.max(jnp.abs(images), 0))
-        spread = unit * root(jnp.mean((images / unit[None]) ** 2, 0))
-        return Moments(zeros, self.adjoint(weights) if intercept else zeros, spread)

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm._checks import is_traced, one_of, require, static_int
+from jaxgmm._checks import is_hidden, is_traced, one_of, require, static_int
 from jaxgmm._node import Node
-from jaxgmm.linear._design import Dense, Design, Operator, Sparse
+from jaxgmm.linear._design import Dense, Design
 from jaxgmm.linear._losses import NAMED, Loss, UserLoss
+from jaxgmm.linear._operator import MatrixFree, Operator
+from jaxgmm.linear._sparse import Sparse
 
 _MOST_CLASSES = 100_000
 
@@ -51,7 +53,7 @@ class Data(Node):
         require("y", y, chosen.allows, chosen.targets)
         self._set(loss=chosen, fit_intercept=bool(fit_intercept), dtype=dtype, weights=_weights(sample_weight, n))
         self._set(design=design, y=y, x_offset=0.0, y_offset=0.0)
-        if fit_intercept and not is_traced((y, self.weights)):
+        if fit_intercept and not is_hidden((y, self.weights)):
             self._require_finite_intercept()
         if fit_intercept and self.working_dtype == np.float32:
             self._centre_before_rounding()
@@ -73,7 +75,7 @@ class Data(Node):
             raise ValueError("y holds only one class among the samples with weight, so the best intercept is infinite")
 
     def _centre_before_rounding(self) -> None:
-        weights = None if self.weights is None or is_traced(self.weights) else np.asarray(self.weights, float)
+        weights = None if self.weights is None or is_hidden(self.weights) else np.asarray(self.weights, float)
 
         def centred(array: Any) -> tuple[Any, Any]:
             if not isinstance(array, np.ndarray) or array.dtype.itemsize < 4 or array.dtype == np.float32:
@@ -124,7 +126,7 @@ def as_numbers(name: str, value: Any) -> Any:
 
 def as_design(X: Any) -> Design:
     if isinstance(X, Operator):
-        return X
+        return MatrixFree(X)
     sparse = sys.modules.get("jax.experimental.sparse")
     if sparse is not None and isinstance(X, sparse.BCOO | sparse.BCSR):
         return _from_bcoo(X.to_bcoo() if isinstance(X, sparse.BCSR) else X)
@@ -140,9 +142,11 @@ def as_design(X: Any) -> Design:
         X = X.tocsr(copy=True)
         X.sum_duplicates()
     X = X.tocoo(copy=False)
-    return Sparse(
-        as_numbers("X", X.data), X.row.astype(np.int32, copy=False), X.col.astype(np.int32, copy=False), X.shape
-    )
+    # Stored zeros round the count of entries up, so that a similar matrix compiles nothing.
+    grain = max(2 ** (X.nnz.bit_length() - 4), 256)
+    parts = as_numbers("X", X.data), X.row.astype(np.int32, copy=False), X.col.astype(np.int32, copy=False)
+    entries, rows, cols = (np.append(part, np.zeros(grain - X.nnz % grain, part.dtype)) for part in parts)
+    return Sparse(entries, rows, cols, X.shape)
 
 
 def _from_bcoo(X: Any) -> Sparse:
@@ -182,8 +186,8 @@ def _one_hot(y: Any, num_classes: Any) -> Any:
         if num_classes not in (None, y.shape[1]):
             raise ValueError(f"num_classes is {num_classes}, but y has {y.shape[1]} one-hot columns")
         return y
-    y = y.reshape(-1) if is_traced(y) else np.asarray(y).reshape(-1)
-    if num_classes is None and is_traced(y):
+    y = y.reshape(-1) if is_hidden(y) else np.asarray(y).reshape(-1)
+    if num_classes is None and is_hidden(y):
         raise TypeError("y is traced, so its labels do not tell the number of classes: pass num_classes")
     count = _MOST_CLASSES if num_classes is None else static_int("num_classes", num_classes, 2, _MOST_CLASSES)
     require("y", y, lambda c: (c >= 0) & (c < count) & (c % 1 == 0), f"whole class labels from 0 to {count - 1:,}")
@@ -198,7 +202,7 @@ def _weights(sample_weight: Any, n: int) -> Any:
         raise ValueError(f"sample_weight must have one entry for each of the {n} rows of X, got shape {weights.shape}")
     require("sample_weight", weights, np.isfinite, "finite, with no NaN or inf")
     require("sample_weight", weights, lambda weight: weight >= 0, "non-negative")
-    if is_traced(weights):
+    if is_hidden(weights):
         return jnp.broadcast_to(weights, (n,))
     if not np.any(weights):
         raise ValueError("sample_weight is zero for every sample; it needs at least one non-zero weight")

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 
 from jaxgmm._lanes import is_sharded
-from jaxgmm.linear._design import Operator, Sparse
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._model import Model
+from jaxgmm.linear._operator import MatrixFree
+from jaxgmm.linear._sparse import Sparse
 from jaxgmm.methods import AGMM, Method, QuasiNewton, Restarted
 
 # Before a Newton finish the method only has to find the support, so the cheapest pass wins.
@@ -46,7 +47,7 @@ def choose(data: Data, model: Model, w: jax.Array, *, on_path: bool, own_method:
     # Gathering columns would move them between devices.
     spread_out = is_sharded(design)
     most = _MOST_SPARSE_GRAM if isinstance(design, Sparse) else _MOST_GRAM_ON_PATH if on_path else _MOST_GRAM
-    gram = model.quadratic and not isinstance(design, Operator) and p <= min(most, 1.5 * n)
+    gram = model.quadratic and not isinstance(design, MatrixFree) and p <= min(most, 1.5 * n)
     gathers = gram or (design.dense and not spread_out)
     face, surplus = jax.eval_shape(lambda: (penalty._face(w), penalty._surplus(w)))
 
@@ -67,7 +68,7 @@ def choose(data: Data, model: Model, w: jax.Array, *, on_path: bool, own_method:
         one_pass = 4 * (width**2 if as_gram else 2 * n * width) + 200 * width
         return Tier(size, as_gram, capacity, int(min(max(2 * newton / one_pass, _FEWEST_STEPS), 80)), lean=True)
 
-    packs = not (isinstance(design, Operator) or penalty._calls_user or not model.loss.has_conjugate)
+    packs = not (isinstance(design, MatrixFree) or penalty._calls_user or not model.loss.has_conjugate)
     return Plan(gram, tuple(map(tier, (*sizes, None))), packs)
 
 

@@ -11,8 +11,7 @@ from jaxgmm import _tree as tree
 from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._checks import static_int
-from jaxgmm._lanes import if_any
-from jaxgmm._lanes import typed_as
+from jaxgmm._lanes import if_any, typed_as
 from jaxgmm._problem import Iterate, Point, Problem, Slope, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step

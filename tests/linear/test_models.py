@@ -81,7 +81,7 @@ def test_a_large_sparse_design_is_never_made_dense():
 
 @slow
 def test_a_full_column_of_a_sparse_design_may_lie_far_from_zero():
-    assert_fit(lasso(scipy.sparse.csc_array(X + [0, 1e7, 0, 0, -1e8]), y, 0.1), W0)
+    assert_fit(lasso(scipy.sparse.csc_array(X + np.array([0, 1e7, 0, 0, -1e8])), y, 0.1), W0)
 
 
 def cases():
