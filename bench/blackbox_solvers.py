@@ -77,29 +77,29 @@ def _jaxgmm_steps(fun: Any, method: Any, x0: Array, penalty: Any, args: Any, ste
     return jaxgmm.minimize(fun, x0, penalty, args=args, method=method, tol=0.0, max_steps=steps).x
 
 
-def _jaxgmm_history(method: Any, task: Task, tol: float, counting: float) -> tuple[Any, int]:
+def _jaxgmm_history(method: Any, task: Task, tol: float, counting: float) -> tuple[Any, int, int]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxgmm.ConvergenceWarning)
         options: dict[str, Any] = {"method": method, "tol": tol, "max_steps": JAXGMM_STEPS, "history": True}
         sol = jaxgmm.minimize(_tallied(task.fun), task.x0, task.penalty, args=(counting, *task.args), **options)
-    return jax.device_get(sol.history), int(sol.num_steps)
+    return jax.device_get(sol.history), int(sol.num_steps), int(sol.num_grads)
 
 
 def lowest_by_jaxgmm(task: Task) -> float:
-    history, steps = _jaxgmm_history(None, task, 1e-12, 0.0)
+    history, steps, _ = _jaxgmm_history(None, task, 1e-12, 0.0)
     return float(history.value[:steps].min())
 
 
 def by_jaxgmm(method: Any, task: Task, goal: float) -> Cost:
-    history, steps = _jaxgmm_history(method, task, 1e-9, 0.0)
+    history, steps, _ = _jaxgmm_history(method, task, 1e-9, 0.0)
     good = np.flatnonzero(history.value[:steps] <= goal)
     last, values = int(good[0]) if good.size else steps - 1, None
     grads = int(history.num_grads[last])
     if good.size and grads <= _MOST_TALLIED:
         _TALLY.reset()
-        history, steps = _jaxgmm_history(method, task, max(float(history.residual[: last + 1].min()) / 2, 1e-9), 1.0)
+        _, _, claimed = _jaxgmm_history(method, task, max(float(history.residual[: last + 1].min()) / 2, 1e-9), 1.0)
         jax.effects_barrier()
-        if len(_TALLY.values_by_gradient) != history.num_grads[steps - 1]:
+        if len(_TALLY.values_by_gradient) != claimed:
             raise AssertionError(f"{task.name}: num_grads is not the number of gradients that were taken")
         values = [*_TALLY.values_by_gradient, _TALLY.values][grads] - 1
     call = functools.partial(_jaxgmm_steps, task.fun, *jax.device_put((method, task.x0, task.penalty, task.args)))
