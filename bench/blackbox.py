@@ -17,7 +17,8 @@ ACCURACY = 1e-9  # F − F*, as a share of its value at the start
 SOLVERS: dict[str, Callable[[Task, float], Cost | None]] = {
     "jaxgmm": functools.partial(solvers.by_jaxgmm, None),
     "restarted ACGM": functools.partial(solvers.by_jaxgmm, Restarted(AGMM(1), rule="gradient")),
-    "jaxopt": solvers.by_jaxopt,
+    "jaxopt": functools.partial(solvers.by_jaxopt, False),
+    "jaxopt, told L": functools.partial(solvers.by_jaxopt, True),
     "copt": solvers.by_copt,
     "Anderson": solvers.by_anderson,
     "L-BFGS-B": solvers.by_lbfgsb,
@@ -64,6 +65,7 @@ def _summary(results: Results) -> str:
         grads("ACGM's gradients: unscaled", chosen=lambda t: t.family == "unscaled"),
         grads("ACGM's gradients: all convex", chosen=lambda t: t.convex),
         row("jaxopt's time: all", "jaxopt", "seconds", lambda t: True),
+        row("jaxopt's time when told L: all", "jaxopt, told L", "seconds", lambda t: True),
     ]
     return report.table(["as a multiple of jaxgmm's", "problems", "geometric mean", "least"], rows)
 

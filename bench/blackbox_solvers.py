@@ -20,8 +20,8 @@ from bench.blackbox_problems import Task
 
 # A solver that runs out of these is charged only what it has used, which flatters it.
 JAXGMM_STEPS = 20_000
-PYTHON_GRADIENTS = 3_000
-JAXOPT_STEPS, JAXOPT_WORK = (3_000, 50_000), 10**9  # the steps are the work over the size of the data
+PYTHON_GRADIENTS = 2_000
+JAXOPT_STEPS, JAXOPT_WORK = (2_000, 50_000), 5 * 10**8  # the steps are the work over the size of the data
 # Counting values calls the host for each, which is too slow for a longer solve.
 _MOST_TALLIED = 2_000
 
@@ -129,26 +129,23 @@ def _jaxopt_steps(fun: Any, step: Any, x0: Array, penalty: Any, args: Any, steps
     return x, state.iter_num, lowest
 
 
-def by_jaxopt(task: Task, goal: float) -> Cost:
-    """The faster of backtracking and the fixed step 1/L, for which it is told L."""
+def by_jaxopt(told_l: bool, task: Task, goal: float) -> Cost:
+    """With backtracking, or with the fixed step 1/L. Finding L is not charged to it."""
     x0, penalty, args = jax.device_put((task.x0, task.penalty, task.args))
     most = int(np.clip(JAXOPT_WORK // (task.work or sum(np.size(arg) for arg in task.args)), *JAXOPT_STEPS))
-
-    def cost(step: float | None) -> Cost:
-        search = functools.partial(_jaxopt_steps, _tallied(task.fun), step, x0, penalty)
-        _, steps, lowest = jax.device_get(search((0.0, *args), most, goal))
-        values = None if step is None else int(steps)
-        if lowest <= goal and step is None and steps <= _MOST_TALLIED:
-            _TALLY.reset()
-            jax.block_until_ready(search((1.0, *args), int(steps), -np.inf))
-            jax.effects_barrier()
-            values = _TALLY.values - int(steps)  # less the benchmark's own look at F
-        call = functools.partial(_jaxopt_steps, task.fun, step, x0, penalty, args)
-        call(1, None)
-        seconds = report.best_seconds(lambda: call(int(steps), None), 0.15)
-        return Cost(bool(lowest <= goal), float(lowest), int(steps), values, seconds)
-
-    return min(cost(None), cost(1 / task.lipschitz), key=lambda cost: (not cost.reached, cost.seconds))
+    step = 1 / task.lipschitz if told_l else None
+    search = functools.partial(_jaxopt_steps, _tallied(task.fun), step, x0, penalty)
+    _, steps, lowest = jax.device_get(search((0.0, *args), most, goal))
+    values = int(steps) if told_l else None
+    if lowest <= goal and not told_l and steps <= _MOST_TALLIED:
+        _TALLY.reset()
+        jax.block_until_ready(search((1.0, *args), int(steps), -np.inf))
+        jax.effects_barrier()
+        values = _TALLY.values - int(steps)  # less the benchmark's own look at F
+    call = functools.partial(_jaxopt_steps, task.fun, step, x0, penalty, args)
+    call(1, None)
+    seconds = report.best_seconds(lambda: call(int(steps), None), 0.15)
+    return Cost(bool(lowest <= goal), float(lowest), int(steps), values, seconds)
 
 
 class _Finished(Exception):

@@ -14,7 +14,7 @@ from jaxgmm._problem import Gauge, Problem, Slope
 from jaxgmm.methods._search import prox_step
 
 # The model is minimised again once the prox has shown which coordinates the step runs aground on.
-_MOST_ROUNDS = 2
+_MOST_ROUNDS = 3
 # A subgradient shortened by this factor lies inside a kink at 0, if there is one.
 _INSIDE = 0.99
 

@@ -24,7 +24,7 @@ MAX_PAIRS = 32
 _LONGEST_STREAK = 30
 _ARMIJO = 1e-4
 _MOST_BACKTRACKS = 3
-_POOR_RECORD = 0.4
+_POOR_RECORD = 0.125
 _SHORTEST_REST, _LONGEST_REST = 4, 1024
 # The factors by which one trial may move L.
 _FORGET, _LEAP = 0.9, 8.0
