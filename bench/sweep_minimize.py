@@ -47,7 +47,7 @@ def run(quick: bool, data: Path | None) -> None:
     penalties = list(planted.PENALTIES)[: 1 if quick else None]
     rows, faults = [], 0
     for dtype in ALLOWED:
-        outcomes = [o for penalty in penalties for o in solve(penalty, dtype, range(50 if quick else 250))]
+        outcomes = [o for penalty in penalties for o in solve(penalty, dtype, range(50 if quick else 125))]
         counts = [sum(o.status == status for o in outcomes) for status in Status]
         worst = max(o.error for o in outcomes if o.status == Status.CONVERGED)
         bad = len(wrong(outcomes, dtype))

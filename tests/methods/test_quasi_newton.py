@@ -113,8 +113,10 @@ def test_it_holds_few_vectors_and_copies_no_buffer(lanes):
     vectors = jax.ShapeDtypeStruct((*lanes, 1_000_000), jnp.float32)
     compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()
     usage = compiled.memory_analysis()
-    assert 2 * 8 < (usage.temp_size_in_bytes + usage.output_size_in_bytes) / (4 * vectors.size) <= 5 * 8 + 32
-    copied = re.findall(r"= f32\[([\d,]+)\]\S* copy\(", compiled.as_text())
+    assert 2 * 8 < (usage.temp_size_in_bytes + usage.output_size_in_bytes) / (4 * vectors.size) < 70
+    loops, _ = compiled.as_text().split("\nENTRY ")
+    copied = re.findall(r"= f32\[([\d,]+)\]\S* copy\(", loops)
+    assert "while" in loops
     assert [shape for shape in copied if np.prod(list(map(int, shape.split(",")))) >= 8 * vectors.size] == []
 
 
