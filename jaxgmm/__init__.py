@@ -1,5 +1,8 @@
 """Gradient methods with memory for minimising f(x) + Ψ(x), in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from jaxgmm import linear, methods, prox
 from jaxgmm._solve.minimize import minimize
 from jaxgmm._solve.result import Solution
@@ -7,3 +10,15 @@ from jaxgmm._status import ConvergenceWarning, Status
 from jaxgmm.linear._fit import lasso
 
 __all__ = ["ConvergenceWarning", "Solution", "Status", "lasso", "linear", "methods", "minimize", "prox"]
+
+# Imported on first use, since they bring in other libraries.
+_ADAPTERS = ("compat", "estimators", "optax", "plot")
+
+if _typing.TYPE_CHECKING:
+    from jaxgmm import compat, estimators, optax, plot  # noqa: F401
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name in _ADAPTERS:
+            return _importlib.import_module(f"jaxgmm.{name}")
+        raise AttributeError(f"module 'jaxgmm' has no attribute {name!r}")

@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgmm._extras import optional
 from jaxgmm._lanes import any_lane, if_any
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 def bar_type() -> Any:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError("progress=True needs tqdm: pip install 'jaxgmm[progress]'") from None
-    return tqdm
+    return optional("tqdm.auto", "progress", "progress=True").tqdm
 
 
 class Bar:

@@ -1,0 +1,38 @@
+"""Estimators for scikit-learn, with its parameters, attributes and warnings.
+
+Examples:
+    >>> from jaxgmm.estimators import Lasso
+    >>> model = Lasso(alpha=0.5).fit([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]], [3.0, -3.0, 0.1, -0.1])
+    >>> print(model.coef_.round(4))
+    [2. 0.]
+"""
+
+from jaxgmm._extras import optional as _optional
+
+_optional("sklearn", "sklearn", "jaxgmm.estimators")
+
+from jaxgmm.estimators._logistic import SparseLogisticRegression, SparseLogisticRegressionCV  # noqa: E402
+from jaxgmm.estimators._regression import (  # noqa: E402
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    MultiTaskLasso,
+    SparsePoissonRegressor,
+)
+from jaxgmm.estimators._regression_cv import ElasticNetCV, LassoCV  # noqa: E402
+
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
+    "MultiTaskLasso",
+    "SparseLogisticRegression",
+    "SparseLogisticRegressionCV",
+    "SparsePoissonRegressor",
+]
+
+# A pickle names the module of its class, and only this one is sure to stay.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,57 @@
+"""What the estimators share."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxgmm.estimators._arguments import flag
+from jaxgmm.estimators._problem import Fitted
+
+_ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
+
+
+class LinearModel(BaseEstimator):
+    """Predictions are made in NumPy, so they compile nothing."""
+
+    coef_: np.ndarray
+    intercept_: Any
+    n_iter_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        return validate_data(self, X, y, **_ACCEPTED, **checks)
+
+    def _linear_predictor(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+
+    def _start(self, warm_start: Any) -> np.ndarray | None:
+        return getattr(self, "coef_", None) if flag("warm_start", warm_start) else None
+
+
+class Regressor(RegressorMixin, LinearModel):
+    def predict(self, X: Any) -> np.ndarray:
+        """The predicted target for each row of X."""
+        return self._linear_predictor(X)
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse matrix, with a row for each target."""
+        return scipy.sparse.csr_array(np.atleast_2d(self.coef_))
+
+    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        X, y = super()._validated(X, y, y_numeric=True, **checks)
+        if scipy.sparse.issparse(y):
+            raise TypeError("y is a sparse matrix, but must be dense: pass y.toarray()")
+        return X, y.astype(float, copy=False)
+
+    def _keep(self, fit: Fitted) -> None:
+        self.coef_, self.intercept_ = fit.coef, fit.intercept[()]
+        self.n_iter_, self.dual_gap_ = fit.steps.tolist(), fit.gap[()]

@@ -1,0 +1,239 @@
+"""Regression at one strength."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+from sklearn.metrics import d2_tweedie_score
+
+from jaxgmm import prox
+from jaxgmm.estimators._arguments import elastic_net, number, sample_weights
+from jaxgmm.estimators._base import Regressor
+from jaxgmm.estimators._problem import Fitted, Problem, warn_unless_converged
+
+
+class _OneProblem(Regressor):
+    """All of y is fitted in one solve."""
+
+    _loss = "squared"
+    warm_start: bool
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits the model to X, which may be an array, a DataFrame or a sparse matrix."""
+        X, y = self._validated(X, y, multi_output=self.__sklearn_tags__().target_tags.multi_output)
+        fit = self._solve(X, y, sample_weights(sample_weight, len(y)), self._start(self.warm_start))
+        self._keep(fit)
+        warn_unless_converged(self, [fit.status])
+        return self
+
+    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+        problem = Problem(self, X, y, weights, self._loss)
+        return problem.fit(self._penalty(X.shape[1], problem.width), start)
+
+    def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        raise NotImplementedError
+
+
+class ElasticNet(_OneProblem):
+    """Minimises ‖y − Xw − b‖²/(2n) + α·l1_ratio·‖w‖₁ + α·(1 − l1_ratio)·‖w‖²/2, for each column of y.
+
+    Args:
+        alpha: The strength of the penalty.
+        l1_ratio: The share of its L1 part.
+        fit_intercept: Whether there is a b. It is never penalised.
+        max_iter: The most steps, which are `max_steps` of `linear.fit`.
+        tol: The bound on the relative duality gap. `None` is the default of `linear.fit`.
+        warm_start: Start from the last `coef_`.
+        positive: Require w ≥ 0.
+        precompute: Has no effect; nor have `copy_X`, `random_state` and `selection`. X is never changed.
+
+    Attributes:
+        coef_: Of shape (p,), or (k, p) for k > 1 targets.
+        intercept_: A scalar, or one for each column of a 2-D y.
+        n_iter_: The steps taken, for each target.
+        dual_gap_: The duality gap, for each target.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        positive: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = alpha, l1_ratio, fit_intercept, positive
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        return elastic_net(self.alpha, self.l1_ratio, self.positive)
+
+    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+        columns, solve = y.reshape(len(y), -1).T, super()._solve
+        known = [] if start is None else list(np.atleast_2d(start))
+        starts = known if len(known) == len(columns) else [None] * len(columns)
+        fits = [solve(X, column, weights, row) for column, row in zip(columns, starts, strict=True)]
+        if len(fits) == 1:
+            return fits[0]._replace(intercept=fits[0].intercept.reshape(y.shape[1:]))
+        return Fitted(*map(np.stack, zip(*fits, strict=True)))
+
+
+class Lasso(ElasticNet):
+    """Minimises ‖y − Xw − b‖²/(2n) + α‖w‖₁. It is `ElasticNet` with `l1_ratio=1`."""
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        positive: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, positive=positive)
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+
+
+class GroupLasso(_OneProblem):
+    """Minimises ‖y − Xw − b‖²/(2n) + α·Σ weight_g·‖w_g‖₂, which keeps or drops each group of features whole.
+
+    The other arguments and the attributes are those of `ElasticNet`, for one target.
+
+    Args:
+        groups: A label for each feature, or a size, for consecutive groups of it. `None` leaves each feature alone.
+        weights: One for each group, in the order of the sorted labels; 1 by default.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        groups: Any = None,
+        weights: Any = None,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha, self.groups, self.weights, self.fit_intercept = alpha, groups, weights, fit_intercept
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+
+    def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        ranks = self._ranks(p)
+        count, spare = ranks.max() + 1, padded - p
+        weights = np.ones(count) if self.weights is None else np.asarray(self.weights, float)
+        if weights.shape != (count,):
+            raise ValueError(f"weights must have an entry for each of the {count} groups, got shape {weights.shape}")
+        labels = np.append(ranks, count + np.arange(spare))
+        return prox.GroupLasso(number("alpha", self.alpha), labels, weights=np.append(weights, np.ones(spare)))
+
+    def _ranks(self, p: int) -> np.ndarray:
+        if self.groups is None or isinstance(self.groups, numbers.Integral):
+            return np.arange(p) // (
+                1 if self.groups is None else number("groups", self.groups, positive=True, whole=True)
+            )
+        labels = np.asarray(self.groups, object)
+        if labels.shape != (p,) or any(np.ndim(label) or label is None or label != label for label in labels):
+            raise ValueError(f"groups must be a size, or one label for each of the {p} features, such as [0, 0, 1]")
+        return np.unique(labels, return_inverse=True)[1]
+
+
+class MultiTaskLasso(_OneProblem):
+    """Minimises ‖Y − XWᵀ − b‖²/(2n) + α·Σ_j ‖W[:, j]‖₂, so that all targets use the same features.
+
+    The arguments are those of `ElasticNet`. `coef_` has shape (k, p), and `n_iter_` and `dual_gap_` are scalars.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha, self.fit_intercept = alpha, fit_intercept
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.copy_X, self.random_state, self.selection = copy_X, random_state, selection
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+    def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        return prox.GroupLasso(number("alpha", self.alpha), axis=1)
+
+    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+        if y.ndim != 2:
+            raise ValueError("y must have a column for each task. For mono-task outputs, use Lasso")
+        return super()._solve(X, y, weights, start)
+
+
+class SparsePoissonRegressor(_OneProblem):
+    """Minimises half the mean Poisson deviance of exp(Xw + b), plus the penalty of `ElasticNet`.
+
+    The arguments and attributes are those of `ElasticNet`, for one target. With `l1_ratio=0` it is
+    scikit-learn's `PoissonRegressor`.
+    """
+
+    _loss = "poisson"
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The expected count for each row of X."""
+        return np.exp(self._linear_predictor(X))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D², the share of the Poisson deviance that is explained."""
+        return d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        return elastic_net(self.alpha, self.l1_ratio)
+
+    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+        if np.any(y < 0):
+            raise ValueError(f"y must be non-negative for the Poisson loss, got {y.min()}")
+        if self.fit_intercept and not y[weights > 0].any():
+            raise ValueError("y is 0 for every sample with weight, so the best intercept is -inf")
+        return super()._solve(X, y, weights, start)

@@ -1,0 +1,136 @@
+"""Plots of results. Each draws on the matplotlib axis that it is given, or on a new one, and returns it."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgmm._checks import one_of
+from jaxgmm._extras import optional
+from jaxgmm._solve.result import Solution
+from jaxgmm.linear import CrossValidation, Fit, Path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "cross_validation", "path"]
+
+_MOST_NAMED = 10  # as many as matplotlib has colours
+
+
+def convergence(
+    result: Solution | Fit, ax: "Axes | None" = None, *, x: str = "steps", optimum: float | None = None, **style: Any
+) -> "Axes":
+    """The residual at each step of a solve that had `history=True`. A batch or a path gives a line for each solve.
+
+    Args:
+        result: What `minimize` or a function of `linear` returned.
+        ax: Where to draw. Pass the same axis again to compare solves.
+        x: `"steps"` or `"gradients"`.
+        optimum: F*. If it is given, F − F* is drawn in place of the residual.
+        **style: For `Axes.plot`. A `label` goes into a legend.
+    """
+    _require(result, (Solution, Fit), "the result of minimize or of a linear fit")
+    one_of("x", x, ("steps", "gradients"))
+    history = result.history
+    if history is None:
+        raise ValueError("result has no history: solve with history=True")
+    if optimum is not None and history.value is None:
+        raise ValueError("optimum needs the values of the objective, which a bare prox function does not give")
+    heights = np.asarray(history.residual) if optimum is None else np.asarray(history.value, float) - optimum
+    grads, steps = np.asarray(history.num_grads), np.asarray(result.num_steps)
+
+    ax, labelled = _axis(ax), "label" in style
+    for lane in np.ndindex(steps.shape):
+        count = steps[lane]
+        along = np.arange(1, count + 1) if x == "steps" else grads[lane][:count]
+        (line,) = ax.plot(along, heights[lane][:count], **({"marker": "."} if count == 1 else {}) | style)
+        style.pop("label", None)
+        if "c" not in style:
+            style["color"] = line.get_color()
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=x, ylabel="residual" if optimum is None else "F − F*")
+    if labelled:
+        ax.legend()
+    return ax
+
+
+def path(result: Path, ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None, **style: Any) -> "Axes":
+    """Each coefficient that is ever non-zero, against the strength. With several targets, each feature's norm.
+
+    Args:
+        result: What `linear.path` returned. A strength whose fit has not converged is marked with a cross.
+        ax: Where to draw.
+        feature_names: One for each feature. A legend then names the ten that grow largest.
+        **style: For `Axes.plot`.
+    """
+    _require(result, Path, "the result of linear.path")
+    alphas, order = _sorted(result.alphas)
+    coef = np.asarray(result.coef, float)[order]
+    heights = np.linalg.norm(coef, axis=2) if coef.ndim == 3 else coef
+    names = None if feature_names is None else list(feature_names)
+    if names is not None and len(names) != heights.shape[1]:
+        raise ValueError(f"feature_names has {len(names)} names, but there are {heights.shape[1]} features")
+
+    ax, sizes = _axis(ax), np.nan_to_num(np.abs(heights)).max(axis=0)
+    for rank, feature in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]):
+        look: dict[str, Any] = {}
+        if names is not None:
+            look = {"label": str(names[feature])} if rank < _MOST_NAMED else {"color": "0.8", "zorder": 1}
+        ax.plot(alphas, heights[:, feature], **look | style)
+    ax.set_ylabel("norm of coefficients" if coef.ndim == 3 else "coefficient")
+    return _finish(ax, alphas, np.zeros(len(alphas)), np.asarray(result.converged)[order])
+
+
+def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The mean held-out loss against the strength, with a band of one standard error and the chosen strength.
+
+    Args:
+        result: What `linear.cross_validate` returned. A strength with an unconverged fit is marked with a cross.
+        ax: Where to draw.
+        **style: For `Axes.plot`.
+    """
+    _require(result, CrossValidation, "the result of linear.cross_validate")
+    alphas, order = _sorted(result.alphas)
+    # A fold without weight has no loss.
+    losses = np.ma.masked_invalid(np.asarray(result.losses, float)[order])
+    mean = losses.mean(axis=1).filled(np.nan)
+    error = (losses.std(axis=1, ddof=1) / np.sqrt(losses.count(axis=1))).filled(np.nan)
+
+    ax, chosen = _axis(ax), float(result.alpha)
+    (line,) = ax.plot(alphas, mean, **{"label": "mean ± standard error"} | style)
+    ax.fill_between(alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
+    if not np.isnan(chosen):
+        ax.axvline(chosen, color=line.get_color(), linestyle="--", linewidth=1, label=f"alpha = {chosen:.3g}")
+    ax.set_ylabel("held-out loss")
+    return _finish(ax, alphas, mean, np.asarray(result.converged)[order].all(axis=1))
+
+
+def _require(result: Any, kind: Any, words: str) -> None:
+    optional("matplotlib", "plot", "jaxgmm.plot")
+    if not isinstance(result, kind):
+        raise TypeError(f"result must be {words}, got {type(result).__name__}")
+
+
+def _axis(ax: "Axes | None") -> "Axes":
+    return optional("matplotlib.pyplot", "plot", "jaxgmm.plot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _sorted(alphas: Any) -> tuple[np.ndarray, np.ndarray]:
+    if np.ndim(alphas) != 1:
+        raise ValueError("result is a batch: pick one with jax.tree.map(lambda leaf: leaf[i], result)")
+    order = np.argsort(np.asarray(alphas))
+    return np.asarray(alphas, float)[order], order
+
+
+def _finish(ax: "Axes", alphas: np.ndarray, heights: np.ndarray, converged: np.ndarray) -> "Axes":
+    if not converged.all():
+        ax.plot(alphas[~converged], heights[~converged], "x", color="black", label="not converged")
+    if alphas[0] > 0:
+        ax.set_xscale("log")
+    elif alphas[-1] > 0:
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0][0])
+    ax.set_xlabel("alpha")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
