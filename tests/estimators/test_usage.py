@@ -1,0 +1,144 @@
+"""The estimators among scikit-learn's tools, and with bad input."""
+
+import io
+import pickle
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.exceptions
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import datasets, linear_model
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import jaxgmm
+from jaxgmm import estimators
+from jaxgmm.estimators import _padding as padding
+
+X, y = datasets.load_diabetes(return_X_y=True)
+LABELS = np.where(y > 140, "high", "low")
+STORED = Path(__file__).parents[1] / "stored"
+QUICK = ("Lasso", "ElasticNet", "LassoCV")
+EVERY = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in estimators.__all__]
+
+
+def target(model):
+    return LABELS if is_classifier(model) else np.c_[y, -y] if isinstance(model, estimators.MultiTaskLasso) else y
+
+
+class PublicUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module == "jaxgmm.estimators" or module.split(".")[0] == "numpy", module
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_a_clone_in_a_pipeline_pickles_as_numpy_arrays(name):
+    model = getattr(estimators, name)()
+    pipeline = clone(make_pipeline(StandardScaler(), model)).fit(X, target(model))
+    assert pipeline.score(X, target(model)) > 0.4
+    copy = PublicUnpickler(io.BytesIO(pickle.dumps(pipeline[-1]))).load()
+    assert_array_equal(copy.predict(pipeline[0].transform(X)), pipeline.predict(X))
+    assert type(copy.coef_) is np.ndarray and pipeline[-1].coef_.flags.writeable
+
+
+def test_the_pickle_of_the_first_release_opens():
+    """Never write this file again. It holds Lasso(alpha=0.1), fitted to the diabetes DataFrame."""
+    model = PublicUnpickler(io.BytesIO((STORED / "lasso-0.1.0.pickle").read_bytes())).load()
+    frame = datasets.load_diabetes(as_frame=True).data
+    expected = linear_model.Lasso(0.1, tol=1e-13).fit(X, y).predict(X)
+    assert_allclose(model.predict(frame), expected, rtol=1e-6)
+    assert_allclose(clone(model).fit(frame, y).predict(frame), expected, rtol=1e-6)
+    assert list(model.feature_names_in_) == list(frame.columns)
+
+
+@pytest.mark.slow
+def test_grid_search_with_two_jobs():
+    def search(model, jobs):
+        grid = {"lasso__alpha": [0.1, 1.0, 10.0]}
+        return GridSearchCV(make_pipeline(StandardScaler(), model), grid, n_jobs=jobs, error_score="raise").fit(X, y)
+
+    ours, theirs = search(estimators.Lasso(), 2), search(linear_model.Lasso(tol=1e-13, max_iter=100_000), 1)
+    assert ours.best_params_ == theirs.best_params_
+    assert_allclose(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"], rtol=1e-6)
+
+
+def test_float64_is_kept_while_jax_is_in_float32():
+    with jax.enable_x64(False):
+        model = estimators.Lasso(0.1).fit(X + 1e3, y)
+        assert not jax.config.jax_enable_x64
+    assert_allclose(model.coef_, linear_model.Lasso(0.1, tol=1e-13).fit(X, y).coef_, rtol=1e-7)
+    assert estimators.Lasso(0.1).fit(X.astype(np.float32), y).coef_.dtype == np.float32
+
+
+def test_a_warm_start_saves_steps_and_survives_other_data():
+    model = estimators.Lasso(0.1, warm_start=True)
+    assert model.fit(X, y).n_iter_ > model.fit(X, y).n_iter_
+    assert model.fit(X[:, :4], y).coef_.shape == (4,)
+
+
+@pytest.mark.parametrize("category", [sklearn.exceptions.ConvergenceWarning, jaxgmm.ConvergenceWarning])
+def test_one_warning_answers_to_either_filter(category):
+    with pytest.warns(category, match="Raise max_iter") as caught:
+        estimators.Lasso(0.001, max_iter=0).fit(X, y)
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", category)
+        estimators.Lasso(0.001, max_iter=0).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "words"),
+    [
+        (estimators.Lasso(-1.0), (X, y), "alpha must be non-negative"),
+        (estimators.Lasso(np.nan), (X, y), "alpha must be non-negative"),
+        (estimators.Lasso("big"), (X, y), "alpha must be a number"),
+        (estimators.Lasso(max_iter=2.5), (X, y), "max_iter must be an integer"),
+        (estimators.Lasso(fit_intercept="no"), (X, y), "fit_intercept must be True or False"),
+        (estimators.Lasso(), (X, y, -np.ones(442)), "sample_weight must be non-negative"),
+        (estimators.Lasso(), (X, y * 1e200), "too large"),
+        (estimators.ElasticNet(l1_ratio=2), (X, y), "l1_ratio must be .* at most 1"),
+        (estimators.ElasticNetCV(l1_ratio=0), (X, y), "give alphas as values"),
+        (estimators.LassoCV(alphas=[]), (X, y), "alphas must be"),
+        (estimators.LassoCV(cv=[]), (X, y), "no folds"),
+        (estimators.LassoCV(), (X, y, np.arange(442) > 200), "no weight"),
+        (estimators.GroupLasso(groups=[[0, 1], [2]]), (X, y), "one label for each of the 10 features"),
+        (estimators.GroupLasso(groups=5, weights=[1.0]), (X, y), "each of the 2 groups"),
+        (estimators.MultiTaskLasso(), (X, y), "use Lasso"),
+        (estimators.SparsePoissonRegressor(), (X, -y), "y must be non-negative"),
+        (estimators.SparsePoissonRegressor(), (X, 0 * y), "y is 0 for every sample"),
+        (estimators.SparseLogisticRegression(0.1, C=1.0), (X, LABELS), "not both"),
+        (estimators.SparseLogisticRegression(class_weight={"hi": 2}), (X, LABELS), "class_weight has the keys"),
+        (estimators.SparseLogisticRegression(), (X, LABELS, LABELS == "low"), "only one class"),
+        (estimators.SparseLogisticRegressionCV(Cs=3, cv=[([0], [1])]), (X, LABELS), "fold has only one class"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input_is_named(model, data, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        model.fit(*data)
+
+
+def test_padding_wastes_little_and_leaves_few_shapes():
+    def shape(n, p):
+        return padding.padded_shape(np.broadcast_to(0.0, (n, p)))
+
+    for n, p in np.random.default_rng(0).integers(300, 5000, (200, 2)):
+        rows, columns = shape(n, p)
+        assert rows >= n and columns >= p and rows * columns < 1.27 * n * p
+    assert len({shape(n, 1000) for n in range(1025, 2049)}) == 8
+    assert shape(100_001, 1001) == (100_001, 1001)
+
+
+def test_padding_a_sparse_matrix_sums_its_duplicates_in_a_copy():
+    matrix = scipy.sparse.csr_array(([1.0, 2.0, 4.0], [5, 5, 0], np.r_[0, 2, np.full(599, 3)]), shape=(600, 300))
+    padded = padding.padded_design(matrix, np.float64, 0)
+    assert matrix.nnz == 3 and len(np.unique(padded.indices, axis=0)) == 2
+    assert_array_equal(padded.todense()[:600, :300], matrix.toarray())
