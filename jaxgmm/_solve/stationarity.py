@@ -20,6 +20,9 @@ VALUE_LENIENCE = 400.0
 _WINDOW = 8.0
 _FORGET = 0.9
 _SETTLED = 1e-3
+_MOST_UNDERSTATED = 16.0
+# The gradient may stand in for this many times ‖x‖ at the most.
+_MOST_PULL = 300.0
 
 
 class Stationarity(NamedTuple):
@@ -49,6 +52,8 @@ def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stat
     # A step that is too short to change x looks like a solution.
     hidden = epsilon(size) / 8 * jnp.maximum(lipschitz, curvature) * size
     steepness = root * jnp.sqrt(gauge.energy + jnp.where(size > 0, limits.tiny, 0)) + hidden
+    # With L far too small, a bounded set cuts the step short. The prox gradient grows no faster than L.
+    steepness *= jnp.maximum(1, gauge.curvature / lipschitz / _MOST_UNDERSTATED)
 
     # On an ill-conditioned problem a short step is no sign of a near solution; the past distances are.
     covered = jnp.sqrt(tree.energy(tree.sub(x, old.mark), lipschitz)) / root
@@ -58,6 +63,7 @@ def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stat
     # Where ∇f and Ψ nearly cancel, as when x is about to vanish, their rounding error sets the scale.
     moved = jax.tree.map(lambda leaf: leaf != 0, gauge.move)
     pull = root * jnp.sqrt(tree.energy(tree.masked(moved, slope.gradient), 1 / lipschitz)) / 8
+    pull = jnp.minimum(pull, _MOST_PULL * stiffness * size)
     in_x = steepness / (jnp.minimum(stiffness, _DISTANCE_LENIENCE / longest) * size + pull)
 
     # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax a scale.

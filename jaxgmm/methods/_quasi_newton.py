@@ -26,7 +26,7 @@ _ARMIJO = 1e-4
 _MOST_BACKTRACKS = 3
 _POOR_RECORD = 0.125
 _SHORTEST_REST, _LONGEST_REST = 4, 1024
-# The factors by which one trial may move L.
+# One trial lowers L by this factor at most. It raises L by the second, or to a secant that it has measured.
 _FORGET, _LEAP = 0.9, 8.0
 
 
@@ -117,7 +117,8 @@ class QuasiNewton(Method):
 
         secant, steepest = _curvatures(move, tree.sub(slope.gradient, base.slope.gradient), search.lipschitz)
         finite = jnp.isfinite(slope.smooth + secant)
-        lipschitz = jnp.clip(jnp.where(finite, steepest, 0), _FORGET * search.lipschitz, _LEAP * search.lipschitz)
+        most = jnp.fmax(_LEAP * search.lipschitz, secant)
+        lipschitz = jnp.where(finite, jnp.clip(steepest, _FORGET * search.lipschitz, most), search.lipschitz)
         lipschitz = jnp.maximum(lipschitz, jnp.finfo(lipschitz.dtype).tiny * 2**10)
         ahead = base_at(problem, slope, lipschitz)
         turn = turn_between(base, ahead)

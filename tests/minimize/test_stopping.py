@@ -94,16 +94,16 @@ def test_a_tighter_tolerance_is_met_and_takes_longer():
 SLICES = [
     ("elastic net", "float32"),
     ("bare L1 prox", "float64"),
-    *(pytest.param(penalty, "float32", marks=pytest.mark.slow) for penalty in ("box", "simplex", "nuclear norm")),
+    *(pytest.param(penalty, "float32", marks=pytest.mark.slow) for penalty in ("box", "ball", "nuclear norm")),
     pytest.param("group lasso", "float64", marks=pytest.mark.slow),
 ]
 
 
 @pytest.mark.parametrize(("penalty", "precision"), SLICES)
 def test_a_slice_of_the_sweep(penalty, precision):
-    outcomes = sweep_minimize.solve(penalty, precision, range(60))
+    outcomes = sweep_minimize.solve(penalty, precision, range(80))
     assert sweep_minimize.wrong(outcomes, precision) == []
-    assert sum(outcome.status != Status.CONVERGED for outcome in outcomes) <= 1
+    assert sum(outcome.status != Status.CONVERGED for outcome in outcomes) <= 0.02 * len(outcomes)
 
 
 def test_the_sweep_catches_a_wrong_answer():
