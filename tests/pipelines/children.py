@@ -1,0 +1,76 @@
+"""What the tests run in processes of their own: `python -m tests.pipelines.children NAME ARGUMENTS`."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxgmm import lasso, minimize, prox
+from tests.pipelines.problems import LEAN, METHODS, regression, squared_loss
+
+X, Y = regression(32, 48)
+
+
+def start(*arguments):
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-m", "tests.pipelines.children", *map(str, arguments)]
+    return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment | {"JAX_PLATFORMS": "cpu"})
+
+
+def finish(*children):
+    try:
+        assert [child.wait(timeout=240) for child in children] == [0] * len(children)
+    finally:
+        for child in children:
+            child.kill()
+
+
+def solve(method, alpha=0.05, y=Y, **options):
+    options |= {"args": (X, y), "method": METHODS[method], "keep_state": True}
+    return minimize(squared_loss, np.zeros(48), prox.L1(alpha), **options)
+
+
+def resume(method, folder):
+    import orbax.checkpoint as ocp
+
+    sol = solve(method, state=ocp.StandardCheckpointer().restore(Path(folder) / "state"))
+    np.savez(Path(folder) / "resumed.npz", *jax.tree.leaves(sol))
+
+
+def distributed(rank, port, folder):
+    address = f"127.0.0.1:{port}"
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    jax.distributed.initialize(
+        coordinator_address=address,
+        coordinator_bind_address=address,
+        num_processes=2,
+        process_id=int(rank),
+        cluster_detection_method="deactivate",
+    )
+    mesh = jax.make_mesh((2,), ("d",))
+
+    def put(array, *spec):
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, PartitionSpec(*spec)), array.__getitem__)
+
+    def by_minimize(X, y, start, alpha):
+        return minimize(squared_loss, start, prox.L1(alpha), args=(X, y), method=LEAN).x
+
+    zeros = np.zeros(48)
+    with jax.set_mesh(mesh):
+        answers = {
+            "rows": by_minimize(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
+            "columns": by_minimize(put(X, None, "d"), put(Y), put(zeros, "d"), 0.05),
+            "batch": jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha))(put(np.array([0.05, 0.2]), "d")),
+            "lasso": lasso(put(X, "d"), put(Y, "d"), 0.05, fit_intercept=False).coef,
+        }
+    np.savez(Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()})
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    {"resume": resume, "distributed": distributed}[sys.argv[1]](*sys.argv[2:])
