@@ -128,7 +128,8 @@ def _solve(
     paired = sharding.portable(checked, start)
     gradient = None if grad is None else sharding.portable(Bound(inputs.gradient, (grad,)), start)
     solve = functools.partial(_differentiable, keep_state=keep_state)
-    solution = sharding.on_automatic_axes(solve, paired, gradient, start, penalty, options, lipschitz, state, like=x0)
+    arguments = paired, gradient, start, penalty, options, lipschitz, state
+    solution = sharding.on_automatic_axes(solve, *arguments, like=x0, lanes=False)
     return dataclasses.replace(solution, x=jax.tree.map(sharding.matched, solution.x, x0))
 
 

@@ -15,19 +15,23 @@ T = TypeVar("T")
 
 
 def explicit_mesh(arrays: Any) -> AbstractMesh | None:
-    """The mesh, if any of the arrays is split over an explicit axis of it, or may be by an enclosing `vmap`."""
+    """The mesh, if any of the arrays is split over an explicit axis of it."""
     shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays))
-    ambient = jax.sharding.get_abstract_mesh()
-    return next((each.mesh for each in shardings if any(each.spec)), ambient if ambient.explicit_axes else None)
+    return next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
 
 
-def on_automatic_axes(function: Callable[..., T], *args: Any, like: Any = ()) -> T:
+def on_automatic_axes(function: Callable[..., T], *args: Any, like: Any = (), lanes: bool = True) -> T:
     """`function(*args)`, with explicit mesh axes left to the compiler while it runs.
 
     Every sharded array must come in through `args`. A leaf of the result is laid out as the array in
     `like` whose shape its own ends in, and is otherwise replicated.
+
+    No type shows that an enclosing `vmap` runs over an explicit axis. With `lanes`, any such axis of the
+    current mesh is taken to be in use. Pass False if `function` calls one from `portable`.
     """
-    mesh = explicit_mesh(args)
+    mesh, current = explicit_mesh(args), jax.sharding.get_abstract_mesh()
+    if mesh is None and lanes and current.explicit_axes:
+        mesh = current
     if mesh is None:
         return function(*args)
     models = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]

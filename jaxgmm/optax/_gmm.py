@@ -112,7 +112,7 @@ def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
         zeros, going = jax.tree.map(jnp.zeros_like, params), jnp.int32(Status.MAX_STEPS)
         return GMMState(jnp.int32(0), paused.smooth, zeros, paused.run.residual, going, paused)
 
-    return sharding.on_automatic_axes(blank, inputs.inexact(params), penalty, method, like=params)
+    return sharding.on_automatic_axes(blank, inputs.inexact(params), penalty, method, like=params, lanes=False)
 
 
 @jax.jit
@@ -121,7 +121,8 @@ def _update(
     fun: Bound, params: ArrayTree, state: GMMState, value: Array | None, penalty: Composite, method: Method
 ) -> tuple[ArrayTree, GMMState]:
     paired = sharding.portable(fun, inputs.working(params))
-    updates, state = sharding.on_automatic_axes(_step, paired, params, state, value, penalty, method, like=params)
+    arguments = paired, params, state, value, penalty, method
+    updates, state = sharding.on_automatic_axes(_step, *arguments, like=params, lanes=False)
     return jax.tree.map(sharding.matched, updates, params), state
 
 

@@ -69,7 +69,12 @@ def coef(X, y, alpha):
 
 
 def structured(X, y, alpha):
-    penalty = {"a": prox.Nuclear(alpha), "b": prox.TotalVariation(alpha), "c": prox.Simplex(), "d": prox.Slope(X[0] ** 2)}
+    penalty = {
+        "a": prox.Nuclear(alpha),
+        "b": prox.TotalVariation(alpha),
+        "c": prox.Simplex(),
+        "d": prox.Slope(X[0] ** 2),
+    }
     start = {"a": X[:4], "b": X[0], "c": X[1], "d": X[2]}
     sol = minimize(lambda x: loss(x["a"][0] + x["b"] + x["c"] + x["d"], X, y), start, penalty, method=LEAN)
     return sol.x["a"]
@@ -122,4 +127,6 @@ def test_it_lowers_with_full_precision_and_no_callback(name):
 
 def test_the_user_s_own_precision_stands():
     with jax.default_matmul_precision("high"):
-        assert precisions(exported(with_method(LEAN), TALL)) == {"HIGH, HIGH"}
+        text = exported(with_method(LEAN), TALL)
+    # Inner products of two vectors cost little, and stay at the highest.
+    assert precisions("\n".join(line for line in text.splitlines() if "40x8xf32" in line)) == {"HIGH, HIGH"}

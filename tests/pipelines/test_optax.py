@@ -76,7 +76,9 @@ def test_gmm_is_called_as_lbfgs_and_follows_a_change_of_problem():
     assert failed.inner_state[1].status == Status.NON_FINITE and np.array_equal(stuck, w)
 
 
-@pytest.mark.parametrize("build", [pytest.param(lambda box: gmm(box, LEAN), marks=slow), functools.partial(proximal, optax.sgd(1.0))])
+@pytest.mark.parametrize(
+    "build", [pytest.param(lambda box: gmm(box, LEAN), marks=slow), functools.partial(proximal, optax.sgd(1.0))]
+)
 def test_parameters_never_round_to_outside_a_bound(build):
     random = np.random.RandomState(0)
     start = np.float32(100 * random.randn(1000))
@@ -124,22 +126,40 @@ def test_every_optimiser_finds_the_minimum_of_loss_plus_penalty(name):
     penalty = {"w": prox.GroupLasso(0.8, groups=[0, 0, 1, 2, 2]), "b": None}
     start = {"w": jnp.ones(5), "b": jnp.zeros(())}
     trail, _ = train(proximal(OPTIMIZERS[name], penalty), lambda p: loss(p["w"], Y - p["b"]), start, 2000)
-    assert_close(np.append(trail["w"][-1], trail["b"][-1]), [1.01954523, 0.38320991, -1.8591054, 0, 0, 0.99995592], 1e-5)
+    assert_close(
+        np.append(trail["w"][-1], trail["b"][-1]), [1.01954523, 0.38320991, -1.8591054, 0, 0, 0.99995592], 1e-5
+    )
     assert not trail["w"][-1, 3:].any()
 
 
 def test_proximal_keeps_dtypes_and_handles_zero_gradients_and_bare_proxes():
-    start = {"half": jnp.ones(2, jnp.bfloat16), "complex": jnp.array([3 + 4j], jnp.complex64), "unused": jnp.ones(2, "f")}
+    start = {
+        "half": jnp.ones(2, jnp.bfloat16),
+        "complex": jnp.array([3 + 4j], jnp.complex64),
+        "unused": jnp.ones(2, "f"),
+    }
     penalty = {"half": lambda v, step: jnp.maximum(v, 0.5), "complex": prox.L1(1.0), "unused": prox.L1(1.0)}
     optimizer = proximal(optax.sgd(0.5, momentum=0.5), penalty)
-    grads = {"half": jnp.array([4, -1], jnp.bfloat16), "complex": jnp.zeros(1, jnp.complex64), "unused": jnp.zeros(2, "f")}
+    grads = {
+        "half": jnp.array([4, -1], jnp.bfloat16),
+        "complex": jnp.zeros(1, jnp.complex64),
+        "unused": jnp.zeros(2, "f"),
+    }
     updates, _ = quick_jit(lambda p: optimizer.update(grads, optimizer.init(p), p))(start)
     assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, start)
     reached = np.concatenate([np.complex64(leaf) for leaf in optax.apply_updates(start, updates).values()])
     assert_close(reached, [2.7 + 3.6j, 0.5, 1.5, 0.5, 0.5], 1e-6)
 
 
-@pytest.mark.parametrize("optimizer", [optax.lion(0.1), optax.scale_by_adam(), pytest.param(optax.lamb(0.1), marks=slow), pytest.param(optax.adafactor(0.1), marks=slow)])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lion(0.1),
+        optax.scale_by_adam(),
+        pytest.param(optax.lamb(0.1), marks=slow),
+        pytest.param(optax.adafactor(0.1), marks=slow),
+    ],
+)
 def test_an_optimiser_without_such_a_metric_is_refused(optimizer):
     with pytest.raises(ValueError, match="coordinate by coordinate"):
         proximal(optimizer, prox.L1(0.1)).init(jnp.full(5, 3.0))
@@ -227,6 +247,5 @@ def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
             trail, _ = train(gmm(penalty), lambda p: network_loss(p, *digits()[0]), params, 500)
             params = jax.tree.map(lambda leaf: leaf[-1], trail)
         dropped = ~np.any(params["hidden"]["kernel"], axis=1)
-        print("FIGURES", way, dropped[64:].sum(), dropped[:64].sum(), score(params), dense_score())
         assert dropped[64:].sum() >= 25
         assert score(params) >= dense_score() - 0.02 > 0.9

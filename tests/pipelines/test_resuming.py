@@ -58,7 +58,9 @@ def test_a_finished_solve_takes_no_more_steps():
 
 def test_another_version_keeps_the_point_and_the_counters_only():
     first = halfway("default")
-    same, other = (halfway("default", 0, state=first.state | {"version": np.int32(v)}) for v in (first.state["version"], -1))
+    same, other = (
+        halfway("default", 0, state=first.state | {"version": np.int32(v)}) for v in (first.state["version"], -1)
+    )
     assert same.residual == first.residual and np.isinf(other.residual)
     assert other.status == Status.MAX_STEPS and other.num_steps == first.num_steps
     np.testing.assert_array_equal(other.x, first.x)

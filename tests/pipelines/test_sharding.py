@@ -125,13 +125,16 @@ def test_a_batch_under_shard_map_moves_nothing(solve):
 
 @slow
 @pytest.mark.parametrize(
-    ("solve", "kind"), [(lane, AxisType.Auto), (lane, AxisType.Explicit), (linear_lane, AxisType.Auto)]
+    ("solve", "kind"), [(lane, AxisType.Auto), (lane, AxisType.Explicit), (linear_lane, AxisType.Explicit)]
 )
 def test_a_sharded_batch_moves_only_flags(solve, kind):
     with jax.set_mesh(mesh(kind)):
         found, answers = compiled_and_run(jax.vmap(solve), *put(kind, [ALPHAS], [P("d")]))
     assert_lanes_are_solved(answers)
-    assert {(collective.kind, max(collective.sizes)) for collective in found} == {("all-reduce", 1)}
+    # XLA does not split `top_k` by lane, so between rounds a linear model gathers the scores of its columns.
+    in_steps = [collective for collective in found if solve is lane or collective.loops > 1]
+    assert {(collective.kind, max(collective.sizes)) for collective in in_steps} == {("all-reduce", 1)}
+    assert max(max(collective.sizes) for collective in found) <= len(ALPHAS) * WIDTH
 
 
 def every_solver():
