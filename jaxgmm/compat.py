@@ -201,7 +201,7 @@ def _init(task: _Task, params: ArrayTree) -> ProxGradState:
 def _update(task: _Task, params: ArrayTree, state: ProxGradState, verbose: bool) -> OptStep:
     params, problem = inputs.inexact(params), task.problem()
     x = inputs.working(params)
-    run = stepwise.resume(problem, DEFAULT_METHOD, state.memory, x, problem.fun(x), task.lipschitz)
+    run = stepwise.resume(problem, DEFAULT_METHOD, state.memory, x, task.lipschitz)
     run = _step(problem, run, state.iter_num, True, verbose)
     return _result(task, run, state.iter_num + 1, stepwise.answer(DEFAULT_METHOD, run), params)
 

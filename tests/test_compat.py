@@ -90,7 +90,7 @@ def test_multinomial_with_a_pytree():
         return params[0] / (1 + l2reg * scaling), params[1]
 
     start = jnp.zeros((5, 3)), jnp.zeros(3)
-    weights, _ = ProximalGradient(loss, prox_ridge, tol=1e-9).run(start, 0.1, X, labels).params
+    weights, _ = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(start, 0.1, X, labels).params
     assert_close(weights.T, LogisticRegression(C=1 / 3, tol=1e-12, solver="newton-cg").fit(X, labels).coef_, 1e-6)
 
 
@@ -110,7 +110,7 @@ def plain(w, data):
 def test_a_projection_with_a_given_gradient_in_float32(options):
     with jax.enable_x64(False):
         projected = ProximalGradient(prox=lambda x, _, scaling: jnp.maximum(x, 0), tol=1e-5, **options)
-        params = projected.run(jnp.ones(5), None, (np.float32(X), np.float32(Y))).params
+        params = quick_jit(projected.run)(jnp.ones(5), None, (np.float32(X), np.float32(Y))).params
     assert params.dtype == np.float32
     assert_close(params, nnls(X, Y)[0], 1e-4)
 

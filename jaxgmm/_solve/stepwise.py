@@ -44,11 +44,9 @@ def idle(x: ArrayTree, penalty: Composite, method: Method) -> Paused:
     return pause(run, x, zero + jnp.inf, penalty)
 
 
-def resume(
-    problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, smooth: Array, lipschitz: Array | None = None
-) -> loop.Run:
+def resume(problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, lipschitz: Array | None = None) -> loop.Run:
     """The paused run, or a new one from x if x, f or the penalty has changed, which makes its memory false."""
-    now = pause(paused.run, x, smooth, problem.penalty)
+    now = pause(paused.run, x, problem.fun(x), problem.penalty)
     changed = ~_is_same(paused, now)
 
     def renew(old: loop.Run) -> loop.Run:

@@ -45,8 +45,8 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
 
     Call it as `optax.lbfgs`: `update(grad, state, params, value=value, grad=grad, value_fn=f)`. Both `value`
     and `value_fn` leave Ψ out. Further keywords that `value_fn` takes are passed on to it. The method gets its
-    gradients from `value_fn`, so it must be last in a chain, and what comes before it has no effect.
-    If the parameters, `value` or a strength are not what the last update left, the method's memory is dropped.
+    values and gradients from `value_fn`, so what comes before it in a chain has no effect.
+    If the parameters, f or a strength are not what the last update left, the method's memory is dropped.
 
     Args:
         penalty: Ψ, as for `minimize`.
@@ -87,7 +87,7 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
         if not callable(value_fn):
             raise TypeError("jaxgmm.optax.gmm needs f: call update(grad, state, params, value=, grad=, value_fn=f)")
         fun = Bound(inputs.value_and_aux, (Bound(_call, (value_fn, _accepted(value_fn, extra))), False))
-        return _update(fun, params, state, value, Composite(penalty, params), chosen)
+        return _update(fun, params, state, Composite(penalty, params), chosen)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -118,24 +118,20 @@ def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
 @jax.jit
 @at_full_precision
 def _update(
-    fun: Bound, params: ArrayTree, state: GMMState, value: Array | None, penalty: Composite, method: Method
+    fun: Bound, params: ArrayTree, state: GMMState, penalty: Composite, method: Method
 ) -> tuple[ArrayTree, GMMState]:
     paired = sharding.portable(fun, inputs.working(params))
-    arguments = paired, params, state, value, penalty, method
+    arguments = paired, params, state, penalty, method
     updates, state = sharding.on_automatic_axes(_step, *arguments, like=params, lanes=False)
     return jax.tree.map(sharding.matched, updates, params), state
 
 
 def _step(
-    paired: Callable[..., Any],
-    params: ArrayTree,
-    state: GMMState,
-    value: Array | None,
-    penalty: Composite,
-    method: Method,
+    paired: Callable[..., Any], params: ArrayTree, state: GMMState, penalty: Composite, method: Method
 ) -> tuple[ArrayTree, GMMState]:
     problem, x = inputs.black_box(paired, None, penalty), inputs.working(params)
-    run = stepwise.resume(problem, method, state.memory, x, problem.fun(x) if value is None else value)
+    # The caller's `value` cannot tell whether f has changed: an accelerator computes it with fewer digits.
+    run = stepwise.resume(problem, method, state.memory, x)
     run = stepwise.step(problem, method, run)
     updates = updates_to(stepwise.answer(method, run), params, penalty)
 

@@ -23,10 +23,10 @@ _AVERAGES = ("trace", "mu", "ema")
 _FAINT = 1e-15
 
 
-def first_gains(state: Any) -> list[Array]:
+def first_gains(state: Any, params: ArrayTree) -> list[Array]:
     """For each average in the state, what a constant gradient of 1 has put there so far."""
     leaves = jax.tree.leaves(state)
-    return [jnp.zeros_like(_wide(leaves[index]).real) for index in _averages(state)]
+    return [jnp.zeros_like(_wide(leaves[index]).real) for index in _averages(state, params)]
 
 
 def steps(
@@ -34,9 +34,7 @@ def steps(
 ) -> tuple[ArrayTree, list[Array]]:
     """The step for each coordinate in the update that follows `state`, and the next gains."""
     steady = jax.tree.map(lambda g: jnp.where(jnp.abs(g) < _FAINT, _FAINT, _wide(g)), grads)
-    by_path, averages = dict(jax.tree.leaves_with_path(steady)), _averages(state)
-    if not set(averages.values()) <= set(by_path):
-        raise ValueError("optimizer must keep its momentum in the structure of the parameters, as optax.adam does")
+    by_path, averages = dict(jax.tree.leaves_with_path(steady)), _averages(state, grads)
     leaves, structure = jax.tree.flatten(state)
     for (index, path), gain in zip(averages.items(), gains, strict=True):
         leaves[index] = (gain * by_path[path]).astype(jnp.result_type(leaves[index], by_path[path]))
@@ -69,7 +67,7 @@ def _trial(optimizer: optax.GradientTransformationExtraArgs, params: ArrayTree) 
     pattern = jax.tree.map(lambda p: (1.5 + jnp.cos(jnp.arange(p.size))).reshape(p.shape).astype(p.dtype), params)
     pattern = tree.scale(0.01 / tree.norm(pattern), pattern)
     state, extra = optimizer.init(params), {"value": jnp.ones(())}
-    first, gains = steps(optimizer, pattern, state, first_gains(state), extra)
+    first, gains = steps(optimizer, pattern, state, first_gains(state, params), extra)
     (ahead, after), (back, _) = (optimizer.update(tree.scale(s, pattern), state, params, **extra) for s in (1, -1))
     second, again = (steps(optimizer, tree.scale(s, pattern), after, gains, extra)[0] for s in (1e-2, -1e-3))
 
@@ -81,9 +79,9 @@ def _trial(optimizer: optax.GradientTransformationExtraArgs, params: ArrayTree) 
     return forward & agree(predicted, tree.sub(back, ahead)) & agree(second, again)
 
 
-def _averages(state: Any) -> dict[int, tuple[Any, ...]]:
+def _averages(state: Any, params: ArrayTree) -> dict[int, tuple[Any, ...]]:
     """The leaves of the state that average gradients, by index, each with the path of its parameter."""
-    found = {}
+    found, paths = {}, {path for path, _ in jax.tree.leaves_with_path(params)}
     # Centred RMSProp keeps an average too, but only for its variance.
     centred = jax.tree.map(
         lambda node: tuple(node) if isinstance(node, optax.ScaleByRStdDevState) else node,
@@ -91,9 +89,9 @@ def _averages(state: Any) -> dict[int, tuple[Any, ...]]:
         is_leaf=lambda node: isinstance(node, optax.ScaleByRStdDevState),
     )
     for index, (path, _) in enumerate(jax.tree.leaves_with_path(centred)):
-        depths = [depth for depth, key in enumerate(path) if getattr(key, "name", None) in _AVERAGES]
-        if depths:
-            found[index] = path[depths[0] + 1 :]
+        depth = next((depth for depth in range(1, len(path) + 1) if path[depth:] in paths), None)
+        if depth and getattr(path[depth - 1], "name", None) in _AVERAGES:
+            found[index] = path[depth:]
     return found
 
 

@@ -72,7 +72,7 @@ def proximal(
         jax.eval_shape(Composite(penalty, params).project, inputs.working(params))
         metric.check(inner, params)
         state = inner.init(params)
-        return ProximalState(jnp.int32(0), state, metric.first_gains(state))
+        return ProximalState(jnp.int32(0), state, metric.first_gains(state, params))
 
     @at_full_precision
     def update(

@@ -1,5 +1,6 @@
 """What the tests run in processes of their own: `python -m tests.pipelines.children NAME ARGUMENTS`."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -59,13 +60,13 @@ def distributed(rank, port, folder):
     def by_minimize(X, y, start, alpha):
         return minimize(squared_loss, start, prox.L1(alpha), args=(X, y), method=LEAN).x
 
-    zeros = np.zeros(48)
+    zeros, quick = np.zeros(48), functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     with jax.set_mesh(mesh):
         answers = {
-            "rows": by_minimize(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
+            "rows": quick(by_minimize)(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
             "columns": by_minimize(put(X, None, "d"), put(Y), put(zeros, "d"), 0.05),
-            "batch": jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha))(put(np.array([0.05, 0.2]), "d")),
-            "lasso": jax.jit(lambda X, y: lasso(X, y, 0.05, fit_intercept=False).coef)(put(X, "d"), put(Y, "d")),
+            "batch": quick(jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha)))(put(np.array([0.05, 0.2]), "d")),
+            "lasso": quick(lambda X, y: lasso(X, y, 0.05, fit_intercept=False).coef)(put(X, "d"), put(Y, "d")),
         }
     np.savez(Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()})
     jax.distributed.shutdown()

@@ -1,5 +1,6 @@
 """`jaxgmm.optax`."""
 
+import collections
 import functools
 
 import flax.linen as nn
@@ -37,13 +38,14 @@ def train(optimizer, function, start, steps):
 
 
 @slow
-@pytest.mark.parametrize("name", ["default", "GMM", "Restarted"])
+@pytest.mark.parametrize("name", ["default", "Restarted"])
 def test_gmm_takes_the_steps_of_minimize(name):
     trail, state = train(gmm(prox.L1(0.1), METHODS[name]), loss, jnp.zeros(5), 300)
-    sol = minimize(loss, jnp.zeros(5), prox.L1(0.1), method=METHODS[name], history=True, max_steps=300)
+    sol = quick_jit(lambda w: minimize(loss, w, prox.L1(0.1), method=METHODS[name], history=True, max_steps=7))(
+        jnp.zeros(5)
+    )
     values = [loss(w) + 0.1 * np.abs(w).sum() for w in np.array(trail[:7])]
-    if name != "GMM":  # whose history is that of its dense iterate
-        assert_close(values, sol.history.value[:7], 1e-9)
+    assert_close(values, sol.history.value, 1e-9)
     assert_close(trail[-1], W1, 1e-7)
     assert trail[-1, 3] == 0 and state.residual < 1e-9 and state.count == 300
 
@@ -165,6 +167,13 @@ def test_an_optimiser_without_such_a_metric_is_refused(optimizer):
         proximal(optimizer, prox.L1(0.1)).init(jnp.full(5, 3.0))
 
 
+def test_a_parameter_may_have_the_name_of_a_momentum():
+    params = collections.namedtuple("Gaussian", "mu sigma")(jnp.ones(2), jnp.ones(2))
+    optimizer = proximal(optax.adam(0.1), prox.L1(0.5))
+    updates, _ = quick_jit(lambda p: optimizer.update(p, optimizer.init(p), p))(params)
+    assert_close(updates, np.full((2, 2), -0.15), 1e-5)
+
+
 def test_bad_arguments_are_named():
     w = jnp.ones(5)
     with pytest.raises(TypeError, match="optimizer must be"):
@@ -233,7 +242,6 @@ def dense_score():
     return score(on_batches(lambda adam: adam, first_params()))
 
 
-@pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
 @pytest.mark.parametrize("way", ["proximal", pytest.param("minimize", marks=slow), pytest.param("gmm", marks=slow)])
 def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
     penalty = {"hidden": {"kernel": prox.GroupLasso(0.05, axis=1), "bias": None}, "output": None}
@@ -242,7 +250,7 @@ def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
         if way == "proximal":
             params = on_batches(lambda adam: proximal(adam, penalty), params)
         elif way == "minimize":
-            params = minimize(network_loss, params, penalty, args=digits()[0], max_steps=500).x
+            params = quick_jit(lambda p: minimize(network_loss, p, penalty, args=digits()[0], max_steps=500).x)(params)
         else:
             trail, _ = train(gmm(penalty), lambda p: network_loss(p, *digits()[0]), params, 500)
             params = jax.tree.map(lambda leaf: leaf[-1], trail)

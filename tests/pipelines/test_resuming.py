@@ -11,6 +11,7 @@ from jaxgmm import ConvergenceWarning, Status, minimize, prox
 from tests.pipelines import children
 from tests.pipelines.children import X, Y, solve
 from tests.pipelines.problems import METHODS, assert_close, reference_lasso, squared_loss
+from tests.prox.catalogue import quick_jit
 
 STORED = Path(__file__).parents[1] / "stored" / "checkpoint-0.1.0"
 
@@ -36,9 +37,10 @@ def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "default"])
 def test_every_method_resumes_bit_for_bit(method):
-    second = halfway(method, 5, state=halfway(method).state, tol=1e-5)
+    run = quick_jit(lambda steps, state: solve(method, max_steps=steps, state=state, tol=1e-5))
+    second = run(5, run(13, None).state)
     assert second.num_steps == 18
-    assert_identical(jax.tree.leaves(solve(method, state=second.state, tol=1e-5)), solve(method, tol=1e-5))
+    assert_identical(jax.tree.leaves(run(20_000, second.state)), run(20_000, None))
 
 
 @pytest.mark.parametrize(("alpha", "y"), [(0.01, Y), (0.5, Y), (0.05, Y[::-1])], ids=["weaker", "stronger", "new data"])
