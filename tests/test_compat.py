@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import nnls
-from sklearn.linear_model import LogisticRegression
+from scipy.special import softmax
 
 from jaxgmm import Status
 from jaxgmm.compat import ProximalGradient
@@ -90,8 +90,10 @@ def test_multinomial_with_a_pytree():
         return params[0] / (1 + l2reg * scaling), params[1]
 
     start = jnp.zeros((5, 3)), jnp.zeros(3)
-    weights, _ = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(start, 0.1, X, labels).params
-    assert_close(weights.T, LogisticRegression(C=1 / 3, tol=1e-12, solver="newton-cg").fit(X, labels).coef_, 1e-6)
+    weights, bias = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(start, 0.1, X, labels).params
+    errors = (softmax(X @ weights + bias, axis=1) - np.eye(3)[labels]) / len(X)
+    assert_close(weights, -X.T @ errors / 0.1, 1e-6)  # which only the minimum of a strictly convex problem meets
+    assert np.abs(errors.sum(0)).max() < 1e-8
 
 
 def plain(w, data):

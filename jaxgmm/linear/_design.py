@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm import _tree as tree
-from jaxgmm._lanes import is_sharded, lane_mean
+from jaxgmm._lanes import is_sharded, lane_mean, typed_as
 from jaxgmm._node import Node
 from jaxgmm.prox._numerics import root, unit_for
 
@@ -133,7 +133,7 @@ class Dense(Design):
         if size == n:
             return products(self.matrix, roots, y)
         zeros = jnp.zeros_like(factor, shape=(p, p)), jnp.zeros_like(y, shape=(p, *y.shape[1:]))
-        return lax.fori_loop(0, -(-n // size), add, zeros)
+        return lax.fori_loop(0, -(-n // size), add, typed_as(factor[0] > 0, zeros))
 
     def _less(self, centre: Array) -> Design:
         return Columns((self.matrix - centre[None]).T)

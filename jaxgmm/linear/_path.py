@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm._checks import is_traced, real_array, real_scalar, require, static_int
+from jaxgmm._lanes import typed_as
 from jaxgmm._problem import Slope
 from jaxgmm._solve.arguments import at_full_precision
 from jaxgmm._solve.closure import frozen
@@ -152,7 +153,9 @@ def path_traced(request: Request, alphas: Array) -> Path:
             return (state.slope, state.lipschitz, state.sets), result
 
         sets = tuple(working_set.empty(tier, slope) for tier in plan.tiers)
-        _, results = lax.scan(fit_next, (slope, task.problem.curvature, sets), jnp.arange(len(alphas)))
+        depends_on_all = task.problem.penalty.valid() & options.valid() & (slope.smooth > 0)
+        first = typed_as(depends_on_all, (slope, task.problem.curvature, sets))
+        _, results = lax.scan(fit_next, first, jnp.arange(len(alphas)))
         if bar is not None:
             bar.close(jnp.sum(results.steps), jnp.max(results.residual))
         return jax.tree.map(lambda column: column[jnp.argsort(order)], results)

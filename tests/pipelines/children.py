@@ -66,7 +66,7 @@ def distributed(rank, port, folder):
             "rows": quick(by_minimize)(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
             "columns": by_minimize(put(X, None, "d"), put(Y), put(zeros, "d"), 0.05),
             "batch": quick(jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha)))(put(np.array([0.05, 0.2]), "d")),
-            "lasso": quick(lambda X, y: lasso(X, y, 0.05, fit_intercept=False).coef)(put(X, "d"), put(Y, "d")),
+            "lasso": lasso(put(X, "d"), put(Y, "d"), 0.05, fit_intercept=False, method=LEAN).coef,
         }
     np.savez(Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()})
     jax.distributed.shutdown()

@@ -141,11 +141,11 @@ def every_solver():
     def with_method(method):
         return lambda alpha: minimize(squared_loss, jnp.zeros(WIDTH), prox.L1(alpha), args=(X, Y), method=method).x
 
-    tall, target = regression(2000, 200)
+    tall, target = regression(2000, 100)
     return {
         **{name: with_method(method) for name, method in METHODS.items()},
         "working sets": linear_lane,
-        "gram": lambda alpha: lasso(tall, target, alpha).coef,
+        "gram": lambda alpha: lasso(alpha * tall, target, 0.1).coef,
         "path": lambda alpha: linear.path(X, Y, prox.L1(1.0), alpha * np.array([2, 1])).coef[1],
         "own loss": lambda alpha: linear.fit(X, alpha * Y, prox.L1(0.1), loss=optax.huber_loss).coef,
     }
