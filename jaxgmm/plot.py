@@ -131,6 +131,7 @@ def _finish(ax: "Axes", alphas: np.ndarray, heights: np.ndarray, converged: np.n
     elif alphas[-1] > 0:
         ax.set_xscale("symlog", linthresh=alphas[alphas > 0][0])
     ax.set_xlabel("alpha")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+    entries = len(ax.get_legend_handles_labels()[0])
+    if entries:
+        ax.legend(fontsize="small", ncols=1 + (entries > 5))
     return ax
