@@ -44,7 +44,9 @@ def convergence(
     for lane in np.ndindex(steps.shape):
         count = steps[lane]
         along = np.arange(1, count + 1) if x == "steps" else grads[lane][:count]
-        (line,) = ax.plot(along, heights[lane][:count], **({"marker": "."} if count == 1 else {}) | style)
+        (line,) = ax.plot(along, heights[lane][:count], **style)
+        if count == 1 and "marker" not in style:
+            line.set_marker(".")
         style.pop("label", None)
         if "c" not in style:
             style["color"] = line.get_color()
@@ -98,7 +100,8 @@ def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style:
     error = (losses.std(axis=1, ddof=1) / np.sqrt(losses.count(axis=1))).filled(np.nan)
 
     ax, chosen = _axis(ax), float(result.alpha)
-    (line,) = ax.plot(alphas, mean, **{"label": "mean ± standard error"} | style)
+    style.setdefault("label", "mean ± standard error")
+    (line,) = ax.plot(alphas, mean, **style)
     ax.fill_between(alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
     if not np.isnan(chosen):
         ax.axvline(chosen, color=line.get_color(), linestyle="--", linewidth=1, label=f"alpha = {chosen:.3g}")
