@@ -99,13 +99,16 @@ class Dense(Design):
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
+        # Any centre near the mean will do, so lanes that differ only in their weights share one matrix.
+        common = lane_mean(lax.stop_gradient(weights))
         if intercept:
-            # Any centre near the mean will do, so lanes that differ only in their weights share one matrix.
-            centre = lax.stop_gradient(weighted_sum(lane_mean(lax.stop_gradient(weights)), self.matrix))
-            rest = weighted_sum(weights, self.matrix - centre[None])
-        sizes = lax.stop_gradient(self.matrix - centre[None] - rest[None])
-        unit = unit_for(weighted_sum(weights, jnp.abs(sizes)))
-        return Moments(centre, rest, unit * root(weighted_sum(weights, (sizes / unit[None]) ** 2)))
+            centre = lax.stop_gradient(weighted_sum(common, self.matrix))
+            near = self.matrix - centre[None]
+            rest = weights @ near if weights.ndim else weighted_sum(weights, near)
+        near = lax.stop_gradient(self.matrix - centre[None])
+        unit = unit_for(weighted_sum(common, jnp.abs(near)))
+        sizes = (near - rest[None]) * (1 / unit)[None] * by_row(root(weights), near)
+        return Moments(centre, rest, lax.stop_gradient(unit * root(jnp.sum(sizes**2, axis=0))))
 
     def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
         if weights.ndim:

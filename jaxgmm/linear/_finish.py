@@ -99,7 +99,7 @@ def _slide(
     hessian: Array, gradient: Array, start: Array, free: Array, low: Array, high: Array, live: Array
 ) -> tuple[Array, Array]:
     """Descends a quadratic within bounds, pinning each coordinate that meets one. It factors only once."""
-    factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    factor = lax.linalg.cholesky(hessian.T, symmetrize_input=False)
     most, indices = max(min(start.size, _MOST_PINS, _PIN_WORK // start.size), 1), jnp.arange(start.size)
 
     def solve(rhs: Array) -> Array:
@@ -111,7 +111,8 @@ def _slide(
 
     def pin(old: _Slide, live: Array) -> _Slide:
         bound, shares = room(old.position, old.ahead)
-        first, share = jnp.argmin(shares), jnp.min(shares)
+        share = jnp.min(shares)
+        first = jnp.min(jnp.where(shares == share, indices, start.size - 1))
         hit = indices == first
         column = solve(hit.astype(start.dtype)) - old.pins[:, first] @ old.pins
         column *= lax.rsqrt(column[first])
@@ -133,5 +134,5 @@ def _slide(
     # Out of pins, it may still pay to go all the way and pin at once whatever crosses a bound.
     ends = jnp.stack([last.position, jnp.clip(last.position + last.ahead, low, high)])
     moves = ends - start[None]
-    heights = jnp.sum(moves * (gradient[None] + moves @ hessian / 2), axis=1)
+    heights = jnp.sum(moves * gradient[None] + (moves @ factor) ** 2 / 2, axis=1)
     return jnp.where(last.going & (heights[0] < heights[1]), ends[0], ends[1]), ~last.going

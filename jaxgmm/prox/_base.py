@@ -303,7 +303,8 @@ def times(strength: ArrayLike, amount: ArrayLike) -> Array:
 
 def reach(strength: Array, step: Array) -> Array:
     """strength·step, where an infinite strength is a constraint at any step."""
-    return jnp.where(jnp.isinf(strength), jnp.inf, times(strength, jnp.asarray(step, strength.dtype)))
+    endless, step = jnp.isinf(strength), jnp.minimum(jnp.asarray(step, strength.dtype), jnp.finfo(strength.dtype).max)
+    return jnp.where(endless, jnp.inf, jnp.where(endless, 0, strength) * step)
 
 
 def require_real(penalty: Penalty, x: Array) -> None:

@@ -68,6 +68,8 @@ def direction(x: Array) -> Array:
 def soft_threshold(v: Array, threshold: Array) -> Array:
     """Moves each entry towards zero by `threshold`, keeping its sign or phase."""
     dead = (jnp.abs(v) <= threshold) & (threshold != 0)  # False for a NaN, which is passed on
+    if not jnp.iscomplexobj(v):
+        return jnp.where(dead, 0, v - jnp.where(v < 0, -threshold, threshold))
     return jnp.where(dead, 0, v - jnp.where(dead, 0, threshold) * direction(v))
 
 
