@@ -65,6 +65,17 @@ def _(size: int, batched: Any, array: Array) -> tuple[Array, bool]:
     return lane_mean(total / jnp.maximum(jnp.sum(sound, dtype=total.dtype), 1)), False
 
 
+@jax.custom_batching.custom_vmap
+def lane_count(like: Array) -> Array:
+    """1, or under `vmap` the number of lanes in which the integer `like` may differ."""
+    return jnp.ones_like(like)
+
+
+@lane_count.def_vmap
+def _(size: int, batched: Any, like: Array) -> tuple[Array, bool]:
+    return size * lane_count(jnp.zeros((), like.dtype)), False
+
+
 def is_sharded(arrays: Any) -> bool:
     """Whether the compiler may have spread any of the arrays over devices. Inside `shard_map` it has not."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]

@@ -62,17 +62,36 @@ class Design(Node):
         return Implicit(self._less(moments.centre), moments.rest, factor)
 
     def gram(self, moments: Moments, factor: Array, weights: Array, y: Array) -> tuple[Array, Array]:
-        """XᵀWX and XᵀWy for the standardised design."""
-        standard, size = self.standardised(moments, factor, weights), len(factor)
+        """XᵀWX and XᵀWy for the standardised design, summed over blocks of rows so that X is never copied."""
+        n, p = self.shape
+        size = n if is_sharded(self) else min(n, max(self._block_entries // p, 512))
+        roots = jnp.broadcast_to(root(weights), (n,))
 
-        def column(unit: Array) -> Array:
-            return standard.adjoint(weights * standard.product(unit))
+        def products(start: Any, roots: Array, targets: Array) -> tuple[Array, Array]:
+            columns = (_standard_rows(self._rows(start, size), moments, factor) * roots[:, None]).T
+            return square(columns), Columns(columns).adjoint(by_row(roots, targets) * targets)
 
-        gram = lax.map(column, jnp.eye(size, dtype=factor.dtype), batch_size=min(size, 16))
-        return (gram + gram.T) / 2, standard.adjoint(by_row(weights, y) * y)
+        def add(index: Any, total: tuple[Array, Array]) -> tuple[Array, Array]:
+            # The last block is moved back to fit, and the rows that it repeats get no weight.
+            start = jnp.minimum(index * size, n - size)
+            shares, targets = (lax.dynamic_slice_in_dim(whole, start, size) for whole in (roots, y))
+            shares = jnp.where(start + jnp.arange(size) >= index * size, shares, 0)
+            return tree.add(total, products(start, shares, targets))
+
+        if size == n:
+            return products(0, roots, y)
+        zeros = jnp.zeros_like(factor, shape=(p, p)), jnp.zeros_like(y, shape=(p, *y.shape[1:]))
+        return lax.fori_loop(0, -(-n // size), add, typed_as(jnp.any(y * factor[0] > 0), zeros))
 
     def columns(self, chosen: Array | None) -> Array:
         """Some columns of a dense, standardised design, or all of them, as rows."""
+        raise NotImplementedError
+
+    @property
+    def _block_entries(self) -> int:
+        return _BLOCK_ENTRIES
+
+    def _rows(self, start: Any, count: int) -> Array:
         raise NotImplementedError
 
     def _less(self, centre: Array) -> "Design":
@@ -115,28 +134,8 @@ class Dense(Design):
             return super().standardised(moments, factor, weights)
         return Columns(_standard_rows(self.matrix, moments, factor).T)
 
-    def gram(self, moments: Moments, factor: Array, weights: Array, y: Array) -> tuple[Array, Array]:
-        """Sums over blocks of rows, which stay in the cache and need no standardised copy of X."""
-        n, p = self.shape
-        size = n if is_sharded(self) else min(n, max(_BLOCK_ENTRIES // p, 512))
-        roots = jnp.broadcast_to(jnp.sqrt(weights), (n,))
-
-        def products(rows: Array, roots: Array, targets: Array) -> tuple[Array, Array]:
-            columns = (_standard_rows(rows, moments, factor) * roots[:, None]).T
-            return square(columns), Columns(columns).adjoint(by_row(roots, targets) * targets)
-
-        def add(index: Any, total: tuple[Array, Array]) -> tuple[Array, Array]:
-            # The last block is moved back to fit, and the rows that it repeats get no weight.
-            start = jnp.minimum(index * size, n - size)
-            rows, shares, targets = (lax.dynamic_slice_in_dim(whole, start, size) for whole in (self.matrix, roots, y))
-            return tree.add(
-                total, products(rows, jnp.where(start + jnp.arange(size) >= index * size, shares, 0), targets)
-            )
-
-        if size == n:
-            return products(self.matrix, roots, y)
-        zeros = jnp.zeros_like(factor, shape=(p, p)), jnp.zeros_like(y, shape=(p, *y.shape[1:]))
-        return lax.fori_loop(0, -(-n // size), add, typed_as(factor[0] > 0, zeros))
+    def _rows(self, start: Any, count: int) -> Array:
+        return self.matrix if count == len(self.matrix) else lax.dynamic_slice_in_dim(self.matrix, start, count)
 
     def _less(self, centre: Array) -> Design:
         return Columns((self.matrix - centre[None]).T)

@@ -10,8 +10,8 @@ from jaxgmm import _tree as tree
 from jaxgmm._lanes import while_any
 from jaxgmm._problem import Point, Slope, Test, epsilon
 from jaxgmm.linear._model import LinearProblem
+from jaxgmm.linear._plan import Effort
 
-_MOST_STEPS = 6
 # A pin is cheap beside factoring anew only while the matrix is small.
 _MOST_PINS, _PIN_WORK = 48, 6000
 # Relative to the diagonal, by bytes per number: enough to factor a singular Hessian.
@@ -34,13 +34,16 @@ class _Slide(NamedTuple):
     going: Array
 
 
-def finish(problem: LinearProblem, point: Point, capacity: int, tol: Array, live: Array) -> tuple[Point, Array]:
+def finish(
+    problem: LinearProblem, point: Point, capacity: int, effort: Effort, tol: Array, live: Array
+) -> tuple[Point, Array]:
     """A point at which F is no higher, and the gradients that it took."""
     exact = problem.quadratic and problem.scaled._separable
+    most = effort.newton_steps + (0 if exact else 1)
 
     def step(old: _Finish, live: Array) -> _Finish:
         slope = problem.slope(old.point)
-        x, arrived = _target(problem, slope, capacity, old.caution, live)
+        x, arrived = _target(problem, slope, capacity, old.caution, effort.pins, live)
         end, move = problem.walk(old.point, x)
         bend = problem.bend(slope, end, move, Test(tol, tol, tol), live)
         penalty = problem.scaled._changes(old.point.x[0], x[0])
@@ -55,12 +58,12 @@ def finish(problem: LinearProblem, point: Point, capacity: int, tol: Array, live
         return tree.select(live, new, old)
 
     count = jnp.int32(0)
-    last = while_any(lambda now: now.going & (now.steps < _MOST_STEPS), step, _Finish(point, count, count, live))
+    last = while_any(lambda now: now.going & (now.steps < most), step, _Finish(point, count, count, live))
     return last.point, last.steps
 
 
 def _target(
-    problem: LinearProblem, slope: Slope, capacity: int, caution: Array, live: Array
+    problem: LinearProblem, slope: Slope, capacity: int, caution: Array, pins: Array, live: Array
 ) -> tuple[tuple[Array, ...], Array]:
     """Where the quadratic model leads on the face of the tangent's point, and whether it got all the way."""
     (w, *level), penalty, rows = slope.point.x, problem.scaled, None
@@ -87,7 +90,7 @@ def _target(
         jnp.where(free, damping * own_scale, 1)
     )
     gradient = jnp.where(free, model.gradient + push, 0)
-    end, arrived = _slide(hessian, gradient, start, free, *penalty._cell(start), live)
+    end, arrived = _slide(hessian, gradient, start, free, penalty._cell(start), pins, live)
 
     share = 0.3 ** caution.astype(w.dtype)
     moves = tree.scale(share, model.intercept(end - start))
@@ -96,9 +99,10 @@ def _target(
 
 
 def _slide(
-    hessian: Array, gradient: Array, start: Array, free: Array, low: Array, high: Array, live: Array
+    hessian: Array, gradient: Array, start: Array, free: Array, cell: tuple[Array, Array], limit: Array, live: Array
 ) -> tuple[Array, Array]:
     """Descends a quadratic within bounds, pinning each coordinate that meets one. It factors only once."""
+    low, high = cell
     factor = lax.linalg.cholesky(hessian.T, symmetrize_input=False)
     most, indices = max(min(start.size, _MOST_PINS, _PIN_WORK // start.size), 1), jnp.arange(start.size)
 
@@ -129,7 +133,7 @@ def _slide(
     ahead = -solve(gradient)
     going = live & (jnp.min(room(start, ahead)[1]) < 1)
     first = _Slide(start, ahead, free, jnp.zeros_like(start, shape=(most, start.size)), jnp.int32(0), going)
-    last = while_any(lambda now: now.going & (now.pinned < most), pin, first)
+    last = while_any(lambda now: now.going & (now.pinned < jnp.minimum(most, limit)), pin, first)
 
     # Out of pins, it may still pay to go all the way and pin at once whatever crosses a bound.
     ends = jnp.stack([last.position, jnp.clip(last.position + last.ahead, low, high)])

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
-from jaxgmm._lanes import is_sharded
+from jaxgmm._lanes import is_sharded, lane_count
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._model import Model
 from jaxgmm.linear._operator import MatrixFree
@@ -15,11 +17,20 @@ from jaxgmm.methods import AGMM, Method, QuasiNewton, Restarted
 _LEAN = Restarted(AGMM(1), rule="gradient", soft=False)
 _THOROUGH = QuasiNewton()
 
-_FEWEST_STEPS = 20
+_MANY_LANES = 15
+_MOST_GROWTH = 64
 _MOST_FACTORED = 512
 _MOST_GRAM = 512
 _MOST_GRAM_ON_PATH = 2048
-_MOST_SPARSE_GRAM = 256
+# A sparse design gets a Gram matrix only if it has an entry in every so many places.
+_MOST_SPARSITY = 24
+
+
+class Effort(NamedTuple):
+    steps: Array
+    finish: Array  # whether there is one
+    newton_steps: Array  # the most that it takes
+    pins: Array  # the most coordinates that each of those pins
 
 
 class Tier(NamedTuple):
@@ -28,12 +39,26 @@ class Tier(NamedTuple):
     size: int | None  # of the working set; None for every column
     gram: bool
     capacity: int  # the largest support that the Newton finish factors; 0 for no finish
-    steps: int  # of the first round
     lean: bool
+    finish_cost: int = 0  # in passes of the method
 
     @property
     def method(self) -> Method:
         return _LEAN if self.lean else _THOROUGH
+
+    def effort(self, rounds: Array, taken: Array) -> Effort:
+        """For the next round, after so many rounds and steps.
+
+        The finish waits until the steps have cost as much as it will. In a large batch it costs more, because
+        a step is then a matrix product while each lane factors alone, and all wait for the slowest.
+        """
+        many = lane_count(rounds) > _MANY_LANES
+        steps = (jnp.where(many, 20, min(max(self.finish_cost, 20), 50)) if self.capacity else 100) * jnp.where(
+            many | self.lean, 1, 4
+        )
+        steps = (steps * jnp.minimum(2 ** (rounds.astype(jnp.float32) / 3), _MOST_GROWTH)).astype(jnp.int32)
+        due = taken + steps >= jnp.where(many, 2.5, 1) * self.finish_cost
+        return Effort(steps, due, jnp.where(many, 1 + rounds // 3, 6), jnp.where(many, 2 + rounds * rounds // 2, 48))
 
 
 class Plan(NamedTuple):
@@ -42,12 +67,12 @@ class Plan(NamedTuple):
     packs: bool  # whether lanes can be packed
 
 
-def choose(data: Data, model: Model, w: jax.Array, *, on_path: bool, own_method: bool) -> Plan:
+def choose(data: Data, model: Model, w: Array, *, on_path: bool, own_method: bool) -> Plan:
     design, penalty, (n, p) = data.design, model.scaled, data.design.shape
     # Gathering columns would move them between devices.
     spread_out = is_sharded(design)
-    most = _MOST_SPARSE_GRAM if isinstance(design, Sparse) else _MOST_GRAM_ON_PATH if on_path else _MOST_GRAM
-    gram = model.quadratic and not isinstance(design, MatrixFree) and p <= min(most, 1.5 * n)
+    blocks = design.dense or (isinstance(design, Sparse) and n * p <= _MOST_SPARSITY * design.entries.size)
+    gram = model.quadratic and blocks and p <= min(_MOST_GRAM_ON_PATH if on_path else _MOST_GRAM, 1.5 * n)
     gathers = gram or (design.dense and not spread_out)
     face, surplus = jax.eval_shape(lambda: (penalty._face(w), penalty._surplus(w)))
 
@@ -59,14 +84,13 @@ def choose(data: Data, model: Model, w: jax.Array, *, on_path: bool, own_method:
         width = size or p
         as_gram = model.quadratic and width <= 2 * n + 16 if size else gram
         if size is None and sets_suffice:
-            return Tier(size, as_gram, 0, 100, lean=True)
+            return Tier(size, as_gram, 0, lean=True)
         if not (gathers and face is not None and w.ndim == 1 and width <= _MOST_FACTORED):
-            return Tier(size, as_gram, 0, 100, lean=False)
+            return Tier(size, as_gram, 0, lean=False)
         capacity = min(width, _roomy(n)) if size or not penalty._polyhedral else min(width, n + 8)
-        # A round spends about as long on first-order steps as on the finish.
         newton = capacity**3 / 3 + (0 if as_gram else 2 * n * capacity**2)
         one_pass = 4 * (width**2 if as_gram else 2 * n * width) + 200 * width
-        return Tier(size, as_gram, capacity, int(min(max(2 * newton / one_pass, _FEWEST_STEPS), 80)), lean=True)
+        return Tier(size, as_gram, capacity, lean=True, finish_cost=int(2.5 * newton / one_pass))
 
     packs = not (isinstance(design, MatrixFree) or penalty._calls_user or not model.loss.has_conjugate)
     return Plan(gram, tuple(map(tier, (*sizes, None))), packs)

@@ -21,7 +21,6 @@ from jaxgmm.linear._finish import finish
 from jaxgmm.linear._model import LinearProblem, Quadratic
 from jaxgmm.linear._plan import Plan, Tier
 
-_MOST_GROWTH = 64
 _LEAST_WAIT = 200
 _MOST_IDLE = 8
 
@@ -144,10 +143,8 @@ def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain
     tol, residual = tolerance(options, w), state.plain.residual
     aim = jnp.minimum(tol / 2, residual / 8) * 0.25 ** counts.idle.astype(w.dtype)
     aim = jnp.where(crowded, jnp.minimum(residual, 1) / 16, aim)
-    steps = left = options.max_steps - counts.steps
-    if options.method is None:
-        growth = jnp.minimum(2 ** (counts.rounds.astype(w.dtype) / 3), _MOST_GROWTH)
-        steps = jnp.minimum((tier.steps * growth).astype(jnp.int32), left)
+    effort, left = tier.effort(counts.rounds, counts.steps), options.max_steps - counts.steps
+    steps = jnp.minimum(effort.steps, left) if options.method is None else left
     method = tier.method if options.method is None else options.method
     method._check(problem)
     run = loop.begin(problem, method, slope, state.lipschitz, problem.curvature, live)
@@ -157,8 +154,13 @@ def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain
     run = loop.advance(problem, method, run, loop.Budget(aim, steps, -counts.steps))
     point, grads = method._answer(run.state).point, run.grads
     if tier.capacity:
-        needed = live & ~loop.has_failed(run) & ((run.steps < left) | (run.status == Status.CONVERGED))
-        point, taken = finish(problem, point, tier.capacity, tol, needed)
+        needed = (
+            live
+            & (effort.finish | (options.method is not None))
+            & ~loop.has_failed(run)
+            & ((run.steps < left) | (run.status == Status.CONVERGED))
+        )
+        point, taken = finish(problem, point, tier.capacity, effort, tol, needed)
         grads += taken
     x = point.x if tier.size is None else (w.at[chosen.rows].set(point.x[0]), *point.x[1:])
     lipschitz = run.state.search.lipschitz

@@ -56,6 +56,15 @@ class Sparse(Design):
         squares = _totals(stored * ((entries - _at(rest, self.cols)) / _at(unit, self.cols)) ** 2, self.cols, p)
         return Moments(centre, rest, unit * root(squares + unstored * (rest / unit) ** 2))
 
+    @property
+    def _block_entries(self) -> int:
+        # Each block takes a pass over all entries.
+        return max(super()._block_entries, self.entries.size)
+
+    def _rows(self, start: Any, count: int) -> Array:
+        zeros = jnp.zeros_like(self.entries, shape=(count, self.size[1]))
+        return zeros.at[self.rows - start, self.cols].add(self.entries, mode="drop", wrap_negative_indices=False)
+
     def _less(self, centre: Array) -> "Sparse":
         return self._replace(entries=self.entries - jnp.where(self.entries != 0, _at(centre, self.cols), 0))
 
