@@ -14,7 +14,7 @@ from jaxgmm._checks import is_traced, static_int
 from jaxgmm._solve.arguments import at_full_precision
 from jaxgmm._solve.sharding import on_automatic_axes
 from jaxgmm._status import Status, warn
-from jaxgmm.linear._design import by_row
+from jaxgmm.linear._design import by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._path import grid, path_traced
 from jaxgmm.linear._request import Request, checked
@@ -84,7 +84,10 @@ def _cross_validate(request: Request, alphas: Array, places: Array | None, count
 
 
 def _traced(request: Request, alphas: Array, places: Array | None, count: int) -> CrossValidation:
-    data, dtype = request.data, request.data.working_dtype
+    # The folds are fitted and scored on the data as they are stored, and only the refit gets the offsets back.
+    given, dtype = request.data, request.data.working_dtype
+    data = given._replace(x_offset=0.0, y_offset=0.0)
+    request = request._replace(init=request.init and (request.init[0], None))
     if places is None:
         classes = data.y.reshape(len(data.y), -1).T
         places = jnp.argsort(jnp.lexsort(classes)) % count
@@ -109,6 +112,8 @@ def _traced(request: Request, alphas: Array, places: Array | None, count: int) -
     best = jnp.lexsort((-alphas, score, ~eligible))[0]
     chosen = jax.tree.map(lambda leaf: leaf[count, best], fits)
     fit = Fit(**{field.name: getattr(chosen, field.name) for field in dataclasses.fields(Fit)})
+    shift = given.y_offset - weighted_sum(jnp.asarray(given.x_offset, dtype), fit.coef)
+    fit = dataclasses.replace(fit, intercept=(fit.intercept + shift).astype(fit.intercept.dtype))
     worst = jnp.where(jnp.all(fits.converged[:, best]), Status.NON_FINITE, jnp.max(fits.status[:, best]))
     none = dataclasses.replace(
         fit, status=worst.astype(jnp.int32), coef=fit.coef * jnp.nan, intercept=fit.intercept * jnp.nan

@@ -33,15 +33,16 @@ def test_alpha_max_fits_the_unpenalised_columns_first():
     np.testing.assert_allclose(linear.alpha_max(X, y, prox.L1([1, 2, 0, 1, np.inf])), right, rtol=1e-8)
 
 
-def test_cross_validation_matches_scikit_learn():
+def test_cross_validation_matches_scikit_learn(dtype):
     noisy = y + 2 * np.random.default_rng(0).standard_normal(30)
-    right = LassoCV(alphas=20, cv=4, **TIGHT).fit(X, noisy)
-    cv = linear.cross_validate(X, noisy, prox.L1(1.0), 20, 4)
-    np.testing.assert_allclose(cv.losses, right.mse_path_ / 2, rtol=1e-7)
-    np.testing.assert_allclose(cv.alpha, right.alpha_, rtol=1e-10)
+    far, close = X + 1e6, 1e-4 if dtype is np.float32 else 1e-7
+    right = LassoCV(alphas=20, cv=4, precompute=False, **TIGHT).fit(far, noisy)
+    cv = linear.cross_validate(far, noisy, prox.L1(1.0), 20, 4)
+    np.testing.assert_allclose(cv.losses, right.mse_path_ / 2, rtol=close)
+    np.testing.assert_allclose(cv.alpha, right.alpha_, rtol=close)
     assert cv.converged.shape == (20, 4) and cv.converged.all()
     assert_fit(cv.fit, right.coef_, right.intercept_)
-    named = linear.cross_validate(X, noisy, prox.L1(1.0), 20, np.repeat(list("abcd"), [8, 8, 7, 7]))
+    named = linear.cross_validate(far, noisy, prox.L1(1.0), 20, np.repeat(list("abcd"), [8, 8, 7, 7]))
     np.testing.assert_array_equal(named.losses, cv.losses)
 
 
