@@ -1,6 +1,5 @@
 """What the tests run in processes of their own: `python -m tests.pipelines.children NAME ARGUMENTS`."""
 
-import functools
 import os
 import subprocess
 import sys
@@ -44,6 +43,7 @@ def resume(method, folder):
 
 def distributed(rank, port, folder):
     address = f"127.0.0.1:{port}"
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(
         coordinator_address=address,
@@ -60,12 +60,12 @@ def distributed(rank, port, folder):
     def by_minimize(X, y, start, alpha):
         return minimize(squared_loss, start, prox.L1(alpha), args=(X, y), method=LEAN).x
 
-    zeros, quick = np.zeros(48), functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    zeros = np.zeros(48)
     with jax.set_mesh(mesh):
         answers = {
-            "rows": quick(by_minimize)(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
+            "rows": by_minimize(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
             "columns": by_minimize(put(X, None, "d"), put(Y), put(zeros, "d"), 0.05),
-            "batch": quick(jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha)))(put(np.array([0.05, 0.2]), "d")),
+            "batch": jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha))(put(np.array([0.05, 0.2]), "d")),
             "lasso": lasso(put(X, "d"), put(Y, "d"), 0.05, fit_intercept=False, method=LEAN).coef,
         }
     np.savez(Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()})
