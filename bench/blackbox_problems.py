@@ -142,5 +142,5 @@ def _network() -> Task:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400, 12))
     y = np.tanh(X[:, 0] - X[:, 1]) + 0.5 * X[:, 2] + 0.1 * rng.standard_normal(400)
-    penalty = prox.GroupLasso(0.01, axis=1, weights=[1] * 12 + [0, 0])
+    penalty = prox.GroupLasso(0.01, axis=1, weights=np.r_[np.ones(12), 0, 0])
     return Task("network", "other", network, (X, y), 0.3 * rng.standard_normal((14, 8)), penalty, convex=False)

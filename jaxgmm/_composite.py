@@ -30,6 +30,7 @@ class Composite(Node):
     prefix: Any
 
     def __init__(self, penalty: Any, x: ArrayTree) -> None:
+        prefix: Any
         leaves, prefix = jax.tree.flatten(penalty, is_leaf=lambda node: node is None or isinstance(node, Penalty))
         try:
             prefix.flatten_up_to(x)
@@ -122,6 +123,7 @@ class Composite(Node):
 
 
 def _by_leaf(x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
+    structure: Any
     leaves, structure = jax.tree.flatten(x)
     return leaves, structure.unflatten
 

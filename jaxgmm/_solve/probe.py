@@ -20,7 +20,7 @@ _LEAP = 1000.0
 class _Probe(NamedTuple):
     length: Array
     curvature: Array
-    count: Array
+    tries: Array
     settled: Array
 
 
@@ -44,14 +44,14 @@ def first_curvature(problem: Problem, slope: Slope, needed: Array) -> tuple[Arra
         shorter = jnp.maximum(old.length * jnp.maximum(steepness / turn, 1 / _LEAP), shortest)
         length = jnp.where(finite, jnp.where(faint, old.length * _LEAP, shorter), old.length / _LEAP)
         curvature = jnp.where(finite & ~faint, turn / old.length, old.curvature)
-        return tree.select(live, _Probe(length, curvature, old.count + 1, finite & ~faint & ~far), old)
+        return tree.select(live, _Probe(length, curvature, old.tries + 1, finite & ~faint & ~far), old)
 
     by_value = jnp.abs(slope.smooth) / steepness
     length = jnp.where(size > 0, shortest, jnp.where((by_value > 0) & jnp.isfinite(by_value), by_value, 1))
     guess = jnp.where(steepness > 0, steepness / jnp.maximum(length, size), 1)
     first = _Probe(length, guess, jnp.int32(0), ~needed | (size + steepness == 0))
-    last = while_any(lambda now: ~now.settled & (now.count < _MOST_PROBES), probe, first)
-    return last.curvature, last.count
+    last = while_any(lambda now: ~now.settled & (now.tries < _MOST_PROBES), probe, first)
+    return last.curvature, last.tries
 
 
 def at_zero(problem: Problem, slope: Slope, lipschitz: Array, away: Array) -> tuple[Array, Array]:
