@@ -18,6 +18,9 @@ from jaxgmm.prox import L1, Penalty
 # Under jit these report by status alone, which leaves the wording of a warning to the estimators.
 _STATIC = ("loss", "fit_intercept", "num_classes")
 _fit, _path, _alpha_max = (jax.jit(f, static_argnames=_STATIC) for f in (linear.fit, linear.path, linear.alpha_max))
+_DEFAULT_TOL = {4: 1e-6, 8: 1e-10}  # by bytes per number
+# A gap of 1e-10 leaves five digits in the coefficients. On small data more are cheap, so this is tried first.
+_SHARP_TOL = 1e-13
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -54,9 +57,11 @@ class Problem:
 
         self._options: dict[str, Any] = {"loss": loss, "num_classes": classes[0] if classes else None}
         self._options["fit_intercept"] = flag("fit_intercept", estimator.fit_intercept)
-        if estimator.tol is not None:
-            self._options["tol"] = number("tol", estimator.tol)
-        # Always a number, so that a limit compiles nothing.
+        # Always numbers, so that a user's limits compile nothing.
+        default = _DEFAULT_TOL[self._working.itemsize]
+        self._tols = [default if estimator.tol is None else number("tol", estimator.tol)]
+        if estimator.tol is None and padding.is_small(X) and self._working == np.float64:
+            self._tols.insert(0, _SHARP_TOL)
         steps = DEFAULT_STEPS if estimator.max_iter is None else number("max_iter", estimator.max_iter, whole=True)
         self._options["max_steps"] = min(steps, MAX_STEPS)
 
@@ -64,10 +69,10 @@ class Problem:
         """A `start` of another shape, left by a fit to other data, is ignored."""
         usable = np.zeros(self._shape) if start is None or start.T.shape != self._shape else start.T
         init = padding.zero_padded(usable, self._padded, self._working)
-        return self._unpadded(self._call(_fit, self.weights, penalty, init=init))
+        return self._solve(_fit, self.weights, penalty, init=init)
 
     def path(self, penalty: Penalty, alphas: np.ndarray, weights: np.ndarray) -> Fitted:
-        return self._unpadded(self._call(_path, weights, penalty, alphas.astype(self._working)))
+        return self._solve(_path, weights, penalty, alphas.astype(self._working))
 
     def refit(self, penalty: Penalty, alphas: np.ndarray, chosen: int) -> Fitted:
         """The fit to all rows at one of the alphas. It ends the path there, and so needs no other program."""
@@ -86,6 +91,13 @@ class Problem:
 
     def _precision(self) -> Any:
         return jax.enable_x64(bool(self._working == np.float64))
+
+    def _solve(self, *args: Any, **options: Any) -> Fitted:
+        for tol in self._tols:
+            fit = self._call(*args, tol=tol, **options)
+            if not fit.status.any():
+                break
+        return self._unpadded(fit)
 
     def _call(self, function: Any, weights: np.ndarray, *args: Any, **options: Any) -> Any:
         shares = padding.zero_padded(weights / weights.max(), self._y.shape[:1], self._working)

@@ -42,7 +42,7 @@ class ElasticNet(_OneProblem):
         l1_ratio: The share of its L1 part.
         fit_intercept: Whether there is a b. It is never penalised.
         max_iter: The most steps, which are `max_steps` of `linear.fit`.
-        tol: The bound on the relative duality gap. `None` is the default of `linear.fit`.
+        tol: The bound on the relative duality gap. `None` is 1e-10 in float64 and 1e-6 in float32.
         warm_start: Start from the last `coef_`.
         positive: Require w ≥ 0.
         precompute: Has no effect; nor have `copy_X`, `random_state` and `selection`. X is never changed.
