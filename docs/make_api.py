@@ -71,7 +71,7 @@ def entry(module_name: str, name: str, item: Any) -> list[str]:
     parts = [f"### {module_name.rpartition('.')[2]}.{name}"]
     if signature(item):
         call = textwrap.fill(name + signature(item), 100, subsequent_indent="    ", break_on_hyphens=False)
-        parts.append(f"```py\n{call}\n```")
+        parts.append(f"```text\n{call}\n```")
     parts.append(markdown(item.__doc__ or ""))
     if isinstance(item, enum.EnumType):
         found = re.findall(r"(\w+) = (\d+)  #: (.*)", inspect.getsource(item))
