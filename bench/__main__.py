@@ -11,6 +11,8 @@ SUITES = (
     "batches",
     "paths",
     "sparse",
+    "figure",
+    "fast_paths",
     "startup",
     "scaling",
     "blackbox",

@@ -86,7 +86,7 @@ def _target(
         bending = jax.jacfwd(pushes)(start)
     damping = _DAMPING[w.dtype.itemsize] * 32 ** caution.astype(w.dtype)
     own_scale = jnp.diagonal(model.hessian) + epsilon(w) * problem.curvature / jnp.max(problem.boost) ** 2
-    hessian = jnp.where(free & free[:, None], model.hessian + bending, 0) + jnp.diag(
+    hessian = jnp.where(free[None] & free[:, None], model.hessian + bending, 0) + jnp.diag(
         jnp.where(free, damping * own_scale, 1)
     )
     gradient = jnp.where(free, model.gradient + push, 0)

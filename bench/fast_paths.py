@@ -1,0 +1,61 @@
+"""What each cheaper problem is worth: the same fit, at default settings, with it switched off."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+
+import jaxgmm
+from bench import batch_problems, lasso_problems, report
+from jaxgmm import _lanes
+from jaxgmm.linear import _plan
+
+
+def _warm_seconds(call: Callable[[], Any]) -> float:
+    jax.clear_caches()
+    report.seconds(call)
+    return report.best_seconds(call)
+
+
+def run(quick: bool, data: Path | None) -> None:
+    problems = dict(lasso_problems.dense(False, None))
+    wide, tall, square = (problems[name] for name in ("AR(0.9), 1000 × 3000", "20,000 × 200", "digits, logistic"))
+    tall_alphas = tall.alpha_max() * 0.01 ** jax.numpy.linspace(0, 1, 100)
+    wide_alpha, square_alpha = 0.1 * wide.alpha_max(), 0.01 * square.alpha_max()
+    patches = batch_problems.patches(1000 if quick else 4000)
+    solve = patches.solver()
+    trials: list[tuple[str, str, Callable[[], Any], Any]] = [
+        (
+            "Gram form",
+            "a path on 20,000 × 200",
+            lambda: jaxgmm.linear.path(tall.X, tall.y, jaxgmm.prox.L1(1.0), tall_alphas),
+            mock.patch.object(_plan, "_MOST_GRAM_ON_PATH", 0),
+        ),
+        (
+            "working sets",
+            "AR(0.9) at 0.1",
+            lambda: jaxgmm.lasso(wide.X, wide.y, wide_alpha),
+            mock.patch.object(_plan, "_set_sizes", return_value=[]),
+        ),
+        (
+            "Newton finish",
+            "digits, logistic, at 0.01",
+            lambda: jaxgmm.lasso(square.X, square.y, square_alpha, loss="logistic"),
+            mock.patch.object(_plan, "_MOST_FACTORED", 0),
+        ),
+        (
+            "packed lanes",
+            patches.name,
+            lambda: solve(*patches.arrays, 1e-6),
+            mock.patch.object(_lanes, "_pack_size", return_value=len(patches)),
+        ),
+    ]
+    rows = []
+    for name, problem, call, switched_off in trials:
+        with_it = _warm_seconds(call)
+        with switched_off:
+            without = _warm_seconds(call)
+        rows.append([name, problem, 1000 * with_it, 1000 * without, without / with_it])
+    report.save("fast_paths", [report.table(["fast path", "problem", "ms with", "ms without", "ratio"], rows)])
