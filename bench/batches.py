@@ -52,7 +52,7 @@ def _jaxopt(batch: Batch) -> list[Entry]:
     lanes = _sample(batch, _SAMPLE)
     arrays = jax.tree.map(jnp.asarray, batch.lanes(lanes))
     designs = [batch.X] if batch.axes == (None, 0, None) else [_plain(*batch.lanes(lane))[0] for lane in lanes]
-    steps = np.float32([len(X) / np.linalg.norm(X, 2) ** 2 for X in designs]) * np.ones(len(lanes), np.float32)
+    steps = np.resize([len(X) / np.linalg.norm(X, 2) ** 2 for X in designs], len(lanes)).astype(np.float32)
 
     def one(X: Any, y: Any, weights: Any, step: Any, tol: Any) -> Any:
         return peers.jaxopt_solve(*_plain(X, y, weights), np.float32(batch.alpha), tol, step)

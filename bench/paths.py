@@ -30,7 +30,7 @@ def _entries(problem: Regression, alphas: np.ndarray) -> list[Entry]:
 
     def ours(tol: float) -> Any:
         options = {"loss": problem.loss, "fit_intercept": False, "tol": tol}
-        return jaxgmm.linear.path(problem.X, y, jaxgmm.prox.L1(1.0), alphas, **options).coef  # type: ignore[arg-type]
+        return jaxgmm.linear.path(problem.X, y, jaxgmm.prox.L1(1.0), alphas, **options).coef
 
     def scikit_learn(gram: bool, tol: float) -> Any:
         return lasso_path(X, y, alphas=alphas, precompute=gram, copy_X=False, tol=tol, max_iter=20_000)[1].T

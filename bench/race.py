@@ -15,7 +15,7 @@ from bench.profile import product_seconds
 OURS = "jaxgmm"
 TOLERANCES = tuple(10.0**-digits for digits in range(1, 17))
 # A setting that is still short of the accuracy after a call this long is given up.
-LONGEST_CALL = 4.0
+LONGEST_CALL = 2.0
 
 
 @dataclasses.dataclass
@@ -61,7 +61,7 @@ def _tuned(entry: Entry, error: Callable[[Any], float], target: float, longest: 
         seconds = report.seconds(lambda tol=tol, outputs=outputs: outputs.append(entry.call(tol)) or outputs)  # type: ignore[misc]
         if error(outputs[0]) <= target:
             call = lambda tol=tol: entry.call(tol)  # noqa: E731
-            return call, seconds if seconds > 1 else min(seconds, report.best_seconds(call, 0.25))
+            return call, seconds if seconds > 1 else min(seconds, report.best_seconds(call, 0.15))
         if seconds > max(longest, 0.1):
             break
     return None, math.inf

@@ -28,7 +28,7 @@ class Regression:
     def mean(self, z: np.ndarray) -> np.ndarray:
         if self.loss == "multinomial":
             return special.softmax(z, axis=1)
-        return {"squared": np.asarray, "logistic": special.expit, "poisson": np.exp}[self.loss](z)  # type: ignore[operator]
+        return {"squared": np.asarray, "logistic": special.expit, "poisson": np.exp}[self.loss](z)
 
     def misfit(self, w: Any, b: Any) -> float:
         """The mean loss, less that of a perfect fit."""

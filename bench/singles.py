@@ -10,14 +10,15 @@ from bench.reference import Regression
 def race_at(name: str, problem: Regression, ratio: float, with_jaxopt: bool) -> race.Result:
     alpha, depth = ratio * problem.alpha_max(), problem.null_value()
     ours = peers.ours(problem, alpha)
-    least = problem.l1_lower_bound(*ours.call(1e-12), alpha)
+    coef, intercept = ours.call(1e-12)
+    least = problem.l1_lower_bound(coef, intercept, alpha)
     entries = [ours, *peers.coordinate_descent(problem, alpha), *(peers.jaxopt(problem, alpha) if with_jaxopt else [])]
     return race.race(f"{name}, {ratio}", entries, lambda x: (problem.l1_value(x[0], x[1], alpha) - least) / depth, 1e-9)
 
 
 def run(quick: bool, data: Path | None) -> None:
     results = [
-        race_at(name, problem, ratio, with_jaxopt=True)
+        race_at(name, problem, ratio, with_jaxopt=problem.loss == "squared")
         for name, problem in lasso_problems.dense(quick, data)
         for ratio in (0.1, 0.01)
     ]

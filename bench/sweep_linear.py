@@ -26,7 +26,7 @@ class Family(NamedTuple):
     penalty: str
     rows: int
     columns: int
-    dtype: str
+    dtype: str = "float64"
     intercept: bool = True
     weighted: bool = False
     sparse: bool = False
@@ -38,32 +38,27 @@ class Verdict(NamedTuple):
     wrong: bool  # converged and too far above the reference, or not finite without a status that says so
 
 
-FAMILIES = [
-    Family(*shape, dtype, *more)  # type: ignore[arg-type]
-    for (shape, *more), dtype in itertools.product(
-        [
-            (("squared", "l1", 60, 12),),
-            (("logistic", "l1", 80, 12),),
-            (("squared", "l1", 20, 200),),
-            (("poisson", "weighted_l1", 60, 9),),
-            (("squared", "elastic", 24, 45), False, True),
-            (("logistic", "elastic", 20, 180),),
-            (("squared", "group", 50, 15),),
-            (("logistic", "group", 60, 12), True, True),
-            (("multinomial", "l1", 60, 6),),
-            (("squared", "none", 40, 9),),
-            (("squared", "nonnegative", 30, 24), False),
-            (("squared", "box", 40, 12),),
-            (("poisson", "elastic", 80, 12), False, True),
-            (("squared", "l1", 40, 90), True, True, True),
-            (("logistic", "l1", 90, 15), True, False, True),
-            (("squared", "simplex", 40, 12),),
-            (("squared", "l1_ball", 30, 45),),
-            (("squared", "total_variation", 40, 15),),
-        ],
-        ALLOWED,
-    )
+_KINDS = [
+    Family("squared", "l1", 60, 12),
+    Family("logistic", "l1", 80, 12),
+    Family("squared", "l1", 20, 200),
+    Family("poisson", "weighted_l1", 60, 9),
+    Family("squared", "elastic", 24, 45, intercept=False, weighted=True),
+    Family("logistic", "elastic", 20, 180),
+    Family("squared", "group", 50, 15),
+    Family("logistic", "group", 60, 12, weighted=True),
+    Family("multinomial", "l1", 60, 6),
+    Family("squared", "none", 40, 9),
+    Family("squared", "nonnegative", 30, 24, intercept=False),
+    Family("squared", "box", 40, 12),
+    Family("poisson", "elastic", 80, 12, intercept=False, weighted=True),
+    Family("squared", "l1", 40, 90, weighted=True, sparse=True),
+    Family("logistic", "l1", 90, 15, sparse=True),
+    Family("squared", "simplex", 40, 12),
+    Family("squared", "l1_ball", 30, 45),
+    Family("squared", "total_variation", 40, 15),
 ]
+FAMILIES = [kind._replace(dtype=dtype) for kind in _KINDS for dtype in ALLOWED]
 
 
 def judge(family: Family, seed: int) -> Verdict:
@@ -74,7 +69,7 @@ def judge(family: Family, seed: int) -> Verdict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         options = {"loss": family.loss, "fit_intercept": family.intercept, "sample_weight": problem.weights}
-        fit = jaxgmm.linear.fit(scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options)  # type: ignore[arg-type]
+        fit = jaxgmm.linear.fit(scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options)
         status = jaxgmm.Status(int(fit.status))
         ours = problem.misfit(fit.coef, fit.intercept) + term.value(np.asarray(fit.coef, float), family.dtype)
         error = (ours - _reference(problem, term)) / problem.null_value()
@@ -194,17 +189,17 @@ def _reference(problem: Regression, term: _Term) -> float:
         loss = cp.sum_squares(cp.multiply(np.sqrt(shares / 2), z - y / unit))
     else:
         partition = {"logistic": cp.logistic, "poisson": cp.exp}.get(problem.loss, lambda z: cp.log_sum_exp(z, axis=1))
-        loss = (shares.ravel() @ partition(z) - cp.sum(cp.multiply(shares * y, z))) / depth  # type: ignore[operator]
+        loss = (shares.ravel() @ partition(z) - cp.sum(cp.multiply(shares * y, z))) / depth
     cost = term.cost(w / depth) if _is_homogeneous(term, u.shape) else term.cost(w) / depth
     program = cp.Problem(cp.Minimize(loss + cost), [] if term.excess is None else [term.excess(w) <= 0])
     try:
         program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     except cp.SolverError:
         return np.inf
-    if w.value is None:
+    if w.value is None or (problem.intercept and level.value is None):
         return np.inf
     coef = term.repair(w.value)
-    start = unit * level.value[0] - centre @ coef if problem.intercept else 0.0
+    start = unit * np.asarray(level.value)[0] - centre @ coef if problem.intercept else 0.0
     return problem.misfit(coef, problem.best_intercept(X @ coef, start)) + term.value(coef, "float64")
 
 

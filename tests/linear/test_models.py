@@ -101,7 +101,7 @@ def cases():
 
 
 @slow
-@pytest.mark.parametrize(("penalty", "cost", "constraints"), cases(), ids=lambda item: type(item).__name__)
+@pytest.mark.parametrize(("penalty", "cost", "constraints"), list(cases()), ids=lambda item: type(item).__name__)
 def test_penalties_on_columns_of_unequal_scale(penalty, cost, constraints):
     raw, w, b = X * [1, 5, 0.3, 1, 2] + 3, cp.Variable(5), cp.Variable()
     objective = cp.sum_squares(raw @ w + b - y) / 60 + (cost(w) if cost else 0)
