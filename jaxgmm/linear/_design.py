@@ -12,6 +12,8 @@ from jaxgmm._node import Node
 from jaxgmm.prox._numerics import root, unit_for
 
 _BLOCK_ENTRIES = 2**17
+# Beyond this, a transposed copy costs more than it saves in gathering columns.
+_MOST_TRANSPOSED = 2**19
 
 
 class Moments(NamedTuple):
@@ -33,7 +35,7 @@ def by_row(vector: Array, like: Array) -> Array:
 
 def weighted_sum(weights: Array, terms: Array) -> Array:
     """Over the rows. `weights` is a scalar if they are all alike."""
-    return jnp.sum(by_row(weights, terms) * terms, axis=0)
+    return jnp.sum(by_row(weights, terms) * terms, axis=0) if weights.ndim else weights * jnp.sum(terms, axis=0)
 
 
 class Design(Node):
@@ -113,24 +115,37 @@ class Dense(Design):
     def product(self, w: Array) -> Array:
         return self.matrix @ w
 
+    def adjoint(self, r: Array) -> Array:
+        return jnp.tensordot(r, self.matrix, (0, 0)).T
+
+    def columns(self, chosen: Array | None) -> Array:
+        return (self.matrix if chosen is None else self.matrix[:, chosen]).T
+
     def astype(self, dtype: Any) -> "Dense":
         return Dense(cast(self.matrix, dtype))
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
+        fixed = lax.stop_gradient(self.matrix)
+        low, high = jnp.min(fixed, axis=0), jnp.max(fixed, axis=0)
         # Any centre near the mean will do, so lanes that differ only in their weights share one matrix.
         common = lane_mean(lax.stop_gradient(weights))
         if intercept:
-            centre = lax.stop_gradient(weighted_sum(common, self.matrix))
+            centre = jnp.clip(weighted_sum(common, fixed), low, high)  # exact for a constant column
             near = self.matrix - centre[None]
             rest = weights @ near if weights.ndim else weighted_sum(weights, near)
-        near = lax.stop_gradient(self.matrix - centre[None])
-        unit = unit_for(weighted_sum(common, jnp.abs(near)))
-        sizes = (near - rest[None]) * (1 / unit)[None] * by_row(root(weights), near)
-        return Moments(centre, rest, lax.stop_gradient(unit * root(jnp.sum(sizes**2, axis=0))))
+        near = fixed - centre[None]
+        if weights.ndim:
+            unit = unit_for(weighted_sum(common, jnp.abs(near)))
+            variance = jnp.sum(((near - rest[None]) * (1 / unit)[None] * root(weights)[:, None]) ** 2, axis=0)
+        else:
+            # The rest is then a mere rounding error.
+            unit = unit_for(jnp.maximum(high - centre, centre - low))
+            variance = weighted_sum(weights, (near * (1 / unit)[None]) ** 2)
+        return Moments(centre, rest, lax.stop_gradient(unit * root(variance)))
 
     def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
-        if weights.ndim:
+        if weights.ndim or self.matrix.size > _MOST_TRANSPOSED:
             return super().standardised(moments, factor, weights)
         return Columns(_standard_rows(self.matrix, moments, factor).T)
 
@@ -138,7 +153,8 @@ class Dense(Design):
         return self.matrix if count == len(self.matrix) else lax.dynamic_slice_in_dim(self.matrix, start, count)
 
     def _less(self, centre: Array) -> Design:
-        return Columns((self.matrix - centre[None]).T)
+        near = self.matrix - centre[None]
+        return Dense(near) if near.size > _MOST_TRANSPOSED else Columns(near.T)
 
 
 def cast(array: Any, dtype: Any) -> Any:
