@@ -61,7 +61,8 @@ def first_slope(data: Data, standard: Standard, task: Task, init: Any) -> tuple[
     if init is not None:
         x = tree.select(problem.depth > 0, standard.from_user(data, *init), x)
     slope = problem.slope(problem.embed(problem.penalty.project(x)))
-    spare = slope.smooth + (problem.penalty.value(slope.point.x) if problem.penalty.has_value else 0)
+    misfit = jnp.where(jnp.any(slope.point.x[0] != 0), slope.smooth, 0)
+    spare = misfit + (problem.penalty.value(slope.point.x) if problem.penalty.has_value else 0)
     depth = jnp.where(problem.depth > 0, problem.depth, jnp.where(spare > 0, spare, 1))
     return task._replace(problem=problem._replace(depth=depth)), slope
 

@@ -124,7 +124,9 @@ def _scales(model: Model, null: Slope, slopes: Array) -> tuple[Array, Array, Any
         depth = model.total(jnp.fmax(model.loss.values(null.point.image, model.y) - floor, 0))
         depth = jnp.where((depth > 0) & jnp.isfinite(depth), depth, jnp.abs(null.smooth))
     limits, pull = jnp.finfo(depth.dtype), root(model.total(slopes**2))
-    fitted = ~jnp.any(by_row(model.weights, slopes) * slopes != 0)
+    # A constant count is fitted by exp(log y), which leaves rounding errors.
+    missed = ~(jnp.abs(slopes) <= 64 * limits.eps * jnp.abs(model.y)) | jnp.isinf(slopes)
+    fitted = ~jnp.any(by_row(model.weights, slopes) * missed != 0)
     in_range = fitted | ((depth > limits.tiny / limits.eps) & (depth < limits.max * limits.eps))
     curvature = pull * (pull / (2 * depth))
     curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature) & (not model.quadratic), curvature, 1)

@@ -92,6 +92,11 @@ def test_poisson_on_a_raw_column(dtype):
     np.testing.assert_allclose(fit.predict(x), np.exp(0.007544830936 * x[:, 0] - 1.2322130689), rtol=1e-3)
 
 
+def test_constant_counts(dtype):
+    for count in (2, 7, 8, 11, 1000):
+        assert_fit(lasso(100 * np.arange(8)[:, None], [count] * 8, 10, loss="poisson"), [0], np.log(count))
+
+
 def test_constant_target(dtype):
     for level in (4.0, 0.1):
         assert_fit(lasso(X, np.full(30, level), 0.1), np.zeros(5), level)
