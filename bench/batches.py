@@ -4,7 +4,6 @@ The peers of a large batch solve an evenly spaced sample of its lanes, and their
 escape most of the hardest lanes.
 """
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ from bench import lasso_peers as peers
 from bench.batch_problems import Batch
 from bench.race import Entry
 
-_SAMPLE, _SMALL_SAMPLE = 1000, 40
+_SAMPLE, _SMALL_SAMPLE = 1000, 25
 
 
 def _sample(batch: Batch, size: int) -> np.ndarray:
@@ -49,7 +48,8 @@ def _plain(X: Any, y: Any, weights: Any) -> tuple[Any, Any]:
 
 
 def _jaxopt(batch: Batch) -> list[Entry]:
-    lanes = _sample(batch, _SAMPLE)
+    """With the step 1/L given for free."""
+    lanes = _sample(batch, _SAMPLE // 4)
     arrays = jax.tree.map(jnp.asarray, batch.lanes(lanes))
     designs = [batch.X] if batch.axes == (None, 0, None) else [_plain(*batch.lanes(lane))[0] for lane in lanes]
     steps = np.resize([len(X) / np.linalg.norm(X, 2) ** 2 for X in designs], len(lanes)).astype(np.float32)
@@ -59,11 +59,11 @@ def _jaxopt(batch: Batch) -> list[Entry]:
 
     solve = jax.jit(jax.vmap(one, (*batch.axes, 0, None)))
 
-    def call(steps: Any, tol: float) -> Any:
+    def call(tol: float) -> Any:
         with jax.enable_x64(False):
             return lanes, solve(*arrays, steps, tol)
 
-    return [Entry("jaxopt", functools.partial(call, choice), len(batch) / len(lanes)) for choice in (steps, None)]
+    return [Entry("jaxopt", call, len(batch) / len(lanes))]
 
 
 def _race(batch: Batch) -> race.Result:

@@ -80,7 +80,7 @@ def jaxopt_solve(X: Any, y: Any, alpha: Any, tol: Any, step: Any, loss: str = "s
         return jnp.mean((z - y) ** 2 / 2 if loss == "squared" else jnp.logaddexp(0, z) - y * z)
 
     stepsize = 0.0 if step is None else lambda _: step
-    options = {"maxiter": 20_000, "tol": tol, "implicit_diff": False, "unroll": False}
+    options = {"maxiter": 5000, "tol": tol, "implicit_diff": False, "unroll": False}
     solver = jaxopt.ProximalGradient(misfit, jaxopt.prox.prox_lasso, stepsize=stepsize, **options)
     return solver.run(jnp.zeros(X.shape[1], X.dtype), alpha, X, y).params
 

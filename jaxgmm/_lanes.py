@@ -14,7 +14,7 @@ from jax import Array
 T = TypeVar("T")
 
 # On a CPU, a packed batch holds about this many numbers in each vector, so that it stays in the cache.
-_PACKED_NUMBERS = 2**15
+_PACKED_NUMBERS = 2**16
 _FEWEST_PACKED = 16
 
 
@@ -133,5 +133,5 @@ def _pack_size(lanes: int, width: int) -> int:
     """An accelerator needs large batches to be busy, and a CPU small ones to stay in its cache."""
     if jax.default_backend() != "cpu":
         return max(lanes // 4, 256)
-    size = max(min(_PACKED_NUMBERS // width, lanes // 4), _FEWEST_PACKED)
+    size = max(min(_PACKED_NUMBERS // width, lanes // 2), _FEWEST_PACKED)
     return -(-lanes // -(-lanes // size))
