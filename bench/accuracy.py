@@ -1,6 +1,7 @@
-"""Default fits of raw, unscaled data in both precisions, against an independent lower bound."""
+"""Default fits of real data in both precisions, against an independent lower bound."""
 
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,12 +56,20 @@ def regression(name: str, folder: Path | None) -> Regression | None:
     return Regression(X, np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y, loss)
 
 
+def _problems(quick: bool, folder: Path | None) -> Iterator[tuple[str, Regression, tuple[float, ...]]]:
+    for name in SETS[:2] if quick else SETS:
+        if (problem := regression(name, folder)) is None:
+            continue
+        yield name, problem, RATIOS
+        if isinstance(problem.X, np.ndarray) and name in ("diabetes", *data.FOLDER_SETS):
+            yield f"{name}, standardised", Regression(data.standardised(problem.X), problem.y), (0.1, 0.01)
+
+
 def run(quick: bool, data: Path | None) -> None:
     rows = []
-    for name in SETS[:2] if quick else SETS:
-        if (problem := regression(name, data)) is not None:
-            for precision, result in measure(problem).items():
-                rows.append([name, problem.loss, precision, f"{result.converged} of {len(RATIOS)}", *result[1:]])
-                print(*rows[-1], flush=True)
+    for name, problem, ratios in _problems(quick, data):
+        for precision, result in measure(problem, ratios).items():
+            rows.append([name, problem.loss, precision, f"{result.converged} of {len(ratios)}", *result[1:]])
+            print(*rows[-1], flush=True)
     header = ["data", "loss", "precision", "converged", "largest error / F(0)", "error − gap", "most steps"]
     report.save("accuracy", [report.table(header, rows)])
