@@ -146,7 +146,7 @@ def as_design(X: Any) -> Design:
     grain = max(2 ** (X.nnz.bit_length() - 4), 256)
     parts = as_numbers("X", X.data), X.row.astype(np.int32, copy=False), X.col.astype(np.int32, copy=False)
     entries, rows, cols = (np.append(part, np.zeros(grain - X.nnz % grain, part.dtype)) for part in parts)
-    return Sparse(entries, rows, cols, X.shape)
+    return Sparse(entries, rows, cols, X.shape, int(np.bincount(X.col).max(initial=0)))
 
 
 def _from_bcoo(X: Any) -> Sparse:
@@ -159,7 +159,7 @@ def _from_bcoo(X: Any) -> Sparse:
     # Padding has indices past the end.
     inside = (X.indices[:, 0] < X.shape[0]) & (X.indices[:, 1] < X.shape[1])
     rows, cols = jnp.where(inside, X.indices.T, 0).astype(jnp.int32)
-    return Sparse(jnp.where(inside, as_numbers("X", X.data), 0), rows, cols, X.shape)
+    return Sparse(jnp.where(inside, as_numbers("X", X.data), 0), rows, cols, X.shape, X.shape[0])
 
 
 def _is_scipy_sparse(value: Any) -> bool:

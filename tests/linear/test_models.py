@@ -80,6 +80,19 @@ def test_a_large_sparse_design_is_never_made_dense():
 
 
 @slow
+def test_long_one_hot_columns_in_float32():
+    rng = np.random.default_rng(0)
+    levels = rng.integers(4, size=(40_000, 5))
+    one_hot = scipy.sparse.csr_array(np.eye(4)[levels].reshape(-1, 20))
+    problem = Regression(one_hot, 1.0 * (levels[:, 0] + rng.logistic(size=40_000) > 1), "logistic")
+    for alpha in problem.alpha_max() * np.array([0.3, 0.01]):
+        with jax.enable_x64(False):
+            fit = jax.device_get(lasso(one_hot, problem.y, alpha, loss="logistic"))
+        gap = problem.l1_value(fit.coef, fit.intercept, alpha) - problem.l1_lower_bound(fit.coef, fit.intercept, alpha)
+        assert fit.converged and gap < 1e-5 * problem.null_value()
+
+
+@slow
 def test_a_full_column_of_a_sparse_design_may_lie_far_from_zero():
     assert_fit(lasso(scipy.sparse.csc_array(X + np.array([0, 1e7, 0, 0, -1e8])), y, 0.1), W0)
 
