@@ -36,9 +36,11 @@ def blank(length: int, zero: Array, has_value: bool) -> History:
     return History(real if has_value else None, real, count, real, real, jnp.zeros(length, bool), real, count)
 
 
-def record(history: History, index: Array, entry: History, where: Array) -> History:
+def record(history: History, index: Array, where: Array, **entries: Array | None) -> History:
+    """Writes some fields of one step. What follows the last step of a run is written over that step."""
     length = history.residual.size
     if length == 0:
         return history
-    slot = jnp.where(where, index, length)
-    return jax.tree.map(lambda column, item: column.at[slot].set(item, mode="drop"), history, entry)
+    slot = jnp.where(where & (index >= 0), index, length)
+    columns = {name: column for name in entries if (column := getattr(history, name)) is not None}
+    return history._replace(**{name: old.at[slot].set(entries[name], mode="drop") for name, old in columns.items()})

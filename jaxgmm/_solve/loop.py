@@ -71,7 +71,7 @@ def advance(problem: Problem, method: Method, run: Run, budget: Budget, bar: pro
         if run.history is not None:
             entry = _entry(problem, method, run, report)
             run = run._replace(
-                history=histories.record(run.history, run.steps - 1 - budget.first, entry, report.accepted)
+                history=histories.record(run.history, run.steps - 1 - budget.first, report.accepted, **entry._asdict())
             )
         if bar is not None:
             _show(bar, run, budget, report.accepted)

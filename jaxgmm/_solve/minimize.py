@@ -21,7 +21,7 @@ from jaxgmm._solve.arguments import Bound, at_full_precision
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.closure import frozen
 from jaxgmm._solve.derivative import Optimality
-from jaxgmm._solve.history import blank
+from jaxgmm._solve.history import blank, record
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
@@ -167,8 +167,12 @@ def _iterate(
         run = run._replace(history=blank(options.history, run.residual, problem.penalty.has_value))
     tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
     bar = Bar("minimize") if options.progress else None
-    run = loop.advance(problem, method, run, loop.Budget(tol, run.steps + options.max_steps, run.steps), bar)
+    budget = loop.Budget(tol, run.steps + options.max_steps, run.steps)
+    run = loop.advance(problem, method, run, budget, bar)
     run = probe.confirm(problem, run, method._answer(run.state), tol)
+    if run.history is not None:
+        last = run.steps - 1 - budget.first
+        run = run._replace(history=record(run.history, last, ~loop.has_failed(run), num_grads=run.grads))
 
     vanished = loop.has_vanished(run)
     x = method._answer(run.state).point.x

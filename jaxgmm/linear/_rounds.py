@@ -203,13 +203,5 @@ def _value(problem: LinearProblem, slope: Slope) -> Array:
 
 def _amend(history: History, state: State, live: Array) -> History:
     """The finish and the check count as part of a round's last step."""
-    last = jnp.where(live & (state.counts.steps > 0), state.counts.steps - 1, history.residual.size)
-
-    def put(column: Array, entry: Array) -> Array:
-        return column.at[last].set(entry, mode="drop") if column.size else column
-
-    return history._replace(
-        value=None if history.value is None else put(history.value, state.value),
-        residual=put(history.residual, state.certificate.residual),
-        num_grads=put(history.num_grads, state.counts.grads),
-    )
+    figures = {"value": state.value, "residual": state.certificate.residual, "num_grads": state.counts.grads}
+    return histories.record(history, state.counts.steps - 1, live, **figures)
