@@ -73,7 +73,7 @@ def lane_count(like: Array) -> Array:
 
 @lane_count.def_vmap
 def _(size: int, batched: Any, like: Array) -> tuple[Array, bool]:
-    return size * lane_count(jnp.zeros((), like.dtype)), False
+    return size * lane_count(jnp.zeros_like(like, shape=())), False
 
 
 def is_sharded(arrays: Any) -> bool:
