@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -12,3 +14,11 @@ def dtype(request):
     """Runs a test in JAX's default 32-bit mode, and in its 64-bit mode."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Each compiled kernel holds memory maps, and Linux allows a process only 65,530 by default."""
+    yield
+    jax.clear_caches()
+    gc.collect()

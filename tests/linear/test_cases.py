@@ -145,6 +145,7 @@ def test_sparse_formats(dtype):
     assert halves.nnz == 2 * len(rows)
 
 
+@pytest.mark.slow
 def test_padded_bcoo_under_jit(dtype):
     padded = sparse.BCOO.fromdense(THRESHOLDED.astype(dtype), nse=70)
     assert_fit(jax.jit(lasso)(padded, y.astype(dtype), 0.1), W_SPARSE, B_SPARSE)

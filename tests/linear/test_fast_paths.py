@@ -72,8 +72,8 @@ def test_nested_batches_with_a_design_for_each_lane():
 def test_a_shared_design_is_not_copied_for_each_lane():
     X, y = correlated(100, 300)
     batch = jax.jit(jax.vmap(lambda weights: lasso(X, y, 0.1, sample_weight=weights).coef))
-    memory = batch.lower(np.ones((1000, 100))).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 1000 * X.nbytes / 4
+    memory = batch.lower(np.ones((10_000, 100))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 10_000 * X.nbytes / 4
 
 
 def test_a_packed_batch_exports_with_full_precision():

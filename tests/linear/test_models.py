@@ -34,6 +34,7 @@ def test_a_class_that_never_occurs_gets_no_probability():
     np.testing.assert_allclose(fit.coef[:, 2] - fit.coef[:, 0], [0.58185954, 0.03794745, -1.31967773, 0, 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loss_of_the_users(dtype):
     wild = 100 + y + 30 * (np.arange(30) % 7 == 0)
     w, b = cp.Variable(5), cp.Variable()
@@ -45,6 +46,7 @@ def test_a_loss_of_the_users(dtype):
     assert fit.gap == np.inf
 
 
+@pytest.mark.slow
 def test_several_targets_on_a_working_set():
     wide, first = correlated(20, 200)
     targets = np.c_[first, wide[:, 3] - 2 * wide[:, 50]]
@@ -52,6 +54,7 @@ def test_several_targets_on_a_working_set():
     assert_fit(linear.fit(wide, targets, prox.GroupLasso(0.3, axis=1)), right.coef_.T, right.intercept_)
 
 
+@pytest.mark.slow
 def test_an_operator(dtype):
     scales = np.array([1e-3, 1, 1e4, 1, 1])
     operator = linear.Operator(jax.tree_util.Partial(jnp.matmul, jnp.asarray(X * scales)), X.shape)

@@ -12,7 +12,7 @@ from bench.reference import Regression
 
 
 @pytest.mark.parametrize(
-    "name", ["diabetes", "breast_cancer", *(pytest.param(n, marks=pytest.mark.slow) for n in ("digits", "randhie"))]
+    "name", ["diabetes", *(pytest.param(n, marks=pytest.mark.slow) for n in ("breast_cancer", "digits", "randhie"))]
 )
 def test_raw_data_from_alpha_max_down(name):
     results = accuracy.measure(accuracy.regression(name, None))

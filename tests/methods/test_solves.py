@@ -65,6 +65,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_a_batch_of_complex_pytrees_in_float32(method):
     def solve(method, strength):
         start = {"z": jnp.zeros((2, 3), jnp.complex64), "b": jnp.zeros(3, jnp.float32)}

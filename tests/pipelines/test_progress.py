@@ -70,5 +70,5 @@ def test_nothing_is_in_the_program_when_it_is_off():
 def test_a_missing_tqdm_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm.auto", None)
     for call in (lambda: solve(0.1), lambda: lasso(X, Y, 0.1, progress=True)):
-        with pytest.raises(ImportError, match=r"jaxgmm\[progress\]"):
+        with pytest.raises(ImportError, match=r"extra \[progress\]"):
             call()

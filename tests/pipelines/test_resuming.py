@@ -27,6 +27,7 @@ def assert_identical(leaves, sol):
         np.testing.assert_array_equal(found, expected, strict=True)
 
 
+@pytest.mark.slow
 def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", halfway("default").state)
