@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxgmm._node import Node
+from jaxgmm._solve.programs import make_room
 
 T = TypeVar("T")
 
@@ -28,4 +29,5 @@ class Hoisted(Node):
 
 def frozen(function: Callable[[], T]) -> T:
     """`function()` as a constant. Unlike `stop_gradient` on its result, this keeps autodiff out of its loops."""
+    make_room()
     return jax.lax.stop_gradient(Hoisted(jax.jit(function)))()
