@@ -1,7 +1,6 @@
 """Random linear models, each judged against cvxpy: is anything `CONVERGED` and wrong?"""
 
 import collections
-import itertools
 import warnings
 from collections.abc import Iterable
 from pathlib import Path

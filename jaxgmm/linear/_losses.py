@@ -99,7 +99,8 @@ class Logistic(Loss):
         return jax.nn.sigmoid(z)
 
     def curve(self, z: Array, y: Array, move: Array) -> Array:
-        return move / (2 + 2 * jnp.cosh(jnp.clip(z, -80, 80)))
+        odds = jnp.exp(-jnp.minimum(jnp.abs(z), 80))
+        return move * odds / (1 + odds) ** 2
 
     def best_constant(self, y: Array, weights: Array) -> Array:
         return _log(weighted_sum(weights, y)) - _log(weighted_sum(weights, 1 - y))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmm import _tree as tree
 from jaxgmm._checks import is_traced, real_array, real_scalar, require, static_int
 from jaxgmm._lanes import typed_as
 from jaxgmm._problem import Slope
@@ -30,6 +31,7 @@ from jaxgmm.linear._standardise import standardise
 from jaxgmm.prox import Penalty
 
 _MOST_ALPHAS = 100_000
+_LONGEST_STRIDE = 2.0
 
 
 def alpha_max(X: Any, y: Any, penalty: Any, **options: Any) -> Array:
@@ -144,17 +146,23 @@ def path_traced(request: Request, alphas: Array) -> Path:
         task, slope = solver.first_slope(data, standard, task, init)
         bar = Bar("path") if options.progress else None
 
-        def fit_next(carry: tuple[Slope, Array, Any], index: Array) -> tuple[Any, solver.Found]:
-            now = task._replace(problem=at(task.problem, alphas[order[index]]))
-            state = rounds.solve(now, plan, rounds.start(now, *carry, status))
+        falling = alphas[order]
+        drops = jnp.diff(falling, prepend=falling[:1])
+        strides = jnp.clip(jnp.nan_to_num(drops / jnp.roll(drops, 1), posinf=0, neginf=0), 0, _LONGEST_STRIDE)
+
+        def fit_next(carry: tuple[Any, Slope, Array, Any], index: Array) -> tuple[Any, solver.Found]:
+            earlier, slope, lipschitz, sets = carry
+            problem = at(task.problem, falling[index])
+            now = task._replace(problem=problem, guess=_extended(problem, earlier, slope.point.x, strides[index]))
+            state = rounds.solve(now, plan, rounds.start(now, slope, lipschitz, sets, status))
             result = solver.found(state)
             if bar is not None:
                 bar.update((index + 1) / len(alphas), result.steps, result.residual)
-            return (state.slope, state.lipschitz, state.sets), result
+            return (slope.point.x, state.slope, state.lipschitz, state.sets), result
 
         sets = tuple(working_set.empty(tier, slope) for tier in plan.tiers)
         depends_on_all = task.problem.penalty.valid() & options.valid() & (slope.smooth > 0)
-        first = typed_as(depends_on_all, (slope, task.problem.curvature, sets))
+        first = typed_as(depends_on_all, (slope.point.x, slope, task.problem.curvature, sets))
         _, results = lax.scan(fit_next, first, jnp.arange(len(alphas)))
         if bar is not None:
             bar.close(jnp.sum(results.steps), jnp.max(results.residual))
@@ -164,3 +172,16 @@ def path_traced(request: Request, alphas: Array) -> Path:
         alphas, frozen(solve)
     )
     return Path(**{field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)}, alphas=alphas)
+
+
+def _extended(
+    problem: LinearProblem, earlier: tuple[Array, ...], latest: tuple[Array, ...], stride: Array
+) -> tuple[Array, ...] | None:
+    """The line through the last two fits, within the face of the latest. A LASSO path follows it until a kink."""
+    penalty, w = problem.scaled, latest[0]
+    face = penalty._face(w)
+    # Where Ψ is not convex, a leap could land beside another local minimum.
+    if face is None or not penalty._convex:
+        return None
+    ahead, *level = tree.add_scaled(latest, stride, tree.sub(latest, earlier))
+    return jnp.where(face.free, jnp.clip(ahead, *penalty._cell(w)), w), *level

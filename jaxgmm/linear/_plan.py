@@ -19,6 +19,7 @@ _THOROUGH = QuasiNewton()
 
 _MANY_LANES = 15
 _MOST_GROWTH = 64
+_CHEAP_FINISH = 20
 _MOST_FACTORED = 512
 _MOST_GRAM = 512
 _MOST_GRAM_ON_PATH = 2048
@@ -28,7 +29,7 @@ _MOST_SPARSITY = 24
 
 class Effort(NamedTuple):
     steps: Array
-    finish: Array  # whether there is one
+    finish_after: Array  # steps in all
     newton_steps: Array  # the most that it takes
     pins: Array  # the most coordinates that each of those pins
 
@@ -41,24 +42,32 @@ class Tier(NamedTuple):
     capacity: int  # the largest support that the Newton finish factors; 0 for no finish
     lean: bool
     finish_cost: int = 0  # in passes of the method
+    on_path: bool = False
 
     @property
     def method(self) -> Method:
         return _LEAN if self.lean else _THOROUGH
 
-    def effort(self, rounds: Array, taken: Array) -> Effort:
-        """For the next round, after so many rounds and steps.
+    @property
+    def watched(self) -> bool:
+        """Whether the method estimates its residual, and so may end a round early."""
+        return not self.lean or (self.on_path and self.finish_cost > _CHEAP_FINISH)
+
+    def effort(self, rounds: Array) -> Effort:
+        """For the next round, after so many.
 
         The finish waits until the steps have cost as much as it will. In a large batch it costs more, because
         a step is then a matrix product while each lane factors alone, and all wait for the slowest.
         """
         many = lane_count(rounds) > _MANY_LANES
-        steps = (jnp.where(many, 20, min(max(self.finish_cost, 20), 50)) if self.capacity else 100) * jnp.where(
-            many | self.lean, 1, 4
-        )
-        steps = (steps * jnp.minimum(2 ** (rounds.astype(jnp.float32) / 3), _MOST_GROWTH)).astype(jnp.int32)
-        due = taken + steps >= jnp.where(many, 2.5, 1) * self.finish_cost
-        return Effort(steps, due, jnp.where(many, 1 + rounds // 3, 6), jnp.where(many, 2 + rounds * rounds // 2, 48))
+        first = jnp.where(many, _CHEAP_FINISH, min(max(self.finish_cost, _CHEAP_FINISH), 50)) if self.capacity else 100
+        growth = jnp.minimum(2 ** (rounds.astype(jnp.float32) / 3), _MOST_GROWTH)
+        steps = (first * jnp.where(many | self.lean, 1, 4) * growth).astype(jnp.int32)
+        wait = jnp.where(many, 5 * self.finish_cost // 2, self.finish_cost)
+        if self.on_path and not self.watched and self.capacity:
+            # The start is close, so one step finds the newcomers.
+            steps, wait = jnp.where(~many & (rounds == 0), 1, steps), jnp.where(many, wait, 0)
+        return Effort(steps, wait, jnp.where(many, 1 + rounds // 3, 6), jnp.where(many, 2 + rounds * rounds // 2, 48))
 
 
 class Plan(NamedTuple):
@@ -82,15 +91,15 @@ def choose(data: Data, model: Model, w: Array, *, on_path: bool, own_method: boo
 
     def tier(size: int | None) -> Tier:
         width = size or p
-        as_gram = model.quadratic and width <= 2 * n + 16 if size else gram
+        as_gram = gram or (size is not None and model.quadratic and size <= min(2 * n + 16, _MOST_FACTORED))
         if size is None and sets_suffice:
             return Tier(size, as_gram, 0, lean=True)
         if not (gathers and face is not None and w.ndim == 1 and width <= _MOST_FACTORED):
             return Tier(size, as_gram, 0, lean=False)
         capacity = min(width, _roomy(n)) if size or not penalty._polyhedral else min(width, n + 8)
-        newton = capacity**3 / 3 + (0 if as_gram else 2 * n * capacity**2)
+        newton = capacity**3 / 3 + (0 if as_gram else n * capacity**2 / 2)
         one_pass = 4 * (width**2 if as_gram else 2 * n * width) + 200 * width
-        return Tier(size, as_gram, capacity, lean=True, finish_cost=int(2.5 * newton / one_pass))
+        return Tier(size, as_gram, capacity, lean=True, finish_cost=int(2.5 * newton / one_pass), on_path=on_path)
 
     packs = not (isinstance(design, MatrixFree) or penalty._calls_user or not model.loss.has_conjugate)
     return Plan(gram, tuple(map(tier, (*sizes, None))), packs)

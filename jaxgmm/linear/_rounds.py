@@ -62,6 +62,7 @@ class Task(NamedTuple):
     problem: LinearProblem
     gram: Array | None  # of all columns, where the problem is not already in that form
     options: Options
+    guess: tuple[Array, ...] | None = None  # a feasible point that may be better than the start
 
 
 def tolerance(options: Options, like: Array) -> Array:
@@ -130,33 +131,37 @@ def _round(plan: Plan, bar: progress.Bar | None, task: Task, old: State, live: A
 
 def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain: _Gain) -> _Gain:
     problem, options, slope, counts = task.problem, task.options, state.slope, state.counts
-    w, sets, crowded = slope.point.x[0], gain.sets, jnp.bool_(False)
+    w, guess, sets, crowded = slope.point.x[0], task.guess, gain.sets, jnp.bool_(False)
     if tier.size is not None:
         chosen, crowded = working_set.gather(problem, tier, slope, sets[index], live)
         problem, slope = working_set.restrict(problem, tier, slope, chosen)
+        guess = guess and (guess[0][chosen.rows], *guess[1:])
         sets = tuple(chosen if kept is not None and place == index else kept for place, kept in enumerate(sets))
     elif task.gram is not None:
         problem = Quadratic.touching(problem, task.gram, w, slope.smooth, slope.gradient[0])
         slope = slope._replace(point=problem.embed(slope.point.x))
+    if guess is not None:
+        ahead = problem.slope(problem.embed(guess))
+        slope = tree.select((counts.rounds == 0) & (_value(problem, ahead) < _value(problem, slope)), ahead, slope)
 
     # A set that lacks columns is not worth solving well. Otherwise, each idle round asks for more.
     tol, residual = tolerance(options, w), state.plain.residual
     aim = jnp.minimum(tol / 2, residual / 8) * 0.25 ** counts.idle.astype(w.dtype)
     aim = jnp.where(crowded, jnp.minimum(residual, 1) / 16, aim)
-    effort, left = tier.effort(counts.rounds, counts.steps), options.max_steps - counts.steps
+    effort, left = tier.effort(counts.rounds), options.max_steps - counts.steps
     steps = jnp.minimum(effort.steps, left) if options.method is None else left
     method = tier.method if options.method is None else options.method
     method._check(problem)
     run = loop.begin(problem, method, slope, state.lipschitz, problem.curvature, live)
     run = run._replace(grads=counts.grads, history=gain.history)
-    if tier.lean and options.method is None and options.history is None:
+    if not tier.watched and options.method is None and options.history is None:
         run = run._replace(patience=None)
     run = loop.advance(problem, method, run, loop.Budget(aim, steps, -counts.steps))
     point, grads = method._answer(run.state).point, run.grads
     if tier.capacity:
         needed = (
             live
-            & (effort.finish | (options.method is not None))
+            & ((counts.steps + run.steps >= effort.finish_after) | (options.method is not None))
             & ~loop.has_failed(run)
             & ((run.steps < left) | (run.status == Status.CONVERGED))
         )
