@@ -147,6 +147,7 @@ def path_traced(request: Request, alphas: Array) -> Path:
         bar = Bar("path") if options.progress else None
 
         falling = alphas[order]
+        # Each fall in strength, as a multiple of the one before.
         drops = jnp.diff(falling, prepend=falling[:1])
         strides = jnp.clip(jnp.nan_to_num(drops / jnp.roll(drops, 1), posinf=0, neginf=0), 0, _LONGEST_STRIDE)
 

@@ -153,7 +153,7 @@ def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain
     method = tier.method if options.method is None else options.method
     method._check(problem)
     run = loop.begin(problem, method, slope, state.lipschitz, problem.curvature, live)
-    run = run._replace(grads=counts.grads, history=gain.history)
+    run = run._replace(grads=counts.grads + (guess is not None), history=gain.history)
     if not tier.watched and options.method is None and options.history is None:
         run = run._replace(patience=None)
     run = loop.advance(problem, method, run, loop.Budget(aim, steps, -counts.steps))

@@ -18,6 +18,15 @@ def test_a_path_on_working_sets(dtype):
     assert fits.predict(wide).shape == (25, 30)
 
 
+def test_strengths_may_repeat_and_fall_unevenly():
+    wide, targets = correlated(30, 400)
+    top = np.max(np.abs(targets @ wide)) / 30
+    alphas = top * np.repeat([1.5, 0.9, 0.899, 0.3, 0.29, 0.1, 0.0999, 0.02], [2, 1, 4, 1, 1, 7, 8, 1])
+    coefs = lasso_path(wide, targets, alphas=alphas, **TIGHT)[1].T
+    fits = linear.path(wide, targets, prox.L1(1.0), alphas, fit_intercept=False)
+    assert_fit(fits, np.where(np.abs(coefs) > 1e-12, coefs, 0))
+
+
 def test_given_strengths_keep_their_order_and_multiply_weights():
     weights, alphas = np.array([1, 2, 0.5, 1, 4]), [0.1, 1.0, 0.01]
     right = [Lasso(alpha, **TIGHT).fit(X / weights, y).coef_ / weights for alpha in alphas]
