@@ -1,8 +1,23 @@
 import gc
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
 import pytest
+
+
+def xla_accepts(flag):
+    """Asked of another process, since XLA aborts at a flag that it does not know."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    return subprocess.run(command, env={**os.environ, "XLA_FLAGS": flag}, capture_output=True).returncode == 0
+
+
+# The tests spend their time compiling. An empty XLA_FLAGS gives the optimised code that users get.
+if "XLA_FLAGS" not in os.environ:
+    haste = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+    os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, haste))
 
 # Eight simulated devices for the sharding tests; every other test uses the first.
 jax.config.update("jax_num_cpu_devices", 8)
