@@ -112,7 +112,9 @@ def _observe(problem: Problem, method: Method, run: Run, report: Report, live: A
     else:
         watch = stationarity.observe(run.stationarity, answer.x, report.slope, report.gauge)
         run = run._replace(stationarity=tree.select(report.accepted, watch, run.stationarity))
-        residual, measure = watch.residual, watch.steepness
+        residual = watch.residual
+        # Below one rounding a new record is luck, and must not prolong the wait.
+        measure = jnp.where(residual < epsilon(residual), jnp.inf, watch.steepness)
     waited = tree.select(live, patience.observe(problem, run.patience, measure, run.steps, report), run.patience)
     return run._replace(residual=jnp.where(report.accepted, residual, run.residual), patience=waited)
 

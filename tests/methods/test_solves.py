@@ -134,7 +134,8 @@ def test_the_history_and_the_gap_describe_each_step():
     assert np.all(case.error(sol.x) <= sol.gap) and sol.gap[-1] < 1e-6
     for lane, count in enumerate(sol.num_steps):
         for column in history:
-            np.testing.assert_array_equal(column[lane, :count], column[-1, :count])
+            shared = count - (column is history.num_grads)  # the last count includes the closing check
+            np.testing.assert_array_equal(column[lane, :shared], column[-1, :shared])
             assert not column[lane, count:].any()
     valid = jax.tree.map(lambda column: column[-1, : sol.num_steps[-1]], history)
     assert valid.restarted.any() and np.all(valid.mu == 0.5) and valid.inner_steps.any()
