@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # One BLAS thread for each worker: idle ones spin, and starve the other workers.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint notebooks bench
+.PHONY: demo test test-slow lint notebooks bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
@@ -13,8 +13,8 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/has-test
-	$(PYTEST)
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
