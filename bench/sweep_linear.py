@@ -71,7 +71,7 @@ def judge(family: Family, seed: int) -> Verdict:
         fit = jaxgmm.linear.fit(scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options)
         status = jaxgmm.Status(int(fit.status))
         ours = problem.misfit(fit.coef, fit.intercept) + term.value(np.asarray(fit.coef, float), family.dtype)
-        error = (ours - _reference(problem, term)) / problem.null_value()
+        error = (ours - _reference(problem, term, family.dtype)) / problem.null_value()
     unflagged = not np.isfinite(ours) and status < jaxgmm.Status.NON_FINITE
     return Verdict(status.name, error, unflagged or (bool(fit.converged) and error > ALLOWED[family.dtype]))
 
@@ -174,7 +174,7 @@ def _penalty(family: Family, problem: Regression, truth: np.ndarray, rng: np.ran
     return None, _Term()
 
 
-def _reference(problem: Regression, term: _Term) -> float:
+def _reference(problem: Regression, term: _Term, dtype: str) -> float:
     """F at cvxpy's solution, or inf if it has none. It gets the problem in standardised variables."""
     X, y, shares, depth = problem.X, problem.y, problem.shares, problem.null_value()
     centre = problem.intercept * X.mean(axis=0)
@@ -182,7 +182,7 @@ def _reference(problem: Regression, term: _Term) -> float:
     spread[spread == 0] = spread.max()
     unit = np.sqrt(depth) if problem.loss == "squared" else 1.0
     u, level = cp.Variable((X.shape[1], *y.shape[1:])), cp.Variable((1, *y.shape[1:]))
-    z = (X - centre) / spread @ u + problem.intercept * np.ones((len(y), 1)) @ level
+    z = _without_rounding((X - centre) / spread, dtype) @ u + problem.intercept * np.ones((len(y), 1)) @ level
     w = np.diag(unit / spread) @ u
     if problem.loss == "squared":
         loss = cp.sum_squares(cp.multiply(np.sqrt(shares / 2), z - y / unit))
@@ -200,6 +200,13 @@ def _reference(problem: Regression, term: _Term) -> float:
     coef = term.repair(w.value)
     start = unit * np.asarray(level.value)[0] - centre @ coef if problem.intercept else 0.0
     return problem.misfit(coef, problem.best_intercept(X @ coef, start)) + term.value(coef, "float64")
+
+
+def _without_rounding(X: np.ndarray, dtype: str) -> np.ndarray:
+    """Restores the exact dependence of twin columns. In float64, cvxpy would fit their float32 rounding errors."""
+    left, values, right = np.linalg.svd(X, full_matrices=False)
+    noise = values < 8 * np.finfo(dtype).eps * np.sqrt(len(X))
+    return X - (left * values * noise) @ right
 
 
 def _is_homogeneous(term: _Term, shape: tuple[int, ...]) -> bool:

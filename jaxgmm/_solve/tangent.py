@@ -26,7 +26,7 @@ _STEPS_PER_UNKNOWN = 20
 _MOST_ERROR = {4: 1e-2, 8: 1e-5}
 
 
-class _Descent(NamedTuple):
+class Descent(NamedTuple):
     solution: ArrayTree
     residual: ArrayTree
     direction: ArrayTree
@@ -85,10 +85,10 @@ def conjugate_gradients(
     size = tree.norm(rhs)
     unit = tree.scale(1 / jnp.where(size > 0, size, 1), rhs)
 
-    def is_live(now: _Descent) -> Array:
+    def is_live(now: Descent) -> Array:
         return live & now.curved & (now.square > tol * tol) & (now.steps < max_steps)
 
-    last = while_any(is_live, lambda old, live: _descend(operator, old, live)[0], _start(unit))
+    last = while_any(is_live, lambda old, live: descend(operator, old, live)[0], start(unit))
     return tree.scale(size, last.solution), last.steps
 
 
@@ -97,20 +97,20 @@ def _most_accurate(operator: Linear, rhs: ArrayTree, max_steps: int, live: Array
 
     On a singular system the iterates diverge once only rounding is left of the residual, so the last won't do.
     """
-    first = _start(rhs)
+    first = start(rhs)
     eps, one = epsilon(first.square), jnp.ones_like(first.square)
 
-    def descend(carry: tuple[_Descent, Array, _Best], live: Array) -> tuple[_Descent, Array, _Best]:
+    def advance(carry: tuple[Descent, Array, _Best], live: Array) -> tuple[Descent, Array, _Best]:
         old, least, best = carry
-        new, curvature = _descend(operator, old, live)
+        new, curvature = descend(operator, old, live)
         least = jnp.where(live, jnp.minimum(least, curvature / tree.inner(old.direction, old.direction)), least)
         return new, least, tree.select(new.square < best.square / 2, _Best(new.solution, new.square, least), best)
 
-    def is_live(carry: tuple[_Descent, Array, _Best]) -> Array:
+    def is_live(carry: tuple[Descent, Array, _Best]) -> Array:
         now, least, _ = carry
         return live & now.curved & (now.square > (4 * eps) ** 2) & (least > eps) & (now.steps < max_steps)
 
-    _, _, best = while_any(is_live, descend, (first, one, _Best(first.solution, first.square, one)))
+    _, _, best = while_any(is_live, advance, (first, one, _Best(first.solution, first.square, one)))
     return best.solution, best.least
 
 
@@ -122,14 +122,14 @@ def _symmetric(prox_jacobian: Linear, step_hessian: Linear) -> Linear:
     return operator
 
 
-def _start(rhs: ArrayTree) -> _Descent:
+def start(rhs: ArrayTree) -> Descent:
     square = tree.inner(rhs, rhs)
-    return _Descent(
+    return Descent(
         tree.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square, jnp.int32), jnp.ones_like(square, bool)
     )
 
 
-def _descend(operator: Linear, old: _Descent, live: Array) -> tuple[_Descent, Array]:
+def descend(operator: Linear, old: Descent, live: Array) -> tuple[Descent, Array]:
     """One step of conjugate gradients, and the curvature along its direction."""
     image = operator(old.direction)
     curvature = tree.inner(old.direction, image)
@@ -139,5 +139,5 @@ def _descend(operator: Linear, old: _Descent, live: Array) -> tuple[_Descent, Ar
     direction = tree.add_scaled(residual, square / old.square, old.direction)
     curved = (curvature > 0) & jnp.isfinite(square)
     solution = tree.add_scaled(old.solution, length, old.direction)
-    new = _Descent(solution, residual, direction, square, old.steps + 1, curved)
+    new = Descent(solution, residual, direction, square, old.steps + 1, curved)
     return tree.select(live & curved, new, old._replace(curved=old.curved & ~live)), curvature

@@ -115,7 +115,7 @@ def fit_traced(request: Request) -> Fit:
         task, slope = solver.first_slope(data, standard, task, init)
         bar = Bar("fit") if options.progress else None
         state = rounds.start(task, slope, task.problem.curvature, (None,) * len(plan.tiers), status)
-        result = solver.found(rounds.solve(task, plan, state, bar))
+        result = solver.conclude(data, standard, task, rounds.solve(task, plan, state, bar))
         if bar is not None:
             bar.close(result.steps, result.residual)
         return result

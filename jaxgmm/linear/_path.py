@@ -156,7 +156,7 @@ def path_traced(request: Request, alphas: Array) -> Path:
             problem = at(task.problem, falling[index])
             now = task._replace(problem=problem, guess=_extended(problem, earlier, slope.point.x, strides[index]))
             state = rounds.solve(now, plan, rounds.start(now, slope, lipschitz, sets, status))
-            result = solver.found(state)
+            result = solver.conclude(data, standard, now, state)
             if bar is not None:
                 bar.update((index + 1) / len(alphas), result.steps, result.residual)
             return (slope.point.x, state.slope, state.lipschitz, state.sets), result

@@ -125,7 +125,7 @@ def _round(plan: Plan, bar: progress.Bar | None, task: Task, old: State, live: A
     if bar is not None:
         residual = new.certificate.residual
         bar.update(progress.share_done(residual, tol, counts.steps, options.max_steps), counts.steps, residual, live)
-    history = gain.history and _amend(gain.history, new, live)
+    history = gain.history and amend(gain.history, new, live)
     return tree.select(live, new, old)._replace(history=history, sets=gain.sets)
 
 
@@ -206,7 +206,7 @@ def _value(problem: LinearProblem, slope: Slope) -> Array:
     return slope.smooth + (problem.penalty.value(slope.point.x) if problem.penalty.has_value else 0)
 
 
-def _amend(history: History, state: State, live: Array) -> History:
+def amend(history: History, state: State, live: Array) -> History:
     """The finish and the check count as part of a round's last step."""
     figures = {"value": state.value, "residual": state.certificate.residual, "num_grads": state.counts.grads}
     return histories.record(history, state.counts.steps - 1, live, **figures)

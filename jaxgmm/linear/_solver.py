@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm import _tree as tree
+from jaxgmm._lanes import if_any
 from jaxgmm._problem import Slope
 from jaxgmm._solve.derivative import Optimality
 from jaxgmm._solve.history import History
@@ -13,15 +14,18 @@ from jaxgmm._solve.loop import RUNNING
 from jaxgmm._solve.options import Options
 from jaxgmm._status import Status
 from jaxgmm.linear import _plan as plans
+from jaxgmm.linear._audit import hidden_gain
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._model import LinearProblem, Model
 from jaxgmm.linear._result import Fit
-from jaxgmm.linear._rounds import State, Task
+from jaxgmm.linear._rounds import State, Task, amend, tolerance
 from jaxgmm.linear._standardise import Standard
 from jaxgmm.prox._numerics import pinned
 
 # A fit that was asked for more digits than there are ends unconverged, and is as good as any. By bytes per number.
 _ACCURATE = {4: 1e-5, 8: 1e-9}
+# The multiple of `tol` at which a gain overturns a verdict, so that two estimates of one gain do not quarrel.
+_REFUTED = 4.0
 
 
 class Setup(NamedTuple):
@@ -67,13 +71,35 @@ def first_slope(data: Data, standard: Standard, task: Task, init: Any) -> tuple[
     return task._replace(problem=problem._replace(depth=depth)), slope
 
 
-def found(state: State) -> Found:
+def conclude(data: Data, standard: Standard, task: Task, state: State) -> Found:
+    state = _audited(data, standard, task, state)
     failed = state.status >= Status.NON_FINITE
     residual, gap = (jnp.where(failed, jnp.inf, figure) for figure in state.certificate[:2])
     counts = state.counts
     return Found(
         state.slope.point.x, state.value, state.status, counts.steps, counts.grads, residual, gap, state.history
     )
+
+
+def _audited(data: Data, standard: Standard, task: Task, state: State) -> State:
+    """`STALLED`, if no gap backs a converged fit and a search along the columns refutes it."""
+    problem, x = task.problem, state.slope.point.x
+    has_dual = problem.has_dual(x[0])
+    if has_dual is True or not problem.known_convex:
+        return state
+    needed = (state.status == Status.CONVERGED) & jnp.logical_not(has_dual)
+    enough = _REFUTED * tolerance(task.options, state.value) * problem.depth
+    model = problem if isinstance(problem, Model) else standard.uncopied(data)._replace(penalty=problem.penalty)
+    nothing = jnp.zeros_like(enough), jnp.zeros_like(state.counts.grads)
+    gain, grads = if_any(needed, lambda old: tree.select(needed, hidden_gain(model, x, enough, needed), old), nothing)
+    refuted = gain > enough
+    residual = jnp.where(refuted, gain / problem.depth, state.certificate.residual)
+    state = state._replace(
+        status=jnp.where(refuted, Status.STALLED, state.status).astype(jnp.int32),
+        certificate=state.certificate._replace(residual=residual),
+        counts=state.counts._replace(grads=state.counts.grads + grads),
+    )
+    return state._replace(history=state.history and amend(state.history, state, needed & (state.counts.steps > 0)))
 
 
 def report(data: Data, standard: Standard, model: Model, result: Found) -> Fit:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._problem import Point, Slope
-from jaxgmm.linear._design import Dense, Moments, by_row, weighted_sum
+from jaxgmm.linear._design import Dense, Implicit, Moments, by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses import Loss, Squared
 from jaxgmm.linear._model import Model, Quadratic, composite
@@ -29,6 +29,10 @@ class Standard(NamedTuple):
     def as_quadratic(self, data: Data) -> Quadratic:
         gram, pull = data.design.gram(self.moments, self.factor, self.model.weights, self.model.y)
         return Quadratic(self.model, gram, -pull, self.null.smooth)
+
+    def uncopied(self, data: Data) -> Model:
+        """The model on X as it was given, for a fit in Gram form, which holds no standardised copy."""
+        return self.model._replace(design=Implicit(data.design, self.moments.centre + self.moments.rest, self.factor))
 
     def to_user(self, data: Data, x: tuple[Array, ...]) -> tuple[Array, Array]:
         """The coefficients and the intercept."""
