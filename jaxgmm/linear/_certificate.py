@@ -55,7 +55,11 @@ def refine(
     end, prox_jacobian = jax.linearize(lambda v: problem.penalty.prox(v, step), v)
     # Taken from the subgradient, the prox gradient keeps the digits that x − end has lost.
     face = problem.scaled._face(end[0])
-    rhs = tree.add_scaled(tree.sub(end, v), -step, slope.gradient)
+    pushed = tree.sub(end, v)
+    if face is None and problem.scaled._indicator:
+        # A projection moves along a normal. What is left along the boundary is the rounding of w.
+        pushed = tree.sub(pushed, prox_jacobian(pushed))
+    rhs = tree.add_scaled(pushed, -step, slope.gradient)
     if face is not None:
         rhs = (jnp.where(face.free, -step * (slope.gradient[0] + face.gradient), rhs[0]), *rhs[1:])
 
