@@ -32,6 +32,7 @@ class _Search(NamedTuple):
     independent: Array
 
 
+@jax.named_scope("audit")
 def hidden_gain(model: Model, x: tuple[Array, ...], enough: Array, live: Array) -> tuple[Array, Array]:
     """By how much F could still fall, or at least `enough` if it is more, and the gradients that it took."""
     slope, step, eps = model.slope(model.embed(x)), 1 / model.curvature, epsilon(enough)

@@ -15,10 +15,12 @@ from tests.pipelines.problems import LEAN, METHODS, regression, squared_loss
 X, Y = regression(32, 48)
 
 
-def start(*arguments):
+def start(*arguments, **settings):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     command = [sys.executable, "-m", "tests.pipelines.children", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment | {"JAX_PLATFORMS": "cpu"})
+    return subprocess.Popen(
+        command, cwd=Path(__file__).parents[2], env=environment | {"JAX_PLATFORMS": "cpu"} | settings
+    )
 
 
 def finish(*children):
@@ -32,6 +34,16 @@ def finish(*children):
 def solve(method, alpha=0.05, y=Y, **options):
     options |= {"args": (X, y), "method": METHODS[method], "keep_state": True}
     return minimize(squared_loss, np.zeros(48), prox.L1(alpha), **options)
+
+
+def interrupt(method, folder):
+    import orbax.checkpoint as ocp
+
+    midway, whole = solve(method, max_steps=13), solve(method)
+    assert not midway.converged and whole.converged and whole.num_steps > 20
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(Path(folder) / "state", midway.state)
+    np.savez(Path(folder) / "whole.npz", *jax.tree.leaves(whole))
 
 
 def resume(method, folder):
@@ -74,4 +86,4 @@ def distributed(rank, port, folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"resume": resume, "distributed": distributed}[sys.argv[1]](*sys.argv[2:])
+    {"interrupt": interrupt, "resume": resume, "distributed": distributed}[sys.argv[1]](*sys.argv[2:])

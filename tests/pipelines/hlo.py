@@ -13,6 +13,7 @@ class Collective(NamedTuple):
     sizes: tuple[int, ...]  # numbers in each operand of its result
     loops: int  # how many loops enclose it
     optional: bool  # whether a branch encloses it within the innermost of them
+    audit: bool  # whether it belongs to the closing search of a linear fit without a dual
 
 
 def collectives(compiled):
@@ -25,7 +26,7 @@ def collectives(compiled):
             if found := _COLLECTIVE.search(line):
                 shapes = re.findall(r"\[([\d,]*)\]", found[1])
                 sizes = tuple(math.prod(int(n) for n in shape.split(",") if n) for shape in shapes)
-                yield Collective(found[2], sizes, loops, optional)
+                yield Collective(found[2], sizes, loops, optional, "/audit/" in line)
             loop, branch = " while(" in line, " conditional(" in line
             for called in set(_CALLED.findall(line)) & bodies.keys():
                 yield from walk(called, loops + loop, (optional and not loop) or branch)

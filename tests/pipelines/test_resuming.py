@@ -29,10 +29,12 @@ def assert_identical(leaves, sol):
 
 @pytest.mark.slow
 def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", halfway("default").state)
-    children.finish(children.start("resume", "default", tmp_path))
-    assert_identical(np.load(tmp_path / "resumed.npz").values(), solve("default"))
+    for part in ("interrupt", "resume"):
+        # With XLA's optimisations off, the two programs round differently.
+        children.finish(children.start(part, "default", tmp_path, XLA_FLAGS=""))
+    resumed, whole = (np.load(tmp_path / f"{name}.npz").values() for name in ("resumed", "whole"))
+    for found, expected in zip(resumed, whole, strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
 
 
 @pytest.mark.slow

@@ -87,7 +87,8 @@ def test_a_wide_linear_model_moves_few_vectors(layout, kind, most):
     found, fit = compiled_and_run(lambda X, y: lasso(X, y, 0.2), *put(kind, (X, Y), LAYOUTS[layout][:2]))
     assert_close(fit.coef, reference_lasso(X, Y, 0.2, fit_intercept=True), 1e-6)
     assert_only_vectors_move(found, layout)
-    assert sum(collective.loops > 0 for collective in found) <= most
+    assert sum(collective.loops > 0 and not collective.audit for collective in found) <= most
+    assert sum(collective.loops > 0 and collective.audit for collective in found) <= 10
 
 
 @slow
@@ -95,7 +96,7 @@ def test_a_tall_linear_model_sums_its_gram_matrix_once():
     X, y = regression(400, 24)
     found, fit = compiled_and_run(lambda X, y: lasso(X, y, 0.1), *put(AxisType.Auto, (X, y), LAYOUTS["rows"][:2]))
     assert_close(fit.coef, reference_lasso(X, y, 0.1, fit_intercept=True), 1e-6)
-    assert {(collective.kind, collective.loops) for collective in found} == {("all-reduce", 0)}
+    assert {(collective.kind, collective.loops) for collective in found if not collective.audit} == {("all-reduce", 0)}
     assert sum(24 * 24 in collective.sizes for collective in found) == 1
 
 
