@@ -124,7 +124,7 @@ def test_the_history_and_the_gap_describe_each_step():
     def solve(tol):
         return solve_case(case, method, tol=tol, max_steps=400, history=True)
 
-    sol = jax.device_get(quick_jit(jax.vmap(solve))(np.array([1e-2, 1e-4, 1e-6])))
+    sol = jax.device_get(quick_jit(jax.vmap(solve))(np.array([1e-2, 1e-4, 1e-8])))
     history, last = sol.history, (np.arange(3), sol.num_steps - 1)
     assert sol.converged.all() and np.all(np.diff(sol.num_steps) > 0)
     assert {column.shape for column in history} == {(3, 400)}
