@@ -14,7 +14,7 @@ from bench.profile import product_seconds
 
 OURS = "jaxgmm"
 TOLERANCES = tuple(10.0**-digits for digits in range(1, 17))
-# A setting that is still short of the accuracy after a call this long is given up.
+# A peer's setting that is still short of the accuracy after a call this long is given up. Every ratio needs ours.
 LONGEST_CALL = 2.0
 
 
@@ -46,7 +46,8 @@ def race(problem: str, entries: Sequence[Entry], error: Callable[[Any], float], 
         best = result.seconds.get(entry.solver, math.inf)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            call, seconds = _tuned(entry, error, target, min(LONGEST_CALL, 2 * best / entry.scale))
+            longest = math.inf if entry is entries[0] else min(LONGEST_CALL, 2 * best / entry.scale)
+            call, seconds = _tuned(entry, error, target, longest)
             result.seconds[entry.solver] = min(best, entry.scale * seconds)
             if entry is entries[0] and call is not None:
                 result.products = product_seconds(call) / seconds
