@@ -97,6 +97,7 @@ def test_a_tall_linear_model_sums_its_gram_matrix_once():
     found, fit = compiled_and_run(lambda X, y: lasso(X, y, 0.1), *put(AxisType.Auto, (X, y), LAYOUTS["rows"][:2]))
     assert_close(fit.coef, reference_lasso(X, y, 0.1, fit_intercept=True), 1e-6)
     assert {(collective.kind, collective.loops) for collective in found if not collective.audit} == {("all-reduce", 0)}
+    assert {collective.kind for collective in found} == {"all-reduce"}
     assert sum(24 * 24 in collective.sizes for collective in found) == 1
 
 
