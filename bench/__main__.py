@@ -26,9 +26,13 @@ SUITES = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument(
+        "suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default"
+    )
     parser.add_argument("--quick", action="store_true", help="fewer and smaller problems")
-    parser.add_argument("--data", type=Path, help="a folder of further data sets, as docs/benchmarks.md describes")
+    parser.add_argument(
+        "--data", type=Path, help="a folder of further data sets, as docs/benchmarks.md describes"
+    )
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite is called {', '.join(sorted(unknown))}")

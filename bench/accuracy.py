@@ -31,20 +31,32 @@ def measure(problem: Regression, ratios: tuple[float, ...] = RATIOS) -> dict[str
     def fits(**options: Any) -> list[jaxgmm.linear.Fit]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jaxgmm.ConvergenceWarning)
-            return [jaxgmm.lasso(problem.X, problem.y, alpha, loss=problem.loss, **options) for alpha in alphas]
+            return [
+                jaxgmm.lasso(problem.X, problem.y, alpha, loss=problem.loss, **options)
+                for alpha in alphas
+            ]
 
     # The tight fits only suggest dual points. Were they poor, the errors would come out too large.
     tight = list(zip(fits(tol=1e-13), alphas, strict=True))
-    below = np.array([problem.l1_lower_bound(fit.coef, fit.intercept, alpha) for fit, alpha in tight])
+    below = np.array(
+        [problem.l1_lower_bound(fit.coef, fit.intercept, alpha) for fit, alpha in tight]
+    )
     above = np.array([problem.l1_value(fit.coef, fit.intercept, alpha) for fit, alpha in tight])
     results = {}
     for name in ("float64", "float32"):
         with jax.enable_x64(name == "float64"):
             found = jax.device_get(fits())
-        values = np.array([problem.l1_value(f.coef, f.intercept, a) for f, a in zip(found, alphas, strict=True)])
+        values = np.array(
+            [problem.l1_value(f.coef, f.intercept, a) for f, a in zip(found, alphas, strict=True)]
+        )
         understated = values - above - [float(fit.gap) for fit in found]
-        converged, steps = sum(int(fit.converged) for fit in found), max(int(fit.num_steps) for fit in found)
-        results[name] = Accuracy(converged, (values - below).max() / depth, understated.max() / depth, steps)
+        converged, steps = (
+            sum(int(fit.converged) for fit in found),
+            max(int(fit.num_steps) for fit in found),
+        )
+        results[name] = Accuracy(
+            converged, (values - below).max() / depth, understated.max() / depth, steps
+        )
     return results
 
 
@@ -53,23 +65,41 @@ def regression(name: str, folder: Path | None) -> Regression | None:
     if (loaded := data.load(name, folder)) is None:
         return None
     (X, y), loss = loaded, data.LOSSES.get(name, "squared")
-    return Regression(X, np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y, loss)
+    return Regression(
+        X, np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y, loss
+    )
 
 
-def _problems(quick: bool, folder: Path | None) -> Iterator[tuple[str, Regression, tuple[float, ...]]]:
+def _problems(
+    quick: bool, folder: Path | None
+) -> Iterator[tuple[str, Regression, tuple[float, ...]]]:
     for name in SETS[:2] if quick else SETS:
         if (problem := regression(name, folder)) is None:
             continue
         yield name, problem, RATIOS
         if isinstance(problem.X, np.ndarray) and name in ("diabetes", *data.FOLDER_SETS):
-            yield f"{name}, standardised", Regression(data.standardised(problem.X), problem.y), (0.1, 0.01)
+            yield (
+                f"{name}, standardised",
+                Regression(data.standardised(problem.X), problem.y),
+                (0.1, 0.01),
+            )
 
 
 def run(quick: bool, data: Path | None) -> None:
     rows = []
     for name, problem, ratios in _problems(quick, data):
         for precision, result in measure(problem, ratios).items():
-            rows.append([name, problem.loss, precision, f"{result.converged} of {len(ratios)}", *result[1:]])
+            rows.append(
+                [name, problem.loss, precision, f"{result.converged} of {len(ratios)}", *result[1:]]
+            )
             print(*rows[-1], flush=True)
-    header = ["data", "loss", "precision", "converged", "largest error / F(0)", "error − gap", "most steps"]
+    header = [
+        "data",
+        "loss",
+        "precision",
+        "converged",
+        "largest error / F(0)",
+        "error − gap",
+        "most steps",
+    ]
     report.save("accuracy", [report.table(header, rows)])

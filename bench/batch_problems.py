@@ -25,7 +25,9 @@ class Batch:
     weights: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self.X, self.y, self.weights = jax.tree.map(lambda a: np.ascontiguousarray(a, np.float32), self.arrays)
+        self.X, self.y, self.weights = jax.tree.map(
+            lambda a: np.ascontiguousarray(a, np.float32), self.arrays
+        )
 
     def __len__(self) -> int:
         return len(self.y if self.weights is None else self.weights)
@@ -36,7 +38,11 @@ class Batch:
 
     @property
     def axes(self) -> tuple[int | None, ...]:
-        return 0 if self.X.ndim == 3 else None, 0 if self.y.ndim == 2 else None, None if self.weights is None else 0
+        return (
+            0 if self.X.ndim == 3 else None,
+            0 if self.y.ndim == 2 else None,
+            None if self.weights is None else 0,
+        )
 
     @property
     def intercept(self) -> bool:
@@ -44,7 +50,8 @@ class Batch:
 
     def lanes(self, chosen: Any) -> tuple[Any, ...]:
         return tuple(
-            array if axis is None else array[chosen] for array, axis in zip(self.arrays, self.axes, strict=True)
+            array if axis is None else array[chosen]
+            for array, axis in zip(self.arrays, self.axes, strict=True)
         )
 
     def regression(self, lane: int) -> Regression:
@@ -55,7 +62,9 @@ class Batch:
         """`(X, y, weights, tol)` to coefficients and intercepts, jitted."""
 
         def one(X: Any, y: Any, weights: Any, tol: Any) -> Any:
-            fit = jaxgmm.lasso(X, y, self.alpha, sample_weight=weights, fit_intercept=self.intercept, tol=tol)
+            fit = jaxgmm.lasso(
+                X, y, self.alpha, sample_weight=weights, fit_intercept=self.intercept, tol=tol
+            )
             return fit.coef, fit.intercept
 
         return jax.jit(jax.vmap(one, (*self.axes, None)))
@@ -74,8 +83,15 @@ def patches(count: int) -> Batch:
     waves[:, 1:] -= waves[:, 1:].mean(axis=0)
     waves /= np.linalg.norm(waves, axis=0)
     windows = np.lib.stride_tricks.sliding_window_view(skimage.data.camera() / 255, (8, 8))
-    y = windows[tuple(np.random.default_rng(0).integers(len(windows), size=(2, count)))].reshape(count, 64)
-    return Batch(f"{count:,} patches, 64 × 256", np.kron(waves, waves), y - y.mean(axis=1, keepdims=True), 0.05 / 64)
+    y = windows[tuple(np.random.default_rng(0).integers(len(windows), size=(2, count)))].reshape(
+        count, 64
+    )
+    return Batch(
+        f"{count:,} patches, 64 × 256",
+        np.kron(waves, waves),
+        y - y.mean(axis=1, keepdims=True),
+        0.05 / 64,
+    )
 
 
 def batches(quick: bool) -> Iterator[Batch]:
@@ -86,7 +102,14 @@ def batches(quick: bool) -> Iterator[Batch]:
     rng = np.random.default_rng(0)
     X, y = data.load("breast_cancer", None)  # type: ignore[misc]
     X, counts = data.standardised(X), rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
-    yield Batch("200 bootstrap fits, breast cancer", X, y, 0.02 * Regression(X, y).alpha_max(), counts)
+    yield Batch(
+        "200 bootstrap fits, breast cancer", X, y, 0.02 * Regression(X, y).alpha_max(), counts
+    )
     X = rng.standard_normal((1000, 50, 100))
     y = np.stack([planted(design, 8, rng) for design in X])
-    yield Batch("1,000 problems, 50 × 100", X, y, 0.05 * np.abs(np.einsum("bn,bnp->bp", y, X)).max(axis=1).mean() / 50)
+    yield Batch(
+        "1,000 problems, 50 × 100",
+        X,
+        y,
+        0.05 * np.abs(np.einsum("bn,bnp->bp", y, X)).max(axis=1).mean() / 50,
+    )

@@ -41,7 +41,11 @@ def measure(task: Task) -> dict[str, Cost | None]:
     for name, solve in SOLVERS.items():
         whole = solve(task, -np.inf)
         part = whole and solve(task, goal(whole.lowest))
-        costs[name] = whole and part and part._replace(reached=part.reached and part.grads < 0.95 * whole.grads)
+        costs[name] = (
+            whole
+            and part
+            and part._replace(reached=part.reached and part.grads < 0.95 * whole.grads)
+        )
     return costs
 
 
@@ -49,19 +53,30 @@ def _table(results: Results, figure: Callable[[Cost], float | None]) -> str:
     def cell(cost: Cost | None) -> str:
         if cost is None or (number := figure(cost)) is None:
             return ""
-        return ("" if cost.reached else "> ") + (f"{number:,.0f}" if number >= 100 else f"{number:.3g}")
+        return ("" if cost.reached else "> ") + (
+            f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+        )
 
-    return report.table(["problem", *SOLVERS], ([task.name, *map(cell, costs.values())] for task, costs in results))
+    return report.table(
+        ["problem", *SOLVERS], ([task.name, *map(cell, costs.values())] for task, costs in results)
+    )
 
 
 def _summary(results: Results) -> str:
     def row(label: str, rival: str, field: str, chosen: Callable[[Task], bool]) -> list[object]:
-        ratios = [getattr(c[rival], field) / getattr(c["jaxgmm"], field) for task, c in results if chosen(task)]
+        ratios = [
+            getattr(c[rival], field) / getattr(c["jaxgmm"], field)
+            for task, c in results
+            if chosen(task)
+        ]
         return [label, len(ratios), report.geometric_mean(ratios), min(ratios, default=np.nan)]
 
     grads = functools.partial(row, rival="restarted ACGM", field="grads")
     rows = [
-        grads("ACGM's gradients: paper and standardised", chosen=lambda t: t.family in ("paper", "standardised")),
+        grads(
+            "ACGM's gradients: paper and standardised",
+            chosen=lambda t: t.family in ("paper", "standardised"),
+        ),
         grads("ACGM's gradients: unscaled", chosen=lambda t: t.family == "unscaled"),
         grads("ACGM's gradients: all convex", chosen=lambda t: t.convex),
         row("jaxopt's time: all", "jaxopt", "seconds", lambda t: True),
@@ -75,13 +90,21 @@ def _draw_profile(results: Results) -> None:
 
     figure = Figure(figsize=(6.4, 3.6), layout="constrained")
     axis = figure.subplots()
-    grads = np.array([[c.grads if c and c.reached else np.inf for c in costs.values()] for _, costs in results])
+    grads = np.array(
+        [[c.grads if c and c.reached else np.inf for c in costs.values()] for _, costs in results]
+    )
     ratios, factors = grads / grads.min(axis=1, keepdims=True), np.geomspace(1, 32, 400)
     for name, own in zip(SOLVERS, ratios.T, strict=True):
-        axis.plot(factors, np.mean(own[:, None] <= factors, axis=0), label=name, drawstyle="steps-post")
+        axis.plot(
+            factors, np.mean(own[:, None] <= factors, axis=0), label=name, drawstyle="steps-post"
+        )
     axis.set_xscale("log", base=2)
     axis.xaxis.set_major_formatter("{x:g}")
-    axis.set(xlabel="gradients, as a multiple of the best solver's", ylabel="share of problems solved", xlim=(1, 32))
+    axis.set(
+        xlabel="gradients, as a multiple of the best solver's",
+        ylabel="share of problems solved",
+        xlim=(1, 32),
+    )
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(report.path("blackbox-profile.png"), dpi=100)
 

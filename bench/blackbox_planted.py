@@ -81,8 +81,13 @@ class Case:
     def _excess(self, x: np.ndarray) -> float:
         A, best = np.asarray(self.data.A, float), self.planted
         with np.errstate(over="ignore", invalid="ignore"):
-            (here, _), (there, slope) = _potential(self.data.loss, A @ x), _potential(self.data.loss, A @ best.x)
-            smooth = float(self.data.factor) * (self.data.weights @ (here - there - slope * (A @ (x - best.x))))
+            (here, _), (there, slope) = (
+                _potential(self.data.loss, A @ x),
+                _potential(self.data.loss, A @ best.x),
+            )
+            smooth = float(self.data.factor) * (
+                self.data.weights @ (here - there - slope * (A @ (x - best.x)))
+            )
         return float(smooth + best.value(x) - best.value(best.x) - best.subgradient @ (x - best.x))
 
 
@@ -104,13 +109,17 @@ def _elastic(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> 
     l1, l2 = alpha * ratio, alpha * (1 - ratio)
     x = x * support
     subgradient = l1 * np.where(support, np.sign(x), rng.uniform(-1, 1, x.size)) + l2 * x
-    return Planted(prox.ElasticNet(alpha, ratio), x, subgradient, lambda x: l1 @ np.abs(x) + l2 @ x**2 / 2)
+    return Planted(
+        prox.ElasticNet(alpha, ratio), x, subgradient, lambda x: l1 @ np.abs(x) + l2 @ x**2 / 2
+    )
 
 
 def _bare(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
     x = x * support
     subgradient = pull * np.where(support, np.sign(x), rng.uniform(-1, 1, x.size))
-    return Planted(prox.Custom(_soft_threshold, params=(pull,)), x, subgradient, lambda x: pull @ np.abs(x))
+    return Planted(
+        prox.Custom(_soft_threshold, params=(pull,)), x, subgradient, lambda x: pull @ np.abs(x)
+    )
 
 
 def _box(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
@@ -123,13 +132,22 @@ def _box(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Plan
 
 
 def _groups(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
-    rows, weights, kept = x.reshape(-1, 4), pull.reshape(-1, 4).mean(axis=1), support.reshape(-1, 4)[:, 0]
+    rows, weights, kept = (
+        x.reshape(-1, 4),
+        pull.reshape(-1, 4).mean(axis=1),
+        support.reshape(-1, 4)[:, 0],
+    )
     kept = kept | (np.arange(len(kept)) == 0)
     lengths = weights * np.where(kept, 1, rng.random(len(kept)))
     subgradient = rows * (lengths / np.linalg.norm(rows, axis=1))[:, None]
     penalty = prox.GroupLasso(1.0, np.arange(x.size) // 4, weights=weights)
     best = (rows * kept[:, None]).ravel()
-    return Planted(penalty, best, subgradient.ravel(), lambda x: weights @ np.linalg.norm(x.reshape(-1, 4), axis=1))
+    return Planted(
+        penalty,
+        best,
+        subgradient.ravel(),
+        lambda x: weights @ np.linalg.norm(x.reshape(-1, 4), axis=1),
+    )
 
 
 def _simplex(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
@@ -148,7 +166,10 @@ def _ball(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Pla
 def _nuclear(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
     left, values, right = np.linalg.svd(x.reshape(-1, 4), full_matrices=False)
     kept, alpha = np.arange(4) < rng.integers(1, 4), pull.min()
-    best, subgradient = left * (values * kept) @ right, alpha * left * np.where(kept, 1, rng.random(4)) @ right
+    best, subgradient = (
+        left * (values * kept) @ right,
+        alpha * left * np.where(kept, 1, rng.random(4)) @ right,
+    )
     value = lambda x: alpha * np.linalg.norm(x.reshape(-1, 4), "nuc")  # noqa: E731
     return Planted(prox.Nuclear(alpha), best.ravel(), subgradient.ravel(), value)
 
@@ -157,7 +178,9 @@ def _variation(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -
     x, alpha = x[np.cumsum(support) - support[0]], pull.min()
     signs = np.where(np.diff(x) == 0, rng.uniform(-1, 1, x.size - 1), np.sign(np.diff(x)))
     subgradient = -alpha * np.diff(signs, prepend=0, append=0)
-    return Planted(prox.TotalVariation(alpha), x, subgradient, lambda x: alpha * np.abs(np.diff(x)).sum())
+    return Planted(
+        prox.TotalVariation(alpha), x, subgradient, lambda x: alpha * np.abs(np.diff(x)).sum()
+    )
 
 
 # The way to plant each penalty, the shape of x, and whether it suits columns of unequal scale.
@@ -173,7 +196,9 @@ PENALTIES: dict[str, tuple[Callable[..., Planted], tuple[int, ...], bool]] = {
 }
 
 
-def case(penalty: str, dtype: str, seed: int, conditioning: tuple[float, float] | None = None) -> Case:
+def case(
+    penalty: str, dtype: str, seed: int, conditioning: tuple[float, float] | None = None
+) -> Case:
     rng = np.random.default_rng([list(PENALTIES).index(penalty), seed])
     plant, shape, uneven = PENALTIES[penalty]
     size, loss = int(np.prod(shape)), int(rng.integers(len(LOSSES)))
@@ -198,7 +223,10 @@ def case(penalty: str, dtype: str, seed: int, conditioning: tuple[float, float] 
     y = _potential(loss, A @ planted.x)[1] + np.pad(noise - left @ (noise @ left), (0, ROWS - rows))
     weights = (np.arange(ROWS) < rows) / rows
     constant = factor * rng.choice([0, 0, -1, 1e3, 1e6])
-    numbers = (np.asarray(part, dtype) for part in (y, weights, planted.subgradient / factor, factor, constant))
+    numbers = (
+        np.asarray(part, dtype)
+        for part in (y, weights, planted.subgradient / factor, factor, constant)
+    )
 
     distance = rng.choice([0, 0, 1, 5 if LOSSES[loss] == "poisson" else 1000])
     x0 = (distance * rng.standard_normal(size) / columns).reshape(shape).astype(dtype)

@@ -21,7 +21,10 @@ from bench.blackbox_problems import Task
 # A solver that runs out of these is charged only what it has used, which flatters it.
 JAXGMM_STEPS = 20_000
 PYTHON_GRADIENTS = 2_000
-JAXOPT_STEPS, JAXOPT_WORK = (2_000, 50_000), 5 * 10**8  # the steps are the work over the size of the data
+JAXOPT_STEPS, JAXOPT_WORK = (
+    (2_000, 50_000),
+    5 * 10**8,
+)  # the steps are the work over the size of the data
 # Counting values calls the host for each, which is too slow for a longer solve.
 _MOST_TALLIED = 2_000
 
@@ -80,8 +83,15 @@ def _jaxgmm_steps(fun: Any, method: Any, x0: Array, penalty: Any, args: Any, ste
 def _jaxgmm_history(method: Any, task: Task, tol: float, counting: float) -> tuple[Any, int, int]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxgmm.ConvergenceWarning)
-        options: dict[str, Any] = {"method": method, "tol": tol, "max_steps": JAXGMM_STEPS, "history": True}
-        sol = jaxgmm.minimize(_tallied(task.fun), task.x0, task.penalty, args=(counting, *task.args), **options)
+        options: dict[str, Any] = {
+            "method": method,
+            "tol": tol,
+            "max_steps": JAXGMM_STEPS,
+            "history": True,
+        }
+        sol = jaxgmm.minimize(
+            _tallied(task.fun), task.x0, task.penalty, args=(counting, *task.args), **options
+        )
     return jax.device_get(sol.history), int(sol.num_steps), int(sol.num_grads)
 
 
@@ -97,42 +107,64 @@ def by_jaxgmm(method: Any, task: Task, goal: float) -> Cost:
     grads = int(history.num_grads[last])
     if good.size and grads <= _MOST_TALLIED:
         _TALLY.reset()
-        _, _, claimed = _jaxgmm_history(method, task, max(float(history.residual[: last + 1].min()) / 2, 1e-9), 1.0)
+        _, _, claimed = _jaxgmm_history(
+            method, task, max(float(history.residual[: last + 1].min()) / 2, 1e-9), 1.0
+        )
         jax.effects_barrier()
         if len(_TALLY.values_by_gradient) != claimed:
-            raise AssertionError(f"{task.name}: num_grads is not the number of gradients that were taken")
+            raise AssertionError(
+                f"{task.name}: num_grads is not the number of gradients that were taken"
+            )
         values = [*_TALLY.values_by_gradient, _TALLY.values][grads] - 1
-    call = functools.partial(_jaxgmm_steps, task.fun, *jax.device_put((method, task.x0, task.penalty, task.args)))
+    call = functools.partial(
+        _jaxgmm_steps, task.fun, *jax.device_put((method, task.x0, task.penalty, task.args))
+    )
     # Another program rounds differently, so the one that is timed has to show its own accuracy.
     needed = last + 1
-    while (value := task.objective(call(needed))) > goal and good.size and needed < 2 * JAXGMM_STEPS:
+    while (
+        (value := task.objective(call(needed))) > goal and good.size and needed < 2 * JAXGMM_STEPS
+    ):
         needed += 1 + needed // 20
-    return Cost(value <= goal, value, grads, values, report.best_seconds(lambda: call(needed), 0.15))
+    return Cost(
+        value <= goal, value, grads, values, report.best_seconds(lambda: call(needed), 0.15)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _jaxopt_steps(fun: Any, step: Any, x0: Array, penalty: Any, args: Any, steps: int, goal: Any) -> Any:
+def _jaxopt_steps(
+    fun: Any, step: Any, x0: Array, penalty: Any, args: Any, steps: int, goal: Any
+) -> Any:
     """FISTA, with backtracking if there is no `step`. Without a `goal` it is spared every stopping test."""
     import jaxopt
 
     stepsize = 0.0 if step is None else lambda _: step
-    solver = jaxopt.ProximalGradient(fun, lambda v, _, t: penalty.prox(v, t), stepsize=stepsize, maxls=60)
+    solver = jaxopt.ProximalGradient(
+        fun, lambda v, _, t: penalty.prox(v, t), stepsize=stepsize, maxls=60
+    )
 
     def update(carry: Any) -> Any:
         x, state = solver.update(*carry[:2], None, *args)
-        return x, state, carry[2] if goal is None else jnp.fmin(carry[2], fun(x, *args) + penalty.value(x))
+        return (
+            x,
+            state,
+            carry[2] if goal is None else jnp.fmin(carry[2], fun(x, *args) + penalty.value(x)),
+        )
 
     def going(carry: Any) -> Array:
         return (carry[1].iter_num < steps) & (goal is None or carry[2] > goal)
 
-    x, state, lowest = jax.lax.while_loop(going, update, (x0, solver.init_state(x0, None, *args), jnp.inf))
+    x, state, lowest = jax.lax.while_loop(
+        going, update, (x0, solver.init_state(x0, None, *args), jnp.inf)
+    )
     return x, state.iter_num, lowest
 
 
 def by_jaxopt(told_l: bool, task: Task, goal: float) -> Cost:
     """With backtracking, or with the fixed step 1/L. Finding L is not charged to it."""
     x0, penalty, args = jax.device_put((task.x0, task.penalty, task.args))
-    most = int(np.clip(JAXOPT_WORK // (task.work or sum(np.size(arg) for arg in task.args)), *JAXOPT_STEPS))
+    most = int(
+        np.clip(JAXOPT_WORK // (task.work or sum(np.size(arg) for arg in task.args)), *JAXOPT_STEPS)
+    )
     step = 1 / task.lipschitz if told_l else None
     search = functools.partial(_jaxopt_steps, _tallied(task.fun), step, x0, penalty)
     _, steps, lowest = jax.device_get(search((0.0, *args), most, goal))
@@ -213,7 +245,9 @@ def by_copt(task: Task, goal: float) -> Cost:
     def cost(accelerated: bool) -> Cost:
         oracle = _Oracle(task, goal)
         options = {"jac": True, "tol": 0, "max_iter": 10**6, "accelerated": accelerated}
-        solve = functools.partial(copt.minimize_proximal_gradient, oracle.value_and_grad, oracle.x0, oracle.prox)
+        solve = functools.partial(
+            copt.minimize_proximal_gradient, oracle.value_and_grad, oracle.x0, oracle.prox
+        )
         return oracle.cost(lambda: solve(callback=lambda scope: oracle.look(scope["x"]), **options))
 
     return min(cost(False), cost(True), key=lambda cost: (not cost.reached, cost.grads))
@@ -225,9 +259,18 @@ def by_anderson(task: Task, goal: float) -> Cost:
 
     def cost(safeguard: bool) -> Cost:
         oracle = _Oracle(task, goal)
-        smooth = type("Smooth", (), {"__call__": oracle.value, "grad": lambda _, x: oracle.value_and_grad(x)[1]})()
+        smooth = type(
+            "Smooth",
+            (),
+            {"__call__": oracle.value, "grad": lambda _, x: oracle.value_and_grad(x)[1]},
+        )()
         penalty = type("Penalty", (), {"__call__": lambda _, x: 0.0, "prox": oracle.prox})()
-        options = {"tau": 1 / task.lipschitz, "niter": 10**6, "safeguard": safeguard, "callback": oracle.look}
+        options = {
+            "tau": 1 / task.lipschitz,
+            "niter": 10**6,
+            "safeguard": safeguard,
+            "callback": oracle.look,
+        }
         return oracle.cost(lambda: AndersonProximalGradient(smooth, penalty, oracle.x0, **options))
 
     return min(cost(False), cost(True), key=lambda cost: (not cost.reached, cost.grads))
@@ -248,9 +291,15 @@ def by_lbfgsb(task: Task, goal: float) -> Cost | None:
         x = joined(z)
         value, gradient = oracle.value_and_grad(x)
         gradient = gradient + task.l2 * x
-        return value + task.l2 * x @ x / 2 + weights @ z, weights + (np.r_[gradient, -gradient] if split else gradient)
+        return value + task.l2 * x @ x / 2 + weights @ z, weights + (
+            np.r_[gradient, -gradient] if split else gradient
+        )
 
     start = np.maximum(np.r_[oracle.x0, -oracle.x0], 0) if split else oracle.x0
     bounds = scipy.optimize.Bounds(*((0, np.inf) if split else task.bounds or ()))
-    solve = functools.partial(scipy.optimize.minimize, objective, start, method="L-BFGS-B", jac=True, bounds=bounds)
-    return oracle.cost(lambda: solve(callback=lambda z: oracle.look(joined(z)), options={"ftol": 0, "gtol": 0}))
+    solve = functools.partial(
+        scipy.optimize.minimize, objective, start, method="L-BFGS-B", jac=True, bounds=bounds
+    )
+    return oracle.cost(
+        lambda: solve(callback=lambda z: oracle.look(joined(z)), options={"ftol": 0, "gtol": 0})
+    )

@@ -36,7 +36,9 @@ def load(name: str, folder: Path | None) -> tuple[Any, np.ndarray] | None:
         y = (y == y.max()).astype(float)
     if "X" in parts:
         return parts["X"], y
-    return scipy.sparse.csr_array((parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"])), y
+    return scipy.sparse.csr_array(
+        (parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"])
+    ), y
 
 
 def standardised(X: np.ndarray) -> np.ndarray:

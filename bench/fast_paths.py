@@ -9,7 +9,7 @@ import jax
 
 import jaxgmm
 from bench import batch_problems, lasso_problems, report
-from jaxgmm import _lanes
+from jaxgmm._core import lanes as _lanes
 from jaxgmm.linear import _plan
 
 
@@ -21,7 +21,9 @@ def _warm_seconds(call: Callable[[], Any]) -> float:
 
 def run(quick: bool, data: Path | None) -> None:
     problems = dict(lasso_problems.dense(False, None))
-    wide, tall, square = (problems[name] for name in ("AR(0.9), 1000 × 3000", "20,000 × 200", "digits, logistic"))
+    wide, tall, square = (
+        problems[name] for name in ("AR(0.9), 1000 × 3000", "20,000 × 200", "digits, logistic")
+    )
     tall_alphas = tall.alpha_max() * 0.01 ** jax.numpy.linspace(0, 1, 100)
     wide_alpha, square_alpha = 0.1 * wide.alpha_max(), 0.01 * square.alpha_max()
     patches = batch_problems.patches(1000 if quick else 4000)
@@ -58,4 +60,7 @@ def run(quick: bool, data: Path | None) -> None:
         with switched_off:
             without = _warm_seconds(call)
         rows.append([name, problem, 1000 * with_it, 1000 * without, without / with_it])
-    report.save("fast_paths", [report.table(["fast path", "problem", "ms with", "ms without", "ratio"], rows)])
+    report.save(
+        "fast_paths",
+        [report.table(["fast path", "problem", "ms with", "ms without", "ratio"], rows)],
+    )

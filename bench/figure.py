@@ -7,7 +7,12 @@ from matplotlib.figure import Figure
 
 from bench import report
 
-_TITLES = {"batches": "Batches", "singles": "Single dense fits", "paths": "Paths", "sparse": "Sparse fits"}
+_TITLES = {
+    "batches": "Batches",
+    "singles": "Single dense fits",
+    "paths": "Paths",
+    "sparse": "Sparse fits",
+}
 
 
 def run(quick: bool, data: Path | None) -> None:
@@ -20,7 +25,9 @@ def run(quick: bool, data: Path | None) -> None:
     axes = figure.subplots(len(races), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     for axis, (title, ratios) in zip(axes, races.items(), strict=True):
         colours = ["tab:blue" if ratio >= 1 else "tab:orange" for ratio in ratios.values()]
-        bars = axis.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours)
+        bars = axis.barh(
+            list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours
+        )
         axis.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios.values()], padding=3, fontsize=8)
         axis.axvline(1, color="black", linewidth=0.8)
         axis.set_title(title, loc="left", fontsize=10)

@@ -31,7 +31,9 @@ def ours(problem: Regression, alpha: float) -> Entry:
     """A plain call on NumPy or SciPy inputs, so its checks and transfers count."""
 
     def call(tol: float) -> Any:
-        fit = jaxgmm.lasso(problem.X, problem.y, alpha, loss=problem.loss, fit_intercept=problem.intercept, tol=tol)
+        fit = jaxgmm.lasso(
+            problem.X, problem.y, alpha, loss=problem.loss, fit_intercept=problem.intercept, tol=tol
+        )
         return fit.coef, fit.intercept
 
     return Entry(OURS, call)
@@ -45,15 +47,39 @@ def estimators(problem: Regression, alpha: float) -> list[tuple[str, Any]]:
         options = {"C": 1 / (n * alpha), "fit_intercept": False, "max_iter": 200}
         liblinear = {"l1_ratio": 1, "solver": "liblinear", "random_state": 0}
         makers = [
-            ("scikit-learn", functools.partial(linear_model.LogisticRegression, **options, **liblinear)),
+            (
+                "scikit-learn",
+                functools.partial(linear_model.LogisticRegression, **options, **liblinear),
+            ),
             ("celer", celer and functools.partial(celer.LogisticRegression, **options)),
-            ("skglm", skglm and functools.partial(skglm.SparseLogisticRegression, alpha, fit_intercept=False)),
+            (
+                "skglm",
+                skglm
+                and functools.partial(skglm.SparseLogisticRegression, alpha, fit_intercept=False),
+            ),
         ]
     else:
-        grams = [False] if scipy.sparse.issparse(problem.X) or problem.X.shape[1] > 4 * n else [True, False]
-        makers = [("scikit-learn", functools.partial(linear_model.Lasso, alpha, precompute=g, **common)) for g in grams]
-        makers.append(("celer", celer and functools.partial(celer.Lasso, alpha, fit_intercept=problem.intercept)))
-        makers.append(("skglm", skglm and functools.partial(skglm.Lasso, alpha, fit_intercept=problem.intercept)))
+        grams = (
+            [False]
+            if scipy.sparse.issparse(problem.X) or problem.X.shape[1] > 4 * n
+            else [True, False]
+        )
+        makers = [
+            ("scikit-learn", functools.partial(linear_model.Lasso, alpha, precompute=g, **common))
+            for g in grams
+        ]
+        makers.append(
+            (
+                "celer",
+                celer and functools.partial(celer.Lasso, alpha, fit_intercept=problem.intercept),
+            )
+        )
+        makers.append(
+            (
+                "skglm",
+                skglm and functools.partial(skglm.Lasso, alpha, fit_intercept=problem.intercept),
+            )
+        )
     return [(name, lambda tol, make=make: make(tol=tol)) for name, make in makers if make]
 
 
@@ -63,7 +89,9 @@ def coordinate_descent(problem: Regression, alpha: float) -> list[Entry]:
     def call(make: Any, tol: float) -> Any:
         model = make(tol)
         if isinstance(model, linear_model.Lasso) and type(model).__module__.startswith("sklearn"):
-            model.set_params(copy_X=problem.intercept).fit(X, y, check_input=scipy.sparse.issparse(X))
+            model.set_params(copy_X=problem.intercept).fit(
+                X, y, check_input=scipy.sparse.issparse(X)
+            )
         else:
             model.fit(X, 2 * y - 1 if problem.loss == "logistic" else y)
         return model.coef_.ravel(), np.sum(model.intercept_)

@@ -9,7 +9,9 @@ from bench import data, synthetic
 from bench.reference import Regression
 
 
-def planted(X: np.ndarray, support: int, rng: np.random.Generator, targets: tuple[int, ...] = ()) -> np.ndarray:
+def planted(
+    X: np.ndarray, support: int, rng: np.random.Generator, targets: tuple[int, ...] = ()
+) -> np.ndarray:
     """Targets from sparse coefficients, with noise of a third of the signal."""
     shape = (X.shape[1], *targets)
     w = rng.standard_normal(shape) * (rng.random(shape).argsort(axis=0) < support)
@@ -34,7 +36,10 @@ def dense(quick: bool, folder: Path | None) -> Iterator[tuple[str, Regression]]:
     for name in ("leukemia", "digits"):
         if (loaded := data.load(name, folder)) is not None:
             X, y = loaded
-            yield f"{name}, logistic", Regression(data.standardised(X), 1.0 * (y > y.max() / 2), "logistic", False)
+            yield (
+                f"{name}, logistic",
+                Regression(data.standardised(X), 1.0 * (y > y.max() / 2), "logistic", False),
+            )
 
 
 def _centred(X: np.ndarray, y: np.ndarray) -> Regression:

@@ -24,7 +24,11 @@ _HEADLINE = {
 
 def run(quick: bool, data: Path | None) -> None:
     memories = (1, 16) if quick else printed.MEMORIES
-    sections = [_medians(), *(_by_memory(name, memories) for name in synthetic.NAMES), _efficiencies()]
+    sections = [
+        _medians(),
+        *(_by_memory(name, memories) for name in synthetic.NAMES),
+        _efficiencies(),
+    ]
     figures = [paper_figures.draw(in_time) for in_time in (False, True)]
     report.save("paper", [*sections, paper_defaults.section(quick), *figures])
 
@@ -36,12 +40,17 @@ def _count(steps: float) -> str:
 def _medians() -> str:
     def cell(name: str, method: str, memory: int) -> str:
         seeds = range(15 if name == "NNLS" else 5)  # its instances differ tenfold
-        counts = [runner.run_paper(method, memory, runner.task(name, seed)).needed for seed in seeds]
+        counts = [
+            runner.run_paper(method, memory, runner.task(name, seed)).needed for seed in seeds
+        ]
         middle, theirs = statistics.median(counts), printed.cell(name, method, memory)
         assert theirs is not None
         return f"{_count(middle)} ({_count(min(counts))}–{_count(max(counts))}); {theirs[0]}"
 
-    rows = [[name, *(cell(name, *setting) for setting in _HEADLINE.values())] for name in synthetic.NAMES]
+    rows = [
+        [name, *(cell(name, *setting) for setting in _HEADLINE.values())]
+        for name in synthetic.NAMES
+    ]
     caption = "Iterations to a relative error of 1e-9: median (range) over 5 instances, 15 for NNLS; the paper's."
     return f"## Six methods\n\n{caption}\n\n{report.table(['problem', *_HEADLINE], rows)}"
 
@@ -58,11 +67,22 @@ def _by_memory(name: str, memories: Sequence[int]) -> str:
         ]
         if theirs is None:
             return ours
-        return [f"{a} ({b})" for a, b in zip(ours, [*theirs, f"{1e3 * theirs[2] / theirs[0]:.1f}"], strict=True)]
+        return [
+            f"{a} ({b})"
+            for a, b in zip(ours, [*theirs, f"{1e3 * theirs[2] / theirs[0]:.1f}"], strict=True)
+        ]
 
     grid = {memory: [cells(method, memory) for method in _COLUMNS] for memory in memories}
-    parts = [f"## {name}", "One instance. The paper's figure, from its own instance and machine, is in brackets."]
-    titles = "Outer iterations", "Inner iterations per outer one", "Seconds", "Milliseconds per outer iteration"
+    parts = [
+        f"## {name}",
+        "One instance. The paper's figure, from its own instance and machine, is in brackets.",
+    ]
+    titles = (
+        "Outer iterations",
+        "Inner iterations per outer one",
+        "Seconds",
+        "Milliseconds per outer iteration",
+    )
     for index, title in enumerate(titles):
         rows = [[memory, *(cell[index] for cell in row)] for memory, row in grid.items()]
         parts += [f"### {title}", report.table(["memory", *_COLUMNS], rows)]
@@ -78,9 +98,14 @@ def _efficiencies() -> str:
     rows = []
     for order, (best_printed, *etas) in printed.EFFICIENCY.items():
         # Where the derivative of η vanishes.
-        best = scipy.optimize.brentq(lambda d, p: (1 - d) * math.log(1 / d - 1) - p, 1e-9, 0.5, args=(order,))
+        best = scipy.optimize.brentq(
+            lambda d, p: (1 - d) * math.log(1 / d - 1) - p, 1e-9, 0.5, args=(order,)
+        )
         decreases = 1 / (math.e + 1), math.exp(-order), best
-        cells = [f"{efficiency(d, order):.4f} ({eta:.4f})" for d, eta in zip(decreases, etas, strict=True)]
+        cells = [
+            f"{efficiency(d, order):.4f} ({eta:.4f})"
+            for d, eta in zip(decreases, etas, strict=True)
+        ]
         rows.append([order, f"{best:.7f} ({best_printed:.7f})", *cells])
     header = ["p", "best D", "η at 1/(e + 1)", "η at exp(−p)", "η at the best D"]
     return f"## Iteration efficiency\n\nThe paper's figure is in brackets.\n\n{report.table(header, rows)}"

@@ -32,11 +32,22 @@ def draw(in_time: bool) -> str:
             errors = np.append(1, done.errors[: done.steps])
             ends.append(1e3 * seconds if in_time else done.steps)
             style = "--" if memory == 1 else "-"
-            axes.semilogy(np.linspace(0, ends[-1], errors.size), errors, style, label=label, linewidth=1.2)
-        axes.set(title=name, xlabel="milliseconds" if in_time else "iterations", ylim=(runner.ACCURACY, 1))
+            axes.semilogy(
+                np.linspace(0, ends[-1], errors.size), errors, style, label=label, linewidth=1.2
+            )
+        axes.set(
+            title=name,
+            xlabel="milliseconds" if in_time else "iterations",
+            ylim=(runner.ACCURACY, 1),
+        )
         axes.set_xlim(0, 1.1 * sorted(ends)[-3])
         axes.set_ylabel("relative error" if axes.get_subplotspec().is_first_col() else "")
-    spare.legend(*panels[0].get_legend_handles_labels(), loc="center", frameon=False, title="solid: memory 16")
+    spare.legend(
+        *panels[0].get_legend_handles_labels(),
+        loc="center",
+        frameon=False,
+        title="solid: memory 16",
+    )
     spare.axis("off")
     file = f"paper_{'time' if in_time else 'iterations'}.png"
     figure.savefig(report.path(file), dpi=80)

@@ -63,7 +63,11 @@ def paper_method(name: str, memory: int, mu: Any) -> methods.Method:
     """A method by the paper's short name, with the paper's settings."""
     if name in ("FISTA", "AMGS"):
         return getattr(methods, name)()
-    bundle: dict[str, Any] = {"replace": "max_norm" if name[-1] == "M" else "cyclic", "inner": "fgm", "inner_tol": 1e-9}
+    bundle: dict[str, Any] = {
+        "replace": "max_norm" if name[-1] == "M" else "cyclic",
+        "inner": "fgm",
+        "inner_tol": 1e-9,
+    }
     if name.startswith("GMM"):
         return methods.GMM(memory, mu_psi=mu, inner_steps=1000, **bundle)
     if name.startswith("AGMM"):
@@ -98,23 +102,39 @@ def solve(method: methods.Method, task: Task, bare: bool) -> Result:
     """With `bare`, the method is not told Ψ's value."""
     penalty = _Elastic(_prox, None if bare else _value, params=(task.l1, task.l2, task.lower))
     problem = BlackBox(_smooth(task), None, Composite(penalty, task.x0))
-    state = method._init(problem, problem.slope(problem.embed(task.x0)), start_search(task.lipschitz))
+    state = method._init(
+        problem, problem.linearize(problem.embed(task.x0)), start_search(task.lipschitz)
+    )
 
     def excess(state: Any) -> Array:
-        return state.iterate.smooth + _value(state.iterate.point.x, task.l1, task.l2, task.lower) - task.optimum
+        return (
+            state.iterate.smooth
+            + _value(state.iterate.point.x, task.l1, task.l2, task.lower)
+            - task.optimum
+        )
 
     def one_pass(carry: Any) -> Any:
         state, done = carry
         state, report = method._step(problem, state, jnp.bool_(True))
         error = excess(state) / first
-        counts = done.steps + report.accepted, done.grads + report.grads, done.inner_steps + report.inner_steps
+        counts = (
+            done.steps + report.accepted,
+            done.grads + report.grads,
+            done.inner_steps + report.inner_steps,
+        )
         return state, Result(*counts, error, done.errors.at[done.steps].set(error))
 
     def unfinished(carry: Any) -> Array:
-        return (carry[1].error > ACCURACY) & (carry[1].steps < MAX_STEPS) & (carry[1].grads < 4 * MAX_STEPS)
+        return (
+            (carry[1].error > ACCURACY)
+            & (carry[1].steps < MAX_STEPS)
+            & (carry[1].grads < 4 * MAX_STEPS)
+        )
 
     first, zero = excess(state), jnp.int32(0)
-    return jax.lax.while_loop(unfinished, one_pass, (state, Result(zero, zero, zero, 1.0, jnp.zeros(MAX_STEPS))))[1]
+    return jax.lax.while_loop(
+        unfinished, one_pass, (state, Result(zero, zero, zero, 1.0, jnp.zeros(MAX_STEPS)))
+    )[1]
 
 
 def _prox(v: Array, step: Array, l1: Array, l2: Array, lower: Array) -> Array:
@@ -140,7 +160,9 @@ def _smooth(task: Task) -> Callable[[Array], Array]:
 
         indices, entries = task.sparse[transposed]
         layouts: list[Callable[[Array], Array]] = [functools.partial(dense, A) for A in task.dense]
-        return jax.lax.switch(task.layout, [*layouts, lambda v: jnp.sum(entries * v[indices], axis=1)], v)
+        return jax.lax.switch(
+            task.layout, [*layouts, lambda v: jnp.sum(entries * v[indices], axis=1)], v
+        )
 
     apply = jax.custom_vjp(lambda x: product(False, x))
     apply.defvjp(lambda x: (product(False, x), None), lambda _, r: (product(True, r),))
@@ -148,7 +170,8 @@ def _smooth(task: Task) -> Callable[[Array], Array]:
     def smooth(x: Array) -> Array:
         z = apply(x)
         return jnp.sum(
-            task.is_row * jnp.where(task.is_logistic, jnp.logaddexp(0, z) - task.b * z, (z - task.b) ** 2 / 2)
+            task.is_row
+            * jnp.where(task.is_logistic, jnp.logaddexp(0, z) - task.b * z, (z - task.b) ** 2 / 2)
         )
 
     return smooth
@@ -175,13 +198,18 @@ def task(name: str, seed: int) -> Task:
     return jax.device_put(
         Task(
             layout,
-            [case.A if index == layout else _blank(shape) for index, shape in enumerate(_DENSE_SHAPES)],
+            [
+                case.A if index == layout else _blank(shape)
+                for index, shape in enumerate(_DENSE_SHAPES)
+            ],
             (by_rows(sparse), by_rows(sparse.T)),
             padded(case.b),
             padded(np.ones_like(case.b)),
             case.fun is synthetic.logistic,
             padded(case.x0),
-            *np.array([case.lipschitz, case.l1, case.l2, 0 if is_sparse else -np.inf, optimum(case)]),
+            *np.array(
+                [case.lipschitz, case.l1, case.l2, 0 if is_sparse else -np.inf, optimum(case)]
+            ),
         )
     )
 

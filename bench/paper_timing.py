@@ -21,12 +21,24 @@ _METHODS = {
 
 @jax.jit
 def _solve(method: Method, A: Array, b: Array, x0: Array, steps: int) -> Solution:
-    return minimize(synthetic.least_squares, x0, prox.L1(4.0), args=(A, b), method=method, tol=0, max_steps=steps)
+    return minimize(
+        synthetic.least_squares,
+        x0,
+        prox.L1(4.0),
+        args=(A, b),
+        method=method,
+        tol=0,
+        max_steps=steps,
+    )
 
 
 def run(quick: bool, data: Path | None) -> None:
     rng = np.random.default_rng(0)
-    arrays = rng.standard_normal((_SIZE, _SIZE)), 3 * rng.standard_normal(_SIZE), rng.standard_normal(_SIZE)
+    arrays = (
+        rng.standard_normal((_SIZE, _SIZE)),
+        3 * rng.standard_normal(_SIZE),
+        rng.standard_normal(_SIZE),
+    )
     arrays = jax.device_put(arrays)
     short, long = 20, 120
     calls = {
@@ -38,11 +50,20 @@ def run(quick: bool, data: Path | None) -> None:
     assert all(solution.num_steps == steps for (_, steps), solution in solutions.items())
 
     # The rounds interleave the methods, so that a change in the machine's speed meets them all.
-    rounds = [{key: report.seconds(call) for key, call in calls.items()} for _ in range(3 if quick else 12)]
+    rounds = [
+        {key: report.seconds(call) for key, call in calls.items()}
+        for _ in range(3 if quick else 12)
+    ]
     best = {key: min(times[key] for times in rounds) for key in calls}
     step = {label: (best[label, long] - best[label, short]) / (long - short) for label in _METHODS}
-    grads = {label: solutions[label, long].num_grads - solutions[label, short].num_grads for label in _METHODS}
-    rows = [[label, 1e3 * step[label], step[label] / step["AGMM(1)"], grads[label] / (long - short)] for label in step]
+    grads = {
+        label: solutions[label, long].num_grads - solutions[label, short].num_grads
+        for label in _METHODS
+    }
+    rows = [
+        [label, 1e3 * step[label], step[label] / step["AGMM(1)"], grads[label] / (long - short)]
+        for label in step
+    ]
     caption = f"Steps {short + 1} to {long} of `minimize` on a dense {_SIZE} × {_SIZE} LASSO, best of {len(rounds)}."
     table = report.table(["method", "ms per step", "over AGMM(1)", "gradients per step"], rows)
     report.save("paper_timing", [caption, table])

@@ -33,33 +33,50 @@ def _entries(problem: Regression, alphas: np.ndarray) -> list[Entry]:
         return jaxgmm.linear.path(problem.X, y, jaxgmm.prox.L1(1.0), alphas, **options).coef
 
     def scikit_learn(gram: bool, tol: float) -> Any:
-        return lasso_path(X, y, alphas=alphas, precompute=gram, copy_X=False, tol=tol, max_iter=20_000)[1].T
+        return lasso_path(
+            X, y, alphas=alphas, precompute=gram, copy_X=False, tol=tol, max_iter=20_000
+        )[1].T
 
     def by_celer(tol: float) -> Any:
         if problem.loss == "logistic":
-            return celer.celer_path(X, 2 * y - 1, "logreg", alphas=n * alphas, tol=tol, max_iter=100, prune=1)[1].T
+            return celer.celer_path(
+                X, 2 * y - 1, "logreg", alphas=n * alphas, tol=tol, max_iter=100, prune=1
+            )[1].T
         return celer.celer_path(X, y, "lasso", alphas=alphas, tol=tol, max_iter=100, prune=1)[1].T
 
     def by_skglm(tol: float) -> Any:
         if problem.loss == "squared":
             return skglm.Lasso(tol=tol, fit_intercept=False).path(X, y, alphas)[1].T
         model = skglm.SparseLogisticRegression(tol=tol, fit_intercept=False, warm_start=True)
-        return [model.set_params(alpha=alpha).fit(X, 2 * y - 1).coef_.ravel().copy() for alpha in alphas]
+        return [
+            model.set_params(alpha=alpha).fit(X, 2 * y - 1).coef_.ravel().copy() for alpha in alphas
+        ]
 
     entries = [Entry(race.OURS, ours)]
     if problem.loss == "squared":
-        entries += [Entry("scikit-learn", functools.partial(scikit_learn, g)) for g in (True, False)[p > 4 * n :]]
+        entries += [
+            Entry("scikit-learn", functools.partial(scikit_learn, g))
+            for g in (True, False)[p > 4 * n :]
+        ]
     return entries + [
-        Entry(name, call) for name, call in (("celer", celer and by_celer), ("skglm", skglm and by_skglm)) if call
+        Entry(name, call)
+        for name, call in (("celer", celer and by_celer), ("skglm", skglm and by_skglm))
+        if call
     ]
 
 
-def _adelie(python: str, problem: Regression, alphas: np.ndarray, error: Callable[[Any], float]) -> float:
+def _adelie(
+    python: str, problem: Regression, alphas: np.ndarray, error: Callable[[Any], float]
+) -> float:
     """Its process times itself, one tolerance after another, until told to stop."""
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(f"{folder}/problem.npz", X=problem.X, y=problem.y, alphas=alphas, loss=problem.loss)
+        np.savez(
+            f"{folder}/problem.npz", X=problem.X, y=problem.y, alphas=alphas, loss=problem.loss
+        )
         command = [python, "-I", str(Path(__file__).with_name("paths_adelie.py")), folder]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as child:
             assert child.stdin and child.stdout
 
             def seconds(tol: float, repeats: int) -> float:
@@ -82,7 +99,10 @@ def _race(name: str, problem: Regression) -> race.Result:
     least = [problem.l1_lower_bound(w, 0, alpha) for w, alpha in zip(tight, alphas, strict=True)]
 
     def error(coefs: Any) -> float:
-        values = [problem.l1_value(w, 0, alpha) for w, alpha in zip(np.asarray(coefs), alphas, strict=True)]
+        values = [
+            problem.l1_value(w, 0, alpha)
+            for w, alpha in zip(np.asarray(coefs), alphas, strict=True)
+        ]
         return float(np.max(np.subtract(values, least)) / depth)
 
     result = race.race(name, entries, error, TARGET)
@@ -92,4 +112,6 @@ def _race(name: str, problem: Regression) -> race.Result:
 
 
 def run(quick: bool, data: Path | None) -> None:
-    race.publish("paths", [_race(*named) for named in lasso_problems.dense(quick, data)], peers.PACKAGES[:3])
+    race.publish(
+        "paths", [_race(*named) for named in lasso_problems.dense(quick, data)], peers.PACKAGES[:3]
+    )

@@ -13,7 +13,13 @@ def main(folder: str) -> None:
     family = adelie.glm.binomial if problem["loss"] == "logistic" else adelie.glm.gaussian
     for line in sys.stdin:
         tol, times = float(line.split()[0]), []
-        options = {"intercept": False, "early_exit": False, "progress_bar": False, "tol": tol, "irls_tol": tol}
+        options = {
+            "intercept": False,
+            "early_exit": False,
+            "progress_bar": False,
+            "tol": tol,
+            "irls_tol": tol,
+        }
         for _ in range(int(line.split()[1])):
             start = time.perf_counter()
             state = adelie.grpnet(X, family(y), lmda_path=alphas, max_iters=10**7, **options)

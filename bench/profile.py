@@ -21,7 +21,9 @@ def kernel_seconds(call: Callable[[], Any]) -> collections.Counter[str]:
             jax.block_until_ready(call())
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     seconds: Any = collections.Counter()
-    for event in (event for plane in profile.planes for line in plane.lines for event in line.events):
+    for event in (
+        event for plane in profile.planes for line in plane.lines for event in line.events
+    ):
         kernel = dict(event.stats).get("hlo_op")
         if kernel and not _CONTROL_FLOW.match(kernel):
             seconds[kernel] += event.duration_ns / 1e9

@@ -53,7 +53,9 @@ class Regression:
             if self.loss == "squared":
                 return b + target - fitted
             # Iterative scaling, which cannot overshoot.
-            step = np.log(target / fitted) - (np.log((1 - target) / (1 - fitted)) if self.loss == "logistic" else 0)
+            step = np.log(target / fitted) - (
+                np.log((1 - target) / (1 - fitted)) if self.loss == "logistic" else 0
+            )
             b = b + step
             if np.abs(step).max() < 1e-15:
                 break
@@ -61,11 +63,18 @@ class Regression:
 
     def null_value(self) -> float:
         """F(0)."""
-        return self.misfit(np.zeros((self.X.shape[1], *self.y.shape[1:])), self.best_intercept(np.zeros_like(self.y)))
+        return self.misfit(
+            np.zeros((self.X.shape[1], *self.y.shape[1:])),
+            self.best_intercept(np.zeros_like(self.y)),
+        )
 
     def alpha_max(self) -> float:
         z = np.zeros_like(self.y)
-        return float(np.abs(self.X.T @ (self.shares * (self.mean(z + self.best_intercept(z)) - self.y))).max())
+        return float(
+            np.abs(
+                self.X.T @ (self.shares * (self.mean(z + self.best_intercept(z)) - self.y))
+            ).max()
+        )
 
     def l1_value(self, w: Any, b: Any, alpha: float) -> float:
         return self.misfit(w, b) + alpha * float(np.abs(np.asarray(w, float)).sum())

@@ -23,7 +23,9 @@ def seconds(call: Callable[[], Any]) -> float:
 def best_seconds(call: Callable[[], Any], patience: float = 0.5) -> float:
     """The shortest of 3 to 50 warm calls, or of one if it is slow. The caller has made the first call."""
     times = [seconds(call)]
-    while times[0] < 4 * patience and (len(times) < 3 or (sum(times) < patience and len(times) < 50)):
+    while times[0] < 4 * patience and (
+        len(times) < 3 or (sum(times) < patience and len(times) < 50)
+    ):
         times.append(seconds(call))
     return min(times)
 
@@ -39,7 +41,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
             return "" if item is None else str(item)
         return f"{item:,.0f}" if abs(item) >= 1000 else f"{item:.3g}"
 
-    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(
+        "| " + " | ".join(map(cell, row)) + " |" for row in (header, ["---"] * len(header), *rows)
+    )
 
 
 def path(name: str) -> Path:
@@ -57,7 +61,11 @@ def save(name: str, sections: Iterable[str], peers: Sequence[str] = ()) -> None:
 def _setting(peers: Sequence[str]) -> str:
     processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if listing.exists():
-        names = [line.split(":")[1].strip() for line in listing.read_text().splitlines() if "model name" in line]
+        names = [
+            line.split(":")[1].strip()
+            for line in listing.read_text().splitlines()
+            if "model name" in line
+        ]
         processor = names[0] if names else processor
     versions = [f"Python {platform.python_version()}"]
     for package in ("jax", "numpy", *peers):

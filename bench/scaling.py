@@ -20,7 +20,11 @@ def _measure(function: Any, *args: Any) -> tuple[Any, float, float]:
     program = function.lower(*args).compile()
     memory = program.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    return jax.block_until_ready(program(*args)), report.best_seconds(lambda: program(*args)), size / 1e6
+    return (
+        jax.block_until_ready(program(*args)),
+        report.best_seconds(lambda: program(*args)),
+        size / 1e6,
+    )
 
 
 def _sparse_problem(size: int) -> tuple[Any, np.ndarray, float]:
@@ -40,10 +44,16 @@ def run(quick: bool, data: Path | None) -> None:
         lanes.append([batch.name, 1000 * seconds, size])
     for side in (1000, 10_000) if quick else (100_000, 1_000_000):
         X, y, alpha = _sparse_problem(side)
-        fit, seconds, size = _measure(jax.jit(jaxgmm.lasso), sparse.BCOO.from_scipy_sparse(X), y, alpha)
+        fit, seconds, size = _measure(
+            jax.jit(jaxgmm.lasso), sparse.BCOO.from_scipy_sparse(X), y, alpha
+        )
         steps, status = int(fit.num_steps), jaxgmm.Status(int(fit.status)).name
-        designs.append([f"{side:,} × {side:,}, {X.nnz:,} entries", status, steps, 1000 * seconds / steps, size])
-    peak = subprocess.check_output([sys.executable, "-m", "bench.scaling"], cwd=Path(__file__).parents[1], text=True)
+        designs.append(
+            [f"{side:,} × {side:,}, {X.nnz:,} entries", status, steps, 1000 * seconds / steps, size]
+        )
+    peak = subprocess.check_output(
+        [sys.executable, "-m", "bench.scaling"], cwd=Path(__file__).parents[1], text=True
+    )
     sections = [
         report.table(["batch", "milliseconds", "MB"], lanes),
         report.table(["sparse design", "status", "steps", "milliseconds a step", "MB"], designs),
@@ -57,4 +67,9 @@ if __name__ == "__main__":
     jax.block_until_ready(jaxgmm.lasso(*_sparse_problem(100_000)))
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
-    print(next((int(line.split()[1]) // 1000 for line in lines if line.startswith("VmHWM")), "an unknown number of"))
+    print(
+        next(
+            (int(line.split()[1]) // 1000 for line in lines if line.startswith("VmHWM")),
+            "an unknown number of",
+        )
+    )

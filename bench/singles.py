@@ -12,8 +12,17 @@ def race_at(name: str, problem: Regression, ratio: float, with_jaxopt: bool) -> 
     ours = peers.ours(problem, alpha)
     coef, intercept = ours.call(1e-12)
     least = problem.l1_lower_bound(coef, intercept, alpha)
-    entries = [ours, *peers.coordinate_descent(problem, alpha), *(peers.jaxopt(problem, alpha) if with_jaxopt else [])]
-    return race.race(f"{name}, {ratio}", entries, lambda x: (problem.l1_value(x[0], x[1], alpha) - least) / depth, 1e-9)
+    entries = [
+        ours,
+        *peers.coordinate_descent(problem, alpha),
+        *(peers.jaxopt(problem, alpha) if with_jaxopt else []),
+    ]
+    return race.race(
+        f"{name}, {ratio}",
+        entries,
+        lambda x: (problem.l1_value(x[0], x[1], alpha) - least) / depth,
+        1e-9,
+    )
 
 
 def run(quick: bool, data: Path | None) -> None:

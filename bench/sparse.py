@@ -11,7 +11,11 @@ from bench.reference import Regression
 
 
 def run(quick: bool, data: Path | None) -> None:
-    sets = {name: loaded for name in ("mushrooms", "we8there") if (loaded := datasets.load(name, data)) is not None}
+    sets = {
+        name: loaded
+        for name in ("mushrooms", "we8there")
+        if (loaded := datasets.load(name, data)) is not None
+    }
     if not sets:
         rng = np.random.default_rng(0)
         X = scipy.sparse.random_array((5000, 3000), density=0.005, rng=rng, format="csr")

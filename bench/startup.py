@@ -36,7 +36,9 @@ def first_call(name: str) -> float:
 def run(quick: bool, data: Path | None) -> None:
     def measure(name: str) -> float:
         return float(
-            subprocess.check_output([sys.executable, "-m", "bench.startup", name], cwd=Path(__file__).parents[1])
+            subprocess.check_output(
+                [sys.executable, "-m", "bench.startup", name], cwd=Path(__file__).parents[1]
+            )
         )
 
     names = [*_SHAPES, _BATCH, *([_PEER] if lasso_peers.installed("skglm") else [])]

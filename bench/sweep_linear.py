@@ -67,13 +67,23 @@ def judge(family: Family, seed: int) -> Verdict:
     X, y = problem.X.astype(family.dtype), problem.y.astype(family.dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        options = {"loss": family.loss, "fit_intercept": family.intercept, "sample_weight": problem.weights}
-        fit = jaxgmm.linear.fit(scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options)
+        options = {
+            "loss": family.loss,
+            "fit_intercept": family.intercept,
+            "sample_weight": problem.weights,
+        }
+        fit = jaxgmm.linear.fit(
+            scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options
+        )
         status = jaxgmm.Status(int(fit.status))
-        ours = problem.misfit(fit.coef, fit.intercept) + term.value(np.asarray(fit.coef, float), family.dtype)
+        ours = problem.misfit(fit.coef, fit.intercept) + term.value(
+            np.asarray(fit.coef, float), family.dtype
+        )
         error = (ours - _reference(problem, term, family.dtype)) / problem.null_value()
     unflagged = not np.isfinite(ours) and status < jaxgmm.Status.NON_FINITE
-    return Verdict(status.name, error, unflagged or (bool(fit.converged) and error > ALLOWED[family.dtype]))
+    return Verdict(
+        status.name, error, unflagged or (bool(fit.converged) and error > ALLOWED[family.dtype])
+    )
 
 
 def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, np.ndarray]:
@@ -95,18 +105,28 @@ def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, n
 
     # A penalty that ties coordinates together has a meaning only for columns in comparable units.
     decades = rng.uniform(
-        0, 8 if family.penalty in ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box") else 1
+        0,
+        8
+        if family.penalty in ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box")
+        else 1,
     )
     scales = 10 ** (rng.uniform(-8 + decades, 8 - decades) + rng.uniform(-decades, decades, p))
     X, truth = X * scales, (truth.T / scales).T
     if family.loss == "squared":
         unit = 10 ** rng.uniform(-8, 8)
         y, truth = (
-            unit * (z + family.intercept * rng.normal() + 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(n)),
+            unit
+            * (
+                z
+                + family.intercept * rng.normal()
+                + 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(n)
+            ),
             unit * truth,
         )
     elif family.loss == "poisson":
-        y = rng.poisson(np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))).astype(float)
+        y = rng.poisson(np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))).astype(
+            float
+        )
     elif family.loss == "logistic":
         y = (z + rng.logistic(size=n) > rng.uniform(-1, 1)).astype(float)
         y[:2] = 0, 1
@@ -127,11 +147,16 @@ class _Term(NamedTuple):
     def value(self, w: np.ndarray, dtype: str) -> float:
         if not np.isfinite(w).all():
             return np.inf
-        outside = self.excess is not None and np.max(self.excess(cp.Constant(w)).value) > 64 * np.finfo(dtype).eps
+        outside = (
+            self.excess is not None
+            and np.max(self.excess(cp.Constant(w)).value) > 64 * np.finfo(dtype).eps
+        )
         return np.inf if outside else float(self.cost(cp.Constant(w)).value)
 
 
-def _penalty(family: Family, problem: Regression, truth: np.ndarray, rng: np.random.Generator) -> tuple[Any, _Term]:
+def _penalty(
+    family: Family, problem: Regression, truth: np.ndarray, rng: np.random.Generator
+) -> tuple[Any, _Term]:
     p, alpha = family.columns, problem.alpha_max() * 10 ** rng.uniform(-3, 0.1)
     size = np.abs(truth).sum() * 10 ** rng.uniform(-1, 0.3)
     match family.penalty:
@@ -148,19 +173,26 @@ def _penalty(family: Family, problem: Regression, truth: np.ndarray, rng: np.ran
             term = _Term(lambda w: cp.norm1(l1 * w) + cp.sum_squares(np.sqrt(l2 / 2) * w))
             return prox.ElasticNet(l1 + l2, l1 / (l1 + l2)), term
         case "group":
-            term = _Term(lambda w: cp.sum(cp.norm(cp.reshape(alpha * w, (p // 3, 3), order="C"), axis=1)))
+            term = _Term(
+                lambda w: cp.sum(cp.norm(cp.reshape(alpha * w, (p // 3, 3), order="C"), axis=1))
+            )
             return prox.GroupLasso(alpha, np.arange(p) // 3), term
         case "total_variation":
             return prox.TotalVariation(alpha), _Term(lambda w: cp.norm1(cp.diff(alpha * w)))
         case "nonnegative":
             units = problem.X.std(axis=0) / problem.y.std()
-            return prox.NonNegative(), _Term(excess=lambda w: -cp.multiply(units, w), repair=lambda w: np.maximum(w, 0))
+            return prox.NonNegative(), _Term(
+                excess=lambda w: -cp.multiply(units, w), repair=lambda w: np.maximum(w, 0)
+            )
         case "box":
             edge = (
-                (problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1)).astype(family.dtype).astype(float)
+                (problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1))
+                .astype(family.dtype)
+                .astype(float)
             )
             term = _Term(
-                excess=lambda w: cp.abs(cp.multiply(1 / edge, w)) - 1, repair=lambda w: np.clip(w, -edge, edge)
+                excess=lambda w: cp.abs(cp.multiply(1 / edge, w)) - 1,
+                repair=lambda w: np.clip(w, -edge, edge),
             )
             return prox.Box(-edge, edge), term
         case "simplex":
@@ -169,7 +201,10 @@ def _penalty(family: Family, problem: Regression, truth: np.ndarray, rng: np.ran
                 repair=lambda w: np.maximum(w, 0) * (size / np.maximum(w, 0).sum()),
             )
         case "l1_ball":
-            term = _Term(excess=lambda w: cp.norm1(w / size) - 1, repair=lambda w: w * min(1, size / np.abs(w).sum()))
+            term = _Term(
+                excess=lambda w: cp.norm1(w / size) - 1,
+                repair=lambda w: w * min(1, size / np.abs(w).sum()),
+            )
             return prox.L1Ball(size), term
     return None, _Term()
 
@@ -182,15 +217,22 @@ def _reference(problem: Regression, term: _Term, dtype: str) -> float:
     spread[spread == 0] = spread.max()
     unit = np.sqrt(depth) if problem.loss == "squared" else 1.0
     u, level = cp.Variable((X.shape[1], *y.shape[1:])), cp.Variable((1, *y.shape[1:]))
-    z = _without_rounding((X - centre) / spread, dtype) @ u + problem.intercept * np.ones((len(y), 1)) @ level
+    z = (
+        _without_rounding((X - centre) / spread, dtype) @ u
+        + problem.intercept * np.ones((len(y), 1)) @ level
+    )
     w = np.diag(unit / spread) @ u
     if problem.loss == "squared":
         loss = cp.sum_squares(cp.multiply(np.sqrt(shares / 2), z - y / unit))
     else:
-        partition = {"logistic": cp.logistic, "poisson": cp.exp}.get(problem.loss, lambda z: cp.log_sum_exp(z, axis=1))
+        partition = {"logistic": cp.logistic, "poisson": cp.exp}.get(
+            problem.loss, lambda z: cp.log_sum_exp(z, axis=1)
+        )
         loss = (shares.ravel() @ partition(z) - cp.sum(cp.multiply(shares * y, z))) / depth
     cost = term.cost(w / depth) if _is_homogeneous(term, u.shape) else term.cost(w) / depth
-    program = cp.Problem(cp.Minimize(loss + cost), [] if term.excess is None else [term.excess(w) <= 0])
+    program = cp.Problem(
+        cp.Minimize(loss + cost), [] if term.excess is None else [term.excess(w) <= 0]
+    )
     try:
         program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     except cp.SolverError:
@@ -199,7 +241,9 @@ def _reference(problem: Regression, term: _Term, dtype: str) -> float:
         return np.inf
     coef = term.repair(w.value)
     start = unit * np.asarray(level.value)[0] - centre @ coef if problem.intercept else 0.0
-    return problem.misfit(coef, problem.best_intercept(X @ coef, start)) + term.value(coef, "float64")
+    return problem.misfit(coef, problem.best_intercept(X @ coef, start)) + term.value(
+        coef, "float64"
+    )
 
 
 def _without_rounding(X: np.ndarray, dtype: str) -> np.ndarray:
@@ -223,11 +267,32 @@ def run(quick: bool, data: Path | None) -> None:
     results = sweep(FAMILIES[:6], 20) if quick else sweep(FAMILIES, 60)
     rows = []
     for dtype, allowed in ALLOWED.items():
-        verdicts = [verdict for family, found in results.items() if family.dtype == dtype for verdict in found]
+        verdicts = [
+            verdict
+            for family, found in results.items()
+            if family.dtype == dtype
+            for verdict in found
+        ]
         counts = collections.Counter(verdict.status for verdict in verdicts)
         sharp = sum(verdict.error >= -allowed for verdict in verdicts)
         worst = max(verdict.error for verdict in verdicts if verdict.status == "CONVERGED")
         by_status = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-        rows.append([dtype, len(verdicts), by_status, sum(verdict.wrong for verdict in verdicts), worst, sharp])
-    header = ["precision", "problems", "by status", "wrong", "largest converged error / F(0)", "reference as accurate"]
+        rows.append(
+            [
+                dtype,
+                len(verdicts),
+                by_status,
+                sum(verdict.wrong for verdict in verdicts),
+                worst,
+                sharp,
+            ]
+        )
+    header = [
+        "precision",
+        "problems",
+        "by status",
+        "wrong",
+        "largest converged error / F(0)",
+        "reference as accurate",
+    ]
     report.save("sweep_linear", [report.table(header, rows)], ["cvxpy"])

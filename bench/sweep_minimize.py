@@ -25,21 +25,33 @@ class Outcome(NamedTuple):
     grads: int
 
 
-def solve(penalty: str, dtype: str, seeds: Iterable[int], conditioning: Any = None, **options: Any) -> list[Outcome]:
+def solve(
+    penalty: str, dtype: str, seeds: Iterable[int], conditioning: Any = None, **options: Any
+) -> list[Outcome]:
     outcomes = []
     with jax.enable_x64(dtype == "float64"), warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxgmm.ConvergenceWarning)
         for seed in seeds:
             case = planted.case(penalty, dtype, seed, conditioning)
-            sol = jaxgmm.minimize(planted.fun, case.x0, case.planted.penalty, args=(case.data,), **options)
-            finite = bool(np.isfinite(sol.x).all() and (sol.value is None or np.isfinite(sol.value)))
-            outcomes.append(Outcome(seed, Status(int(sol.status)), case.error(sol.x), finite, int(sol.num_grads)))
+            sol = jaxgmm.minimize(
+                planted.fun, case.x0, case.planted.penalty, args=(case.data,), **options
+            )
+            finite = bool(
+                np.isfinite(sol.x).all() and (sol.value is None or np.isfinite(sol.value))
+            )
+            outcomes.append(
+                Outcome(
+                    seed, Status(int(sol.status)), case.error(sol.x), finite, int(sol.num_grads)
+                )
+            )
     return outcomes
 
 
 def wrong(outcomes: list[Outcome], dtype: str) -> list[Outcome]:
     """Those that converged to a wrong answer, or that hold a NaN and do not say so."""
-    lied = [o for o in outcomes if o.status == Status.CONVERGED and not abs(o.error) <= ALLOWED[dtype]]
+    lied = [
+        o for o in outcomes if o.status == Status.CONVERGED and not abs(o.error) <= ALLOWED[dtype]
+    ]
     return lied + [o for o in outcomes if not o.finite and o.status != Status.NON_FINITE]
 
 
@@ -47,13 +59,24 @@ def run(quick: bool, data: Path | None) -> None:
     penalties = list(planted.PENALTIES)[: 1 if quick else None]
     rows, faults = [], 0
     for dtype in ALLOWED:
-        outcomes = [o for penalty in penalties for o in solve(penalty, dtype, range(50 if quick else 125))]
+        outcomes = [
+            o for penalty in penalties for o in solve(penalty, dtype, range(50 if quick else 125))
+        ]
         counts = [sum(o.status == status for o in outcomes) for status in Status]
         worst = max(o.error for o in outcomes if o.status == Status.CONVERGED)
         bad = len(wrong(outcomes, dtype))
         faults += bad
-        rows.append([dtype, len(outcomes), *counts, bad, worst, int(np.median([o.grads for o in outcomes]))])
-    header = ["dtype", "problems", *Status.__members__, "wrong", "worst converged error", "median gradients"]
+        rows.append(
+            [dtype, len(outcomes), *counts, bad, worst, int(np.median([o.grads for o in outcomes]))]
+        )
+    header = [
+        "dtype",
+        "problems",
+        *Status.__members__,
+        "wrong",
+        "worst converged error",
+        "median gradients",
+    ]
     report.save("sweep_minimize", [report.table(header, rows)])
     if faults:
         raise SystemExit(f"{faults} solves were wrong and did not say so")

@@ -42,7 +42,9 @@ class Instance:
     def penalty(self) -> prox.Penalty:
         if self.l1 and self.l2:
             return prox.ElasticNet(self.l1 + self.l2, self.l1 / (self.l1 + self.l2))
-        return prox.L1(self.l1) if self.l1 else prox.Ridge(self.l2) if self.l2 else prox.NonNegative()
+        return (
+            prox.L1(self.l1) if self.l1 else prox.Ridge(self.l2) if self.l2 else prox.NonNegative()
+        )
 
     def objective(self, x: Any) -> tuple[float, np.ndarray]:
         """F and the gradient of f, in NumPy."""
@@ -57,7 +59,9 @@ class Instance:
 
 def instance(name: str, seed: int) -> Instance:
     rng = np.random.default_rng([NAMES.index(name), seed])
-    rows, columns = {"LASSO": (500, 500), "RR": (500, 500), "L1LR": (200, 1000)}.get(name, (1000, 1000))
+    rows, columns = {"LASSO": (500, 500), "RR": (500, 500), "L1LR": (200, 1000)}.get(
+        name, (1000, 1000)
+    )
     A, x0 = rng.standard_normal((rows, columns)), rng.standard_normal(columns)
     b = {"LASSO": 3, "NNLS": 1}.get(name, 5) * rng.standard_normal(rows)
     if name == "NNLS":

@@ -14,26 +14,45 @@ from jaxgmm.linear import CrossValidation
 
 MODULES = [
     "jaxgmm",
-    *(f"jaxgmm.{name}" for name in ("linear", "prox", "methods", "optax", "estimators", "compat", "plot")),
+    *(
+        f"jaxgmm.{name}"
+        for name in ("linear", "prox", "methods", "optax", "estimators", "compat", "plot")
+    ),
 ]
 
 
 def exported(module_name: str) -> dict[str, Any]:
     module = importlib.import_module(module_name)
-    found = {name: getattr(module, name) for name in module.__all__ if not inspect.ismodule(getattr(module, name))}
+    found = {
+        name: getattr(module, name)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    }
     # Its fields are public, though its name is not.
-    return dict(sorted((found | {"Solution.history": History}).items())) if module_name == "jaxgmm" else found
+    return (
+        dict(sorted((found | {"Solution.history": History}).items()))
+        if module_name == "jaxgmm"
+        else found
+    )
 
 
 def members(cls: type) -> dict[str, Any]:
     """The public methods and properties that a class gets from this package."""
     ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith("jaxgmm")]
-    found = {name: value for base in ours for name, value in vars(base).items() if not name.startswith("_")}
+    found = {
+        name: value
+        for base in ours
+        for name, value in vars(base).items()
+        if not name.startswith("_")
+    }
     return {
         name: value
         for name, value in found.items()
         if name not in getattr(cls, "__dataclass_fields__", ())
-        and (isinstance(value, property | classmethod | staticmethod) or inspect.isfunction(inspect.unwrap(value)))
+        and (
+            isinstance(value, property | classmethod | staticmethod)
+            or inspect.isfunction(inspect.unwrap(value))
+        )
     }
 
 
@@ -59,25 +78,37 @@ def markdown(docstring: str) -> str:
         if title == "Examples":
             return f"```pycon\n{body}\n```\n\n"
         if title in ("Args", "Attributes"):
-            body = re.sub(r"^(\S[^:\n]*):", r"- `\1`:", re.sub(r"\n +", " ", body), flags=re.MULTILINE)
+            body = re.sub(
+                r"^(\S[^:\n]*):", r"- `\1`:", re.sub(r"\n +", " ", body), flags=re.MULTILINE
+            )
         return f"**{'Arguments' if title == 'Args' else title}**\n\n{body}\n\n"
 
     return re.sub(
-        r"^(\w+):\n((?: {4}.*\n|\n)+)", section, inspect.cleandoc(docstring) + "\n", flags=re.MULTILINE
+        r"^(\w+):\n((?: {4}.*\n|\n)+)",
+        section,
+        inspect.cleandoc(docstring) + "\n",
+        flags=re.MULTILINE,
     ).strip()
 
 
 def entry(module_name: str, name: str, item: Any) -> list[str]:
     parts = [f"### {module_name.rpartition('.')[2]}.{name}"]
     if signature(item):
-        call = textwrap.fill(name + signature(item), 100, subsequent_indent="    ", break_on_hyphens=False)
+        call = textwrap.fill(
+            name + signature(item), 100, subsequent_indent="    ", break_on_hyphens=False
+        )
         parts.append(f"```text\n{call}\n```")
     parts.append(markdown(item.__doc__ or ""))
     if isinstance(item, enum.EnumType):
         found = re.findall(r"(\w+) = (\d+)  #: (.*)", inspect.getsource(item))
-        parts.append("\n".join(f"- `{label}` ({value}): {meaning}" for label, value, meaning in found))
+        parts.append(
+            "\n".join(f"- `{label}` ({value}): {meaning}" for label, value, meaning in found)
+        )
     elif inspect.isclass(item):
-        summaries = {key + signature(one): (one.__doc__ or "").split("\n")[0] for key, one in members(item).items()}
+        summaries = {
+            key + signature(one): (one.__doc__ or "").split("\n")[0]
+            for key, one in members(item).items()
+        }
         lines = [f"- `{call}`: {summary}" for call, summary in summaries.items() if summary]
         # What every penalty has is listed once, under their base class.
         if lines and (module_name != "jaxgmm.prox" or name == "Penalty"):

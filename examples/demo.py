@@ -32,7 +32,9 @@ def show(title: str, solve: Callable[[], Any], weights: Callable[[Any], Any]) ->
         f"{gap:.2g}" if np.isfinite(gap) else "none without a dual",
         f"(residual {np.max(result.residual):.2g})",
     )
-    print(f"  time     {1000 * seconds[1]:.1f} ms, after a first call of {seconds[0]:.1f} s that compiles")
+    print(
+        f"  time     {1000 * seconds[1]:.1f} ms, after a first call of {seconds[0]:.1f} s that compiles"
+    )
 
 
 def logistic_loss(w: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
@@ -49,7 +51,9 @@ def main() -> None:
 
     counts = np.random.default_rng(0).poisson(1.0, (1000, len(y)))
     bootstrap = jax.jit(jax.vmap(lambda weights: jaxgmm.lasso(X, y, 0.2, sample_weight=weights)))
-    show("1,000 bootstrap refits of it, under vmap", lambda: bootstrap(counts), lambda fit: fit.coef)
+    show(
+        "1,000 bootstrap refits of it, under vmap", lambda: bootstrap(counts), lambda fit: fit.coef
+    )
 
     cells, benign = load_breast_cancer(return_X_y=True)
     cells = (cells - cells.mean(axis=0)) / cells.std(axis=0)

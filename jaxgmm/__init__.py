@@ -4,12 +4,21 @@ import importlib as _importlib
 import typing as _typing
 
 from jaxgmm import linear, methods, prox
+from jaxgmm._core.status import ConvergenceWarning, Status
 from jaxgmm._solve.minimize import minimize
 from jaxgmm._solve.result import Solution
-from jaxgmm._status import ConvergenceWarning, Status
 from jaxgmm.linear._fit import lasso
 
-__all__ = ["ConvergenceWarning", "Solution", "Status", "lasso", "linear", "methods", "minimize", "prox"]
+__all__ = [
+    "ConvergenceWarning",
+    "Solution",
+    "Status",
+    "lasso",
+    "linear",
+    "methods",
+    "minimize",
+    "prox",
+]
 
 # Imported on first use, since they bring in other libraries.
 _ADAPTERS = ("compat", "estimators", "optax", "plot")

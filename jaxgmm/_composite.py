@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
+from jaxgmm._core import tree
 from jaxgmm._node import Node
 from jaxgmm.prox._base import Penalty, real_dtype
 from jaxgmm.prox._custom import Custom
@@ -31,7 +31,9 @@ class Composite(Node):
 
     def __init__(self, penalty: Any, x: ArrayTree) -> None:
         prefix: Any
-        leaves, prefix = jax.tree.flatten(penalty, is_leaf=lambda node: node is None or isinstance(node, Penalty))
+        leaves, prefix = jax.tree.flatten(
+            penalty, is_leaf=lambda node: node is None or isinstance(node, Penalty)
+        )
         try:
             prefix.flatten_up_to(x)
         except (TypeError, ValueError) as error:
@@ -66,7 +68,9 @@ class Composite(Node):
     def modulus(self, x: ArrayTree) -> Array:
         """μ_Ψ, the strong convexity of the sum."""
         zero = jnp.zeros((), real_dtype(x))
-        least = jnp.stack([zero if p is None else jnp.min(p._modulus(piece)) for p, piece in self.pieces(x)]).min()
+        least = jnp.stack(
+            [zero if p is None else jnp.min(p._modulus(piece)) for p, piece in self.pieces(x)]
+        ).min()
         return jnp.where(jnp.isfinite(least), least, 0)
 
     def remember(self, x: ArrayTree, subgradient: ArrayTree) -> list[Any]:
@@ -79,19 +83,27 @@ class Composite(Node):
 
         return [memo(*row) for row in self.pieces(x, subgradient)]
 
-    def change(self, old: ArrayTree, before: Any, new: ArrayTree, after: Any, subgradient: ArrayTree) -> Change:
+    def change(
+        self, old: ArrayTree, before: Any, new: ArrayTree, after: Any, subgradient: ArrayTree
+    ) -> Change:
         """Ψ(new) − Ψ(old), from the memos of both points and a subgradient at the new one."""
         zero = jnp.zeros((), real_dtype(new))
         eps = jnp.finfo(zero.dtype).eps
         changes = [Change(zero, zero, zero)]
-        for (part, start, end, slope), was, now in zip(self.pieces(old, new, subgradient), before, after, strict=True):
+        for (part, start, end, slope), was, now in zip(
+            self.pieces(old, new, subgradient), before, after, strict=True
+        ):
             if part is None:
                 continue
             terms = part._changes(start, end)
             if terms is not None:
                 exact = jnp.sum(terms)
                 # Without a face, rounding moves a point off the set or the kink on which Ψ was smooth.
-                size = jnp.sum(jnp.abs(terms)) if part._face(end) else tree.overlap(slope, end) + jnp.abs(exact)
+                size = (
+                    jnp.sum(jnp.abs(terms))
+                    if part._face(end)
+                    else tree.overlap(slope, end) + jnp.abs(exact)
+                )
                 changes.append(Change(exact, exact, 2 * eps * size))
                 continue
             step = tree.sub(end, start)
@@ -99,7 +111,9 @@ class Composite(Node):
             if part._has_value:
                 known = Change(now - was, now - was, noise + 2 * eps * jnp.abs(now))
                 # A user's indicator may call its own projection infeasible.
-                changes.append(tree.select(jnp.isfinite(now - was), known, Change(bound, bound, noise)))
+                changes.append(
+                    tree.select(jnp.isfinite(now - was), known, Change(bound, bound, noise))
+                )
             else:
                 changes.append(Change(bound, (bound + tree.inner(was, step)) / 2, noise))
         return jax.tree.map(lambda *terms: tree.total(terms), *changes)
@@ -110,10 +124,14 @@ class Composite(Node):
 
     def map(self, function: Callable[..., Any], *trees: ArrayTree) -> ArrayTree:
         """Applies `function(penalty, *pieces)` throughout, and restores the structure of x."""
-        joined = [join([function(part, *row) for row in rows]) for part, rows, join in self._split(trees)]
+        joined = [
+            join([function(part, *row) for row in rows]) for part, rows, join in self._split(trees)
+        ]
         return self.prefix.unflatten(joined)
 
-    def _split(self, trees: tuple[ArrayTree, ...]) -> list[tuple[Penalty | None, list[Any], Callable[..., Any]]]:
+    def _split(
+        self, trees: tuple[ArrayTree, ...]
+    ) -> list[tuple[Penalty | None, list[Any], Callable[..., Any]]]:
         split = []
         for part, *subtrees in zip(self.parts, *map(self.prefix.flatten_up_to, trees), strict=True):
             cut = part._split if part is not None and jax.tree.leaves(subtrees) else _by_leaf
@@ -135,4 +153,6 @@ def _as_penalty(leaf: Any) -> Penalty | None:
         raise TypeError(f"penalty must be an instance, got the class {leaf.__name__}; call it")
     if callable(leaf):
         return Custom(leaf)
-    raise TypeError(f"penalty must hold penalties from jaxgmm.prox, functions prox(v, step) or None, got {leaf!r}")
+    raise TypeError(
+        f"penalty must hold penalties from jaxgmm.prox, functions prox(v, step) or None, got {leaf!r}"
+    )

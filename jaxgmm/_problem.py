@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._composite import Change, Composite
+from jaxgmm._core import tree
 from jaxgmm._node import Node
 
 
@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     memo: Any  # from `Composite.remember`
 
 
-class Slope(NamedTuple):
+class Linearization(NamedTuple):
     """The tangent of f at a point."""
 
     point: Point
@@ -37,7 +37,7 @@ class Slope(NamedTuple):
     gradient: ArrayTree
 
 
-class Gauge(NamedTuple):
+class ProxGradStep(NamedTuple):
     """The prox-gradient step from a tangent, by which convergence is judged."""
 
     move: ArrayTree
@@ -46,7 +46,7 @@ class Gauge(NamedTuple):
     curvature: Array  # of f along the latest move, or -1 where nothing moved
 
 
-class Test(NamedTuple):
+class DescentTest(NamedTuple):
     """What the line search needs to know of a move."""
 
     allowed: Array  # the largest excess that passes
@@ -54,7 +54,7 @@ class Test(NamedTuple):
     noise: Array  # the rounding error of f that has been observed so far
 
 
-class Bend(NamedTuple):
+class Bregman(NamedTuple):
     """How f behaves along a move away from a tangent."""
 
     smooth: Array  # f at the end
@@ -68,7 +68,7 @@ class Problem(Node):
 
     penalty: Composite
     # The scale against which errors in F are measured. A problem that has one supplies its own `residual`.
-    depth: Any = None
+    objective_scale: Any = None
     known_convex: Any = False  # True spares a method its watch for signs that F is not
 
     def embed(self, x: ArrayTree) -> Point:
@@ -77,23 +77,29 @@ class Problem(Node):
     def smooth(self, point: Point) -> Array:
         raise NotImplementedError
 
-    def slope(self, point: Point) -> Slope:
+    def linearize(self, point: Point) -> Linearization:
         """Costs one gradient."""
         raise NotImplementedError
 
-    def bend(self, slope: Slope, end: Point, move: Point, test: Test, live: Array) -> Bend:
+    def bregman(
+        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
+    ) -> Bregman:
         """Measures the excess well enough to decide the test."""
         raise NotImplementedError
 
-    def smooth_change(self, slope: Slope, old: Iterate, new: Iterate) -> tuple[Array, Array]:
+    def smooth_change(
+        self, slope: Linearization, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array]:
         """f(new) − f(old) and its rounding error, given a tangent near both."""
         raise NotImplementedError
 
-    def residual(self, point: Point, slope: Slope, gauge: Gauge) -> Array:
-        """The figure compared with `tol` at an output of the prox. Only for a problem with a `depth`."""
+    def residual(self, point: Point, slope: Linearization, gauge: ProxGradStep) -> Array:
+        """The figure compared with `tol` at an output of the prox. Only for a problem with a `objective_scale`."""
         raise NotImplementedError
 
-    def change(self, slope: Slope, old: Iterate, new: Iterate, subgradient: ArrayTree) -> Change:
+    def change(
+        self, slope: Linearization, old: Iterate, new: Iterate, subgradient: ArrayTree
+    ) -> Change:
         """F(new) − F(old)."""
         smooth, noise = self.smooth_change(slope, old, new)
         penalty = self.penalty.change(old.point.x, old.memo, new.point.x, new.memo, subgradient)
@@ -104,13 +110,17 @@ class Problem(Node):
         move = self.embed(tree.sub(x, start.x))
         return Point(x, tree.add(start.image, move.image)), move
 
-    def first_iterate(self, slope: Slope) -> Iterate:
+    def first_iterate(self, slope: Linearization) -> Iterate:
         x = slope.point.x
         # No subgradient is known yet. Minus the gradient is one at the solution.
-        return Iterate(slope.point, slope.smooth, self.penalty.remember(x, tree.scale(-1, slope.gradient)))
+        return Iterate(
+            slope.point, slope.smooth, self.penalty.remember(x, tree.scale(-1, slope.gradient))
+        )
 
     def value(self, iterate: Iterate) -> Array | None:
-        return iterate.smooth + self.penalty.value(iterate.point.x) if self.penalty.has_value else None
+        return (
+            iterate.smooth + self.penalty.value(iterate.point.x) if self.penalty.has_value else None
+        )
 
 
 def epsilon(scalar: Array) -> float:

@@ -11,18 +11,18 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import is_traced, real_scalar
 from jaxgmm._composite import Composite
-from jaxgmm._lanes import while_any
+from jaxgmm._core import tree
+from jaxgmm._core.checks import is_traced, real_scalar
+from jaxgmm._core.lanes import while_any
+from jaxgmm._core.status import Status
 from jaxgmm._solve import inputs, loop, stepwise
-from jaxgmm._solve.arguments import Bound, at_full_precision
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.closure import frozen
-from jaxgmm._solve.derivative import Optimality
 from jaxgmm._solve.minimize import DEFAULT_METHOD, is_accurate, start_run
 from jaxgmm._solve.options import Options
-from jaxgmm._status import Status
+from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
+from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm.prox import Custom
 
 __all__ = ["OptStep", "ProxGradState", "ProximalGradient"]
@@ -107,25 +107,48 @@ class ProximalGradient:
         for name in ("fun", "prox"):
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}")
-        real_scalar("maxiter", self.maxiter, lambda n: (n >= 0) & (n == np.floor(n)), "a whole number, 0 or more")
+        real_scalar(
+            "maxiter",
+            self.maxiter,
+            lambda n: (n >= 0) & (n == np.floor(n)),
+            "a whole number, 0 or more",
+        )
         real_scalar("tol", self.tol, lambda tol: tol >= 0, "non-negative")
 
-    def run(self, init_params: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> OptStep:
+    def run(
+        self, init_params: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+    ) -> OptStep:
         """Solves the problem. The parameters are differentiable in everything but `init_params`."""
-        start = inputs.checked_start(init_params.params if isinstance(init_params, OptStep) else init_params)
+        start = inputs.checked_start(
+            init_params.params if isinstance(init_params, OptStep) else init_params
+        )
         return _run(self._task(start, hyperparams_prox, args, kwargs), start, bool(self.verbose))
 
-    def init_state(self, init_params: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> ProxGradState:
+    def init_state(
+        self, init_params: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+    ) -> ProxGradState:
         """The state for a first `update`."""
-        return _init(self._task(init_params, hyperparams_prox, args, kwargs), inputs.checked_start(init_params))
+        return _init(
+            self._task(init_params, hyperparams_prox, args, kwargs),
+            inputs.checked_start(init_params),
+        )
 
     def update(
-        self, params: Any, state: ProxGradState, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+        self,
+        params: Any,
+        state: ProxGradState,
+        hyperparams_prox: Any = None,
+        *args: Any,
+        **kwargs: Any,
     ) -> OptStep:
         """One step. If the parameters or the problem have changed since the last, the solver's memory is dropped."""
-        return _update(self._task(params, hyperparams_prox, args, kwargs), params, state, bool(self.verbose))
+        return _update(
+            self._task(params, hyperparams_prox, args, kwargs), params, state, bool(self.verbose)
+        )
 
-    def optimality_fun(self, sol: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any) -> ArrayTree:
+    def optimality_fun(
+        self, sol: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
+    ) -> ArrayTree:
         """prox(sol − ∇fun(sol)) − sol, which is zero at a solution."""
         return _optimality(self._task(sol, hyperparams_prox, args, kwargs), sol)
 
@@ -133,15 +156,29 @@ class ProximalGradient:
         """The norm of `optimality_fun`."""
         return tree.norm(self.optimality_fun(params, *args, **kwargs))
 
-    def _task(self, params: Any, hyperparams: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "_Task":
+    def _task(
+        self, params: Any, hyperparams: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> "_Task":
         both = self.fun if self.value_and_grad is True else self.value_and_grad
-        fun = Bound(_call, (self.fun, "value" if self.value_and_grad is True else "all", args, kwargs))
-        grad = Bound(inputs.gradient, (Bound(_call, (both, "grad", args, kwargs)),)) if both else None
-        penalty = Composite(Custom(_scaled_prox, params=(Bound(_call_prox, (self.prox, hyperparams)),)), params)
+        fun = Bound(
+            _call, (self.fun, "value" if self.value_and_grad is True else "all", args, kwargs)
+        )
+        grad = (
+            Bound(inputs.gradient, (Bound(_call, (both, "grad", args, kwargs)),)) if both else None
+        )
+        penalty = Composite(
+            Custom(_scaled_prox, params=(Bound(_call_prox, (self.prox, hyperparams)),)), params
+        )
         step = self.stepsize(0) if callable(self.stepsize) else self.stepsize
         lipschitz = 1 / step if is_traced(step) or step > 0 else None
         options = Options(None, self.tol, self.maxiter, history=False, progress=False)
-        return _Task(Bound(inputs.value_and_aux, (fun, bool(self.has_aux))), grad, penalty, options, lipschitz)
+        return _Task(
+            Bound(inputs.value_and_aux, (fun, bool(self.has_aux))),
+            grad,
+            penalty,
+            options,
+            lipschitz,
+        )
 
 
 class _Task(NamedTuple):
@@ -160,7 +197,9 @@ def _call(x: ArrayTree, function: Callable[..., Any], part: str, args: Any, kwar
     return result if part == "all" else result[part == "grad"]
 
 
-def _call_prox(pair: tuple[ArrayTree, Array], prox: Callable[..., Any], hyperparams: Any) -> ArrayTree:
+def _call_prox(
+    pair: tuple[ArrayTree, Array], prox: Callable[..., Any], hyperparams: Any
+) -> ArrayTree:
     return prox(pair[0], hyperparams, pair[1])
 
 
@@ -178,12 +217,21 @@ def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
         return going & (_error(run) > options.tol) & (run.steps < options.max_steps)
 
     def solve() -> loop.Run:
-        first = start_run(problem, DEFAULT_METHOD, inputs.working(params), task.lipschitz, options.valid())
-        return while_any(is_live, lambda run, live: _step(problem, run, run.steps, live, verbose), first)
+        first = start_run(
+            problem, DEFAULT_METHOD, inputs.working(params), task.lipschitz, options.valid()
+        )
+        return while_any(
+            is_live, lambda run, live: _step(problem, run, run.steps, live, verbose), first
+        )
 
     run = frozen(solve)
-    x, trusted = stepwise.answer(DEFAULT_METHOD, run), (_error(run) <= options.tol) | is_accurate(run)
-    condition = Optimality(x, problem.fun, task.penalty.prox, 1 / run.stationarity.curvature, trusted, task.grad)
+    x, trusted = (
+        stepwise.answer(DEFAULT_METHOD, run),
+        (_error(run) <= options.tol) | is_accurate(run),
+    )
+    condition = Optimality(
+        x, problem.fun, task.penalty.prox, 1 / run.stationarity.curvature, trusted, task.grad
+    )
     return _result(task, run, run.steps, condition.solution(x), params)
 
 
@@ -210,11 +258,13 @@ def _update(task: _Task, params: ArrayTree, state: ProxGradState, verbose: bool)
 @at_full_precision
 def _optimality(task: _Task, params: ArrayTree) -> ArrayTree:
     problem, x = task.problem(), inputs.working(inputs.inexact(params))
-    slope = problem.slope(problem.embed(x))
+    slope = problem.linearize(problem.embed(x))
     return tree.sub(task.penalty.prox(tree.sub(x, slope.gradient), jnp.ones_like(slope.smooth)), x)
 
 
-def _step(problem: BlackBox, run: loop.Run, count: Array, live: Array | bool, verbose: bool) -> loop.Run:
+def _step(
+    problem: BlackBox, run: loop.Run, count: Array, live: Array | bool, verbose: bool
+) -> loop.Run:
     run = stepwise.step(problem, DEFAULT_METHOD, run, live)
     if verbose:
         jax.debug.print("ProximalGradient: step {}, error {}", count + 1, _error(run))
@@ -231,6 +281,11 @@ def _result(task: _Task, run: loop.Run, count: Array, x: ArrayTree, like: ArrayT
     x = inputs.working(params)
     smooth, aux = task.paired(x)
     unfinished = jnp.where(run.status == loop.RUNNING, Status.MAX_STEPS, run.status)
-    status = jnp.where(_error(run) <= task.options.tol, Status.CONVERGED, unfinished).astype(jnp.int32)
+    status = jnp.where(_error(run) <= task.options.tol, Status.CONVERGED, unfinished).astype(
+        jnp.int32
+    )
     paused = jax.lax.stop_gradient(stepwise.pause(run, x, smooth, task.penalty))
-    return OptStep(params, ProxGradState(count, 1 / run.state.search.lipschitz, _error(run), aux, status, paused))
+    return OptStep(
+        params,
+        ProxGradState(count, 1 / run.state.search.lipschitz, _error(run), aux, status, paused),
+    )

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgmm._checks import one_of
-from jaxgmm._extras import optional
+from jaxgmm._core.checks import one_of
+from jaxgmm._core.extras import optional
 from jaxgmm._solve.result import Solution
 from jaxgmm.linear import CrossValidation, Fit, Path
 
@@ -19,7 +19,12 @@ _MOST_NAMED = 10  # as many as matplotlib has colours
 
 
 def convergence(
-    result: Solution | Fit, ax: "Axes | None" = None, *, x: str = "steps", optimum: float | None = None, **style: Any
+    result: Solution | Fit,
+    ax: "Axes | None" = None,
+    *,
+    x: str = "steps",
+    optimum: float | None = None,
+    **style: Any,
 ) -> "Axes":
     """The residual at each step of a solve that had `history=True`. A batch or a path gives a line for each solve.
 
@@ -36,8 +41,14 @@ def convergence(
     if history is None:
         raise ValueError("result has no history: solve with history=True")
     if optimum is not None and history.value is None:
-        raise ValueError("optimum needs the values of the objective, which a bare prox function does not give")
-    heights = np.asarray(history.residual) if optimum is None else np.asarray(history.value, float) - optimum
+        raise ValueError(
+            "optimum needs the values of the objective, which a bare prox function does not give"
+        )
+    heights = (
+        np.asarray(history.residual)
+        if optimum is None
+        else np.asarray(history.value, float) - optimum
+    )
     grads, steps = np.asarray(history.num_grads), np.asarray(result.num_steps)
 
     ax, labelled = _axis(ax), "label" in style
@@ -57,7 +68,13 @@ def convergence(
     return ax
 
 
-def path(result: Path, ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None, **style: Any) -> "Axes":
+def path(
+    result: Path,
+    ax: "Axes | None" = None,
+    *,
+    feature_names: Sequence[str] | None = None,
+    **style: Any,
+) -> "Axes":
     """Each coefficient that is ever non-zero, against the strength. With several targets, each feature's norm.
 
     Args:
@@ -72,13 +89,19 @@ def path(result: Path, ax: "Axes | None" = None, *, feature_names: Sequence[str]
     heights = np.linalg.norm(coef, axis=2) if coef.ndim == 3 else coef
     names = None if feature_names is None else list(feature_names)
     if names is not None and len(names) != heights.shape[1]:
-        raise ValueError(f"feature_names has {len(names)} names, but there are {heights.shape[1]} features")
+        raise ValueError(
+            f"feature_names has {len(names)} names, but there are {heights.shape[1]} features"
+        )
 
     ax, sizes = _axis(ax), np.nan_to_num(np.abs(heights)).max(axis=0)
     for rank, feature in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]):
         look: dict[str, Any] = {}
         if names is not None:
-            look = {"label": str(names[feature])} if rank < _MOST_NAMED else {"color": "0.8", "zorder": 1}
+            look = (
+                {"label": str(names[feature])}
+                if rank < _MOST_NAMED
+                else {"color": "0.8", "zorder": 1}
+            )
         ax.plot(alphas, heights[:, feature], **look | style)
     ax.set_ylabel("norm of coefficients" if coef.ndim == 3 else "coefficient")
     return _finish(ax, alphas, np.zeros(len(alphas)), np.asarray(result.converged)[order])
@@ -102,9 +125,17 @@ def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style:
     ax, chosen = _axis(ax), float(result.alpha)
     style.setdefault("label", "mean ± standard error")
     (line,) = ax.plot(alphas, mean, **style)
-    ax.fill_between(alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.fill_between(
+        alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0
+    )
     if not np.isnan(chosen):
-        ax.axvline(chosen, color=line.get_color(), linestyle="--", linewidth=1, label=f"alpha = {chosen:.3g}")
+        ax.axvline(
+            chosen,
+            color=line.get_color(),
+            linestyle="--",
+            linewidth=1,
+            label=f"alpha = {chosen:.3g}",
+        )
     ax.set_ylabel("held-out loss")
     return _finish(ax, alphas, mean, np.asarray(result.converged)[order].all(axis=1))
 
@@ -116,12 +147,18 @@ def _require(result: Any, kind: Any, words: str) -> None:
 
 
 def _axis(ax: "Axes | None") -> "Axes":
-    return optional("matplotlib.pyplot", "plot", "jaxgmm.plot").subplots(layout="constrained")[1] if ax is None else ax
+    return (
+        optional("matplotlib.pyplot", "plot", "jaxgmm.plot").subplots(layout="constrained")[1]
+        if ax is None
+        else ax
+    )
 
 
 def _sorted(alphas: Any) -> tuple[np.ndarray, np.ndarray]:
     if np.ndim(alphas) != 1:
-        raise ValueError("result is a batch: pick one with jax.tree.map(lambda leaf: leaf[i], result)")
+        raise ValueError(
+            "result is a batch: pick one with jax.tree.map(lambda leaf: leaf[i], result)"
+        )
     order = np.argsort(np.asarray(alphas))
     return np.asarray(alphas, float)[order], order
 

@@ -11,7 +11,12 @@ import pytest
 def xla_accepts(flag):
     """Asked of another process, since XLA aborts at a flag that it does not know."""
     command = [sys.executable, "-c", "import jax; jax.devices()"]
-    return subprocess.run(command, env={**os.environ, "XLA_FLAGS": flag}, capture_output=True).returncode == 0
+    return (
+        subprocess.run(
+            command, env={**os.environ, "XLA_FLAGS": flag}, capture_output=True
+        ).returncode
+        == 0
+    )
 
 
 # The tests spend their time compiling. An empty XLA_FLAGS gives the optimised code that users get.

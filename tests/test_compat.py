@@ -74,7 +74,9 @@ def test_vmap_of_jacrev_and_nan_for_a_run_that_was_cut_short():
     def solve(alpha, maxiter):
         return solver(tol=1e-9, maxiter=maxiter).run(ZEROS, alpha, (X, Y)).params
 
-    slopes = quick_jit(jax.vmap(jax.jacrev(solve)))(np.array([0.1, 10, 0.1]), np.array([500, 500, 2]))
+    slopes = quick_jit(jax.vmap(jax.jacrev(solve)))(
+        np.array([0.1, 10, 0.1]), np.array([500, 500, 2])
+    )
     assert_close(slopes[:2], [W1_SLOPE, ZEROS], 1e-6)
     assert np.isnan(slopes[2]).all()
 
@@ -84,15 +86,21 @@ def test_multinomial_with_a_pytree():
     labels = np.digitize(Y, [-1, 2])
 
     def loss(params, X, labels):
-        return jnp.mean(optax.softmax_cross_entropy_with_integer_labels(X @ params[0] + params[1], labels))
+        return jnp.mean(
+            optax.softmax_cross_entropy_with_integer_labels(X @ params[0] + params[1], labels)
+        )
 
     def prox_ridge(params, l2reg, scaling=1.0):
         return params[0] / (1 + l2reg * scaling), params[1]
 
     start = jnp.zeros((5, 3)), jnp.zeros(3)
-    weights, bias = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(start, 0.1, X, labels).params
+    weights, bias = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(
+        start, 0.1, X, labels
+    ).params
     errors = (softmax(X @ weights + bias, axis=1) - np.eye(3)[labels]) / len(X)
-    assert_close(weights, -X.T @ errors / 0.1, 1e-6)  # which only the minimum of a strictly convex problem meets
+    assert_close(
+        weights, -X.T @ errors / 0.1, 1e-6
+    )  # which only the minimum of a strictly convex problem meets
     assert np.abs(errors.sum(0)).max() < 1e-8
 
 
@@ -104,14 +112,25 @@ def plain(w, data):
 @pytest.mark.parametrize(
     "options",
     [
-        {"fun": jax.value_and_grad(least_squares, has_aux=True), "value_and_grad": True, "has_aux": True},
-        {"fun": plain, "value_and_grad": jax.value_and_grad(plain), "stepsize": lambda _: 0.1, "acceleration": False},
+        {
+            "fun": jax.value_and_grad(least_squares, has_aux=True),
+            "value_and_grad": True,
+            "has_aux": True,
+        },
+        {
+            "fun": plain,
+            "value_and_grad": jax.value_and_grad(plain),
+            "stepsize": lambda _: 0.1,
+            "acceleration": False,
+        },
     ],
     ids=["fun returns both", "a function of both"],
 )
 def test_a_projection_with_a_given_gradient_in_float32(options):
     with jax.enable_x64(False):
-        projected = ProximalGradient(prox=lambda x, _, scaling: jnp.maximum(x, 0), tol=1e-5, **options)
+        projected = ProximalGradient(
+            prox=lambda x, _, scaling: jnp.maximum(x, 0), tol=1e-5, **options
+        )
         params = quick_jit(projected.run)(jnp.ones(5), None, (np.float32(X), np.float32(Y))).params
     assert params.dtype == np.float32
     assert_close(params, nnls(X, Y)[0], 1e-4)

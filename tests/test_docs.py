@@ -13,16 +13,25 @@ import jaxgmm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [importlib.import_module(found.name) for found in pkgutil.walk_packages(jaxgmm.__path__, "jaxgmm.")]
+MODULES = [
+    importlib.import_module(found.name)
+    for found in pkgutil.walk_packages(jaxgmm.__path__, "jaxgmm.")
+]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[] if page == PAGES[0] else pytest.mark.slow) for page in PAGES if examples(page)],
+    [
+        pytest.param(page, marks=[] if page == PAGES[0] else pytest.mark.slow)
+        for page in PAGES
+        if examples(page)
+    ],
     ids=lambda page: page.name,
 )
 def test_a_page_runs(page, tmp_path, monkeypatch):
@@ -33,7 +42,9 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "module", [m for m in MODULES if ">>>" in Path(m.__file__).read_text(encoding="utf-8")], ids=lambda m: m.__name__
+    "module",
+    [m for m in MODULES if ">>>" in Path(m.__file__).read_text(encoding="utf-8")],
+    ids=lambda m: m.__name__,
 )
 def test_docstrings_run(module):
     with jax.enable_x64(False):

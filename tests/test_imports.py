@@ -7,7 +7,8 @@ import jaxgmm
 
 # Each may import only from its own layer and from those before it.
 LAYERS = [
-    {"_checks", "_extras", "_lanes", "_node", "_status", "_tree"},
+    {"_core", "_node"},
+    {"_linalg"},
     {"prox"},
     {"_composite", "_problem"},
     {"_bundle"},
@@ -15,6 +16,7 @@ LAYERS = [
     {"_solve"},
     {"linear"},
     {"compat", "estimators", "optax", "plot"},
+    {"_migrations"},
 ]
 
 

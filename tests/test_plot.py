@@ -17,11 +17,17 @@ def made(kind, **fields):
     return kind(**{field.name: None for field in dataclasses.fields(kind)} | fields)
 
 
-HISTORY = History(np.array([5.0, 3, 2, 0]), np.array([1, 0.1, 0.01, 0]), np.array([2, 3, 7, 0]), *[None] * 5)
+HISTORY = History(
+    np.array([5.0, 3, 2, 0]), np.array([1, 0.1, 0.01, 0]), np.array([2, 3, 7, 0]), *[None] * 5
+)
 SOLUTION = made(Solution, num_steps=np.array(3), history=HISTORY)
 ALPHAS = np.array([1.0, 0.01, 0.1])
-PATH = made(Path, alphas=ALPHAS, coef=np.array([[0.0, 0, 0], [1, 0, -3], [0, 0, -2]]), status=np.zeros(3))
-CV = CrossValidation(ALPHAS, np.array([[4.0, 6], [2, 4], [1, 3]]), np.ones((3, 2), bool), np.array(0.1), None)
+PATH = made(
+    Path, alphas=ALPHAS, coef=np.array([[0.0, 0, 0], [1, 0, -3], [0, 0, -2]]), status=np.zeros(3)
+)
+CV = CrossValidation(
+    ALPHAS, np.array([[4.0, 6], [2, 4], [1, 3]]), np.ones((3, 2), bool), np.array(0.1), None
+)
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +52,9 @@ def test_convergence_stops_at_the_last_step_and_shares_an_axis():
 
 def test_a_batch_has_a_line_for_each_lane_and_one_label():
     history = jax.tree.map(lambda column: np.stack([column, column]), HISTORY)
-    ax = plot.convergence(made(Solution, num_steps=np.array([3, 2]), history=history), label="batch")
+    ax = plot.convergence(
+        made(Solution, num_steps=np.array([3, 2]), history=history), label="batch"
+    )
     assert [len(line.get_xdata()) for line in ax.lines] == [3, 2]
     assert ax.lines[0].get_color() == ax.lines[1].get_color() and legend(ax) == ["batch"]
 
@@ -73,7 +81,9 @@ def test_cross_validation_shows_the_mean_its_error_and_the_choice():
     ax = plot.cross_validation(CV)
     assert_array_equal(ax.lines[0].get_data(), [[0.01, 0.1, 1], [3, 2, 5]])
     assert_array_equal(ax.lines[1].get_xdata(), [0.1, 0.1])
-    assert_allclose(np.unique(ax.collections[0].get_paths()[0].vertices[:, 1].round(9)), [1, 2, 3, 4, 6])
+    assert_allclose(
+        np.unique(ax.collections[0].get_paths()[0].vertices[:, 1].round(9)), [1, 2, 3, 4, 6]
+    )
 
 
 def test_cross_validation_without_a_choice():
@@ -86,7 +96,12 @@ def test_cross_validation_without_a_choice():
     [
         (lambda: plot.convergence(made(Solution)), "history=True"),
         (lambda: plot.convergence(SOLUTION, x="time"), "x must be"),
-        (lambda: plot.convergence(made(Solution, history=HISTORY._replace(value=None)), optimum=0), "bare prox"),
+        (
+            lambda: plot.convergence(
+                made(Solution, history=HISTORY._replace(value=None)), optimum=0
+            ),
+            "bare prox",
+        ),
         (lambda: plot.path(CV), "linear.path"),
         (lambda: plot.path(PATH, feature_names=["a"]), "3 features"),
         (lambda: plot.path(dataclasses.replace(PATH, alphas=ALPHAS[None])), "batch"),

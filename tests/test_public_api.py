@@ -16,7 +16,9 @@ HERE = Path(__file__).parent
 
 
 def fields(cls):
-    names = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    names = (
+        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    )
     return [name for name in getattr(cls, "_fields", names) if not name.startswith("_")]
 
 
@@ -33,13 +35,22 @@ def public_lines():
 
 
 def test_the_public_interface_is_the_pinned_one():
-    pinned, found = set((HERE / "stored/public_api.txt").read_text(encoding="utf-8").splitlines()), set(public_lines())
+    pinned, found = (
+        set((HERE / "stored/public_api.txt").read_text(encoding="utf-8").splitlines()),
+        set(public_lines()),
+    )
     assert not pinned - found, "Withdrawn or changed:\n" + "\n".join(sorted(pinned - found))
-    assert not found - pinned, "Make these private, or pin them:\n" + "\n".join(sorted(found - pinned))
+    assert not found - pinned, "Make these private, or pin them:\n" + "\n".join(
+        sorted(found - pinned)
+    )
 
 
 def test_penalties_and_methods_keep_their_settings_private():
-    for item in (jaxgmm.prox.GroupLasso(1.0, axis=0), jaxgmm.methods.QuasiNewton(), jaxgmm.methods.AGMM()):
+    for item in (
+        jaxgmm.prox.GroupLasso(1.0, axis=0),
+        jaxgmm.methods.QuasiNewton(),
+        jaxgmm.methods.AGMM(),
+    ):
         assert {name for name in dir(item) if not name.startswith("_")} <= {"value", "prox"}
 
 

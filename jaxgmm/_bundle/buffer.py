@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
+from jaxgmm._core import tree
 from jaxgmm._problem import Point
 
 REPLACEMENTS = ("cyclic", "max_norm")
@@ -33,10 +33,19 @@ def empty(like: Point, capacity: int, unit: Array) -> Bundle:
     size = capacity + 1
     zeros = jnp.zeros(size, unit.dtype)
     gram = jnp.zeros((size, size), unit.dtype)
-    return Bundle(tree.zero_rows(like, capacity), gram, zeros, jnp.zeros(size, bool), jnp.int32(1), unit)
+    return Bundle(
+        tree.zero_rows(like, capacity), gram, zeros, jnp.zeros(size, bool), jnp.int32(1), unit
+    )
 
 
-def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = None, descent: Any = None) -> Bundle:
+def add(
+    bundle: Bundle,
+    row: Point,
+    offset: Array,
+    unit: Array,
+    standing: Any = None,
+    descent: Any = None,
+) -> Bundle:
     """Writes a cut at the cursor and renews one row and column of the Gram matrix.
 
     `descent` is −unit·row, for a caller that has it at hand.
@@ -45,7 +54,9 @@ def add(bundle: Bundle, row: Point, offset: Array, unit: Array, standing: Any = 
     inners = -_inners(rows, standing, tree.scale(-unit, row.x) if descent is None else descent)
     new = at_cursor(bundle)
     gram = _with_cross(bundle.gram * (unit / bundle.unit), new, inners)
-    return Bundle(rows, gram, jnp.where(new, offset, bundle.offsets), bundle.filled | new, bundle.cursor, unit)
+    return Bundle(
+        rows, gram, jnp.where(new, offset, bundle.offsets), bundle.filled | new, bundle.cursor, unit
+    )
 
 
 def at_cursor(bundle: Bundle) -> Array:
@@ -74,7 +85,9 @@ def fold(bundle: Bundle, weights: Array, square: Array) -> Bundle:
 def live_model(bundle: Bundle) -> tuple[Array, Array]:
     """The Gram matrix and the offsets, with zeros in the empty slots."""
     filled = bundle.filled
-    return jnp.where(filled[:, None] & filled[None], bundle.gram, 0), jnp.where(filled, bundle.offsets, 0)
+    return jnp.where(filled[:, None] & filled[None], bundle.gram, 0), jnp.where(
+        filled, bundle.offsets, 0
+    )
 
 
 def recentre(bundle: Bundle, shift: Any, standing: Any = None) -> Bundle:
@@ -97,7 +110,9 @@ def commit(where: Array, new: Bundle, old: Bundle, replace: str) -> Bundle:
         victim = new.cursor % (new.filled.size - 1) + 1
     else:
         victim = 1 + jnp.argmax(jnp.where(new.filled, jnp.diagonal(new.gram), jnp.inf)[1:])
-    return tree.select(where, new._replace(cursor=victim.astype(jnp.int32)), old._replace(rows=new.rows))
+    return tree.select(
+        where, new._replace(cursor=victim.astype(jnp.int32)), old._replace(rows=new.rows)
+    )
 
 
 def _inners(rows: Point, standing: Any, x: Any) -> Array:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._composite import Composite
-from jaxgmm._lanes import if_any
-from jaxgmm._problem import Bend, Iterate, Point, Problem, Slope, Test, epsilon
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import if_any
+from jaxgmm._problem import Bregman, DescentTest, Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.prox._base import real_dtype
 
 # f may cancel inside, so an error of this many roundings of its terms is still taken for noise.
@@ -25,7 +25,9 @@ class BlackBox(Problem):
     fun: Callable[[ArrayTree], Any]
     grad: Callable[[ArrayTree], ArrayTree] | None
 
-    def __init__(self, fun: Callable[..., Any], grad: Callable[..., ArrayTree] | None, penalty: Composite) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], grad: Callable[..., ArrayTree] | None, penalty: Composite
+    ) -> None:
         self._set(fun=fun, grad=grad, penalty=penalty)
 
     def embed(self, x: ArrayTree) -> Point:
@@ -34,21 +36,27 @@ class BlackBox(Problem):
     def smooth(self, point: Point) -> Array:
         return self._evaluate(point.x)
 
-    def slope(self, point: Point) -> Slope:
+    def linearize(self, point: Point) -> Linearization:
         smooth, gradient = self._linearize(point.x)
-        return Slope(point, smooth, gradient())
+        return Linearization(point, smooth, gradient())
 
-    def bend(self, slope: Slope, end: Point, move: Point, test: Test, live: Array) -> Bend:
+    def bregman(
+        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
+    ) -> Bregman:
         allowed, lipschitz, noise = test
         smooth, gradient = self._linearize(end.x)
         eps = epsilon(smooth)
         by_values = smooth - slope.smooth - tree.inner(slope.gradient, move.x)
         rounding = 4 * eps * (jnp.abs(smooth) + tree.overlap(slope.gradient, end.x))
-        plausible = _WORST_CANCELLATION * (rounding + eps * tree.energy(end.x, lipschitz))
+        plausible = _WORST_CANCELLATION * (rounding + eps * tree.quadratic_form(end.x, lipschitz))
 
         # Values decide when they pass by more than the noise, or fail by more than noise could explain.
         over, flat = by_values - allowed, smooth == slope.smooth
-        undecided = flat | ((over > -rounding - noise) & (over < plausible + noise)) | (allowed < rounding + noise)
+        undecided = (
+            flat
+            | ((over > -rounding - noise) & (over < plausible + noise))
+            | (allowed < rounding + noise)
+        )
         undecided &= live & jnp.isfinite(by_values)
 
         def by_gradients(_: Array) -> Array:
@@ -57,12 +65,20 @@ class BlackBox(Problem):
         trapezoid = if_any(undecided, by_gradients, by_values)
         # Where the two disagree, f is noisier than it looks. A value that did not move at all proves it.
         error = 2 * jnp.abs(by_values - trapezoid)
-        seen = jnp.where(undecided & jnp.isfinite(error), jnp.where(flat, 2 * error, jnp.minimum(error, plausible)), 0)
+        seen = jnp.where(
+            undecided & jnp.isfinite(error),
+            jnp.where(flat, 2 * error, jnp.minimum(error, plausible)),
+            0,
+        )
         noise = jnp.maximum(0.9 * noise, seen)
         trusted = undecided & (over <= rounding + noise)
-        return Bend(smooth, jnp.where(trusted, trapezoid, by_values), noise, undecided.astype(jnp.int32))
+        return Bregman(
+            smooth, jnp.where(trusted, trapezoid, by_values), noise, undecided.astype(jnp.int32)
+        )
 
-    def smooth_change(self, slope: Slope, old: Iterate, new: Iterate) -> tuple[Array, Array]:
+    def smooth_change(
+        self, slope: Linearization, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array]:
         size = jnp.abs(new.smooth) + tree.overlap(slope.gradient, new.point.x)
         return new.smooth - old.smooth, 4 * epsilon(size) * size
 

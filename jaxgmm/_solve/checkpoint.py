@@ -14,7 +14,7 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
+from jaxgmm._core import tree
 from jaxgmm._node import Node
 from jaxgmm._problem import Problem, epsilon
 from jaxgmm._solve.loop import Run, has_failed
@@ -50,27 +50,41 @@ def checked(state: Any, x0: ArrayTree) -> dict[str, Any]:
     return dict(state)
 
 
-def resume(state: dict[str, Any], like: ArrayTree, problem: Problem, method: Method, start: Callable[..., Run]) -> Run:
+def resume(
+    state: dict[str, Any],
+    like: ArrayTree,
+    problem: Problem,
+    method: Method,
+    start: Callable[..., Run],
+) -> Run:
     """The stored run if it is still true, or else a new one with its point, its L and its counters."""
     x = _restore(state["x"], like)
     fresh = start(problem, method, x, state["lipschitz"])
     steps, grads = (jnp.asarray(state[name], jnp.int32) for name in ("num_steps", "num_grads"))
-    fresh = fresh._replace(steps=steps, grads=grads + fresh.grads, patience=fresh.patience._replace(last_sign=steps))
+    fresh = fresh._replace(
+        steps=steps, grads=grads + fresh.grads, patience=fresh.patience._replace(last_sign=steps)
+    )
 
     lipschitz = fresh.state.search.lipschitz
     now = _witness(problem, method, x, lipschitz)
     if not (_fits(state.get("run"), fresh) and _fits(state.get("witness"), now)):
         return fresh
     stored, then = _restore(state["run"], fresh), _restore(state["witness"], now)
-    same = (state["version"] == VERSION) & (state["method"] == _tag(method)) & _agree(then, now, x, lipschitz)
+    same = (
+        (state["version"] == VERSION)
+        & (state["method"] == _tag(method))
+        & _agree(then, now, x, lipschitz)
+    )
     return tree.select(same & ~has_failed(fresh) & ~has_failed(stored), stored, fresh)
 
 
 def _witness(problem: Problem, method: Method, x: ArrayTree, lipschitz: Array) -> tuple[Any, ...]:
     """What the problem looks like from x. If any of it differs, the stored cuts may be false."""
-    slope = problem.slope(problem.embed(x))
+    slope = problem.linearize(problem.embed(x))
     # A long step as well, since a short one barely feels the penalty.
-    ends = [prox_step(problem, x, slope.gradient, lipschitz * factor)[0] for factor in (1, 2.0**-10)]
+    ends = [
+        prox_step(problem, x, slope.gradient, lipschitz * factor)[0] for factor in (1, 2.0**-10)
+    ]
     value = problem.penalty.value(x) if problem.penalty.has_value else 0
     settings = [jnp.asarray(leaf) for leaf in jax.tree.leaves((problem.penalty, method))]
     return slope.smooth + value, slope.gradient, *ends, settings
@@ -79,8 +93,16 @@ def _witness(problem: Problem, method: Method, x: ArrayTree, lipschitz: Array) -
 def _agree(then: tuple[Any, ...], now: tuple[Any, ...], x: ArrayTree, lipschitz: Array) -> Array:
     """Equal but for rounding, which may differ between two compiled programs."""
     length = tree.norm(x) + tree.norm(now[1]) / lipschitz
-    scales = jnp.abs(now[0]) + lipschitz * length * length, lipschitz * length, length, length * 2.0**10
-    close = [tree.norm(tree.sub(a, b)) <= 4 * epsilon(length) * s for a, b, s in zip(then, now, scales, strict=False)]
+    scales = (
+        jnp.abs(now[0]) + lipschitz * length * length,
+        lipschitz * length,
+        length,
+        length * 2.0**10,
+    )
+    close = [
+        tree.norm(tree.sub(a, b)) <= 4 * epsilon(length) * s
+        for a, b, s in zip(then, now, scales, strict=False)
+    ]
     equal = [jnp.all(a == b) for a, b in zip(then[-1], now[-1], strict=True)]
     return jnp.all(jnp.stack(close + equal))
 

@@ -32,7 +32,9 @@ class History(NamedTuple):
 
 def blank(length: int, zero: Array, has_value: bool) -> History:
     real, count = jnp.zeros(length, zero.dtype), jnp.zeros(length, jnp.int32)
-    return History(real if has_value else None, real, count, real, real, jnp.zeros(length, bool), real, count)
+    return History(
+        real if has_value else None, real, count, real, real, jnp.zeros(length, bool), real, count
+    )
 
 
 def record(history: History, index: Array, where: Array, **entries: Array | None) -> History:
@@ -42,4 +44,6 @@ def record(history: History, index: Array, where: Array, **entries: Array | None
         return history
     slot = jnp.where(where & (index >= 0), index, length)
     columns = {name: column for name in entries if (column := getattr(history, name)) is not None}
-    return history._replace(**{name: old.at[slot].set(entries[name], mode="drop") for name, old in columns.items()})
+    return history._replace(
+        **{name: old.at[slot].set(entries[name], mode="drop") for name, old in columns.items()}
+    )

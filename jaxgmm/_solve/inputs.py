@@ -9,10 +9,10 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._checks import is_traced, require
 from jaxgmm._composite import Composite
-from jaxgmm._solve.arguments import Bound
+from jaxgmm._core.checks import is_traced, require
 from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.prox._base import real_dtype
 
 
@@ -33,7 +33,9 @@ def checked_start(x0: Any) -> ArrayTree:
 
 
 def inexact(x: ArrayTree) -> ArrayTree:
-    return jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x)
+    return jax.tree.map(
+        lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float), x
+    )
 
 
 def working(x: ArrayTree) -> ArrayTree:
@@ -49,10 +51,16 @@ def value_and_aux(x: ArrayTree, fun: Bound, has_aux: bool) -> tuple[Array, Any]:
     """What `fun` returns, once that is seen to be what it should."""
     result = fun(x)
     if (isinstance(result, tuple | list) and len(result) == 2) != has_aux:
-        wanted = "a pair (value, aux) when has_aux=True" if has_aux else "a scalar; set has_aux=True for a pair"
+        wanted = (
+            "a pair (value, aux) when has_aux=True"
+            if has_aux
+            else "a scalar; set has_aux=True for a pair"
+        )
         raise TypeError(f"fun must return {wanted}")
     value, aux = result if has_aux else (result, None)
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(value):
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | float | int) or jnp.iscomplexobj(
+        value
+    ):
         raise TypeError(f"fun must return a real scalar, got {value!r}")
     if jnp.ndim(value):
         raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}")
@@ -67,6 +75,8 @@ def gradient(x: ArrayTree, grad: Bound) -> ArrayTree:
     return result
 
 
-def black_box(paired: Callable[..., Any], grad: Callable[..., Any] | None, penalty: Composite) -> BlackBox:
+def black_box(
+    paired: Callable[..., Any], grad: Callable[..., Any] | None, penalty: Composite
+) -> BlackBox:
     """The problem whose f is the first of what `paired` returns."""
     return BlackBox(jax.jit(lambda x: jnp.asarray(paired(x)[0], real_dtype(x))), grad, penalty)

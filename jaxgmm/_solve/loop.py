@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._lanes import while_any
-from jaxgmm._problem import Problem, Slope, epsilon
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import while_any
+from jaxgmm._core.status import Status
+from jaxgmm._problem import Linearization, Problem, epsilon
 from jaxgmm._solve import history as histories
-from jaxgmm._solve import patience, progress, stationarity
+from jaxgmm._solve import progress
 from jaxgmm._solve.history import History
-from jaxgmm._status import Status
+from jaxgmm._solve.stopping import stall as patience
+from jaxgmm._solve.stopping import stationarity
 from jaxgmm.methods._base import Method, Report, State
 from jaxgmm.methods._search import start_search
 
@@ -46,32 +48,59 @@ class Run(NamedTuple):
     history: History | None
 
 
-def begin(problem: Problem, method: Method, slope: Slope, lipschitz: Array, curvature: Array, valid: Array) -> Run:
+def begin(
+    problem: Problem,
+    method: Method,
+    slope: Linearization,
+    lipschitz: Array,
+    curvature: Array,
+    valid: Array,
+) -> Run:
     """A run at a feasible point, with no steps, gradients or history to its name."""
     zero, count = jnp.zeros_like(lipschitz), jnp.int32(0)
     state = method._init(problem, slope, start_search(lipschitz))
     watch = origin = None
-    if problem.depth is None:
+    if problem.objective_scale is None:
         watch = stationarity.start(slope.point.x, curvature)
-        origin = Origin(jnp.maximum(watch.size, tree.norm(slope.gradient) / curvature), curvature, zero - 1)
+        origin = Origin(
+            jnp.maximum(watch.size, tree.norm(slope.gradient) / curvature), curvature, zero - 1
+        )
     sound = jnp.where(tree.is_finite(slope), RUNNING, Status.NON_FINITE)
-    status = jnp.where(valid & problem.penalty.valid() & method._valid(), sound, Status.INVALID).astype(jnp.int32)
-    return Run(state, status, count, count, zero + jnp.inf, watch, patience.start(zero, count), origin, None)
+    status = jnp.where(
+        valid & problem.penalty.valid() & method._valid(), sound, Status.INVALID
+    ).astype(jnp.int32)
+    return Run(
+        state,
+        status,
+        count,
+        count,
+        zero + jnp.inf,
+        watch,
+        patience.start(zero, count),
+        origin,
+        None,
+    )
 
 
-def advance(problem: Problem, method: Method, run: Run, budget: Budget, bar: progress.Bar | None = None) -> Run:
+def advance(
+    problem: Problem, method: Method, run: Run, budget: Budget, bar: progress.Bar | None = None
+) -> Run:
     """Steps until the run has a status. One that only met an earlier budget goes on."""
 
     def one_pass(run: Run, live: Array) -> Run:
         state, report = method._step(problem, run.state, live)
         grads = run.grads + jnp.where(live, report.grads, 0)
-        run = run._replace(state=state, steps=run.steps + report.accepted.astype(jnp.int32), grads=grads)
+        run = run._replace(
+            state=state, steps=run.steps + report.accepted.astype(jnp.int32), grads=grads
+        )
         if run.patience is not None:
             run = _observe(problem, method, run, report, live)
         if run.history is not None:
             entry = _entry(problem, method, run, report)
             run = run._replace(
-                history=histories.record(run.history, run.steps - 1 - budget.first, report.accepted, **entry._asdict())
+                history=histories.record(
+                    run.history, run.steps - 1 - budget.first, report.accepted, **entry._asdict()
+                )
             )
         if bar is not None:
             _show(bar, run, budget, report.accepted)
@@ -99,10 +128,16 @@ def verdict(run: Run, budget: Budget) -> Array:
     diverged = run.state.iterate.smooth < -jnp.finfo(lipschitz.dtype).max * 2.0**-20
     if run.origin is not None:
         done |= has_vanished(run)
-        diverged |= (lipschitz < eps * run.origin.curvature) & (eps**1.5 * run.stationarity.size > run.origin.size)
+        diverged |= (lipschitz < eps * run.origin.curvature) & (
+            eps**1.5 * run.stationarity.size > run.origin.size
+        )
     stuck = patience.is_spent(run.patience, run.steps) | ~jnp.isfinite(lipschitz)
-    status = jnp.where(stuck, jnp.where(run.patience.blocked, Status.NON_FINITE, Status.STALLED), status)
-    return jnp.where(diverged, Status.DIVERGED, jnp.where(done, Status.CONVERGED, status)).astype(jnp.int32)
+    status = jnp.where(
+        stuck, jnp.where(run.patience.blocked, Status.NON_FINITE, Status.STALLED), status
+    )
+    return jnp.where(diverged, Status.DIVERGED, jnp.where(done, Status.CONVERGED, status)).astype(
+        jnp.int32
+    )
 
 
 def _observe(problem: Problem, method: Method, run: Run, report: Report, live: Array) -> Run:
@@ -115,8 +150,12 @@ def _observe(problem: Problem, method: Method, run: Run, report: Report, live: A
         residual = watch.residual
         # Below one rounding a new record is luck, and must not prolong the wait.
         measure = jnp.where(residual < epsilon(residual), jnp.inf, watch.steepness)
-    waited = tree.select(live, patience.observe(problem, run.patience, measure, run.steps, report), run.patience)
-    return run._replace(residual=jnp.where(report.accepted, residual, run.residual), patience=waited)
+    waited = tree.select(
+        live, patience.observe(problem, run.patience, measure, run.steps, report), run.patience
+    )
+    return run._replace(
+        residual=jnp.where(report.accepted, residual, run.residual), patience=waited
+    )
 
 
 def _entry(problem: Problem, method: Method, run: Run, report: Report) -> History:

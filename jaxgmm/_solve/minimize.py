@@ -12,19 +12,20 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import real_scalar
 from jaxgmm._composite import Composite
+from jaxgmm._core import tree
+from jaxgmm._core.checks import real_scalar
 from jaxgmm._problem import epsilon
-from jaxgmm._solve import checkpoint, inputs, loop, probe, sharding
-from jaxgmm._solve.arguments import Bound, at_full_precision
+from jaxgmm._solve import checkpoint, inputs, loop, probe
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.closure import frozen
-from jaxgmm._solve.derivative import Optimality
 from jaxgmm._solve.history import blank, record
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
+from jaxgmm._solve.transforms import sharding
+from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
+from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm.methods import Method, QuasiNewton
 
 DEFAULT_METHOD = QuasiNewton()
@@ -90,10 +91,14 @@ def minimize(
     if grad is not None and not callable(grad):
         raise TypeError(f"grad must be a function grad(x, *args) or None, got {grad!r}")
     if lipschitz is not None:
-        lipschitz = real_scalar("lipschitz", lipschitz, lambda L: (L > 0) & (np.inf > L), "finite and positive")
+        lipschitz = real_scalar(
+            "lipschitz", lipschitz, lambda L: (L > 0) & (np.inf > L), "finite and positive"
+        )
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     x0 = inputs.checked_start(x0)
-    options = Options(method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress)
+    options = Options(
+        method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress
+    )
     solution = _solve(
         Bound(fun, args),
         None if grad is None else Bound(grad, args),
@@ -124,7 +129,9 @@ def _solve(
 ) -> Solution:
     x0 = inputs.inexact(x0)
     checked = Bound(inputs.value_and_aux, (fun, has_aux))
-    start = sharding.per_device(inputs.working(x0), lambda x: checked(x)[0], (penalty, options, lipschitz, state))
+    start = sharding.per_device(
+        inputs.working(x0), lambda x: checked(x)[0], (penalty, options, lipschitz, state)
+    )
     paired = sharding.portable(checked, start)
     gradient = None if grad is None else sharding.portable(Bound(inputs.gradient, (grad,)), start)
     solve = functools.partial(_differentiable, keep_state=keep_state)
@@ -144,15 +151,26 @@ def _differentiable(
     keep_state: bool,
 ) -> Solution:
     problem = inputs.black_box(paired, grad, penalty)
-    solution, step, trusted = frozen(lambda: _iterate(problem, start, options, lipschitz, state, keep_state))
+    solution, step, trusted = frozen(
+        lambda: _iterate(problem, start, options, lipschitz, state, keep_state)
+    )
     condition = Optimality(solution.x, problem.fun, penalty.prox, step, trusted, grad)
     x = condition.solution(solution.x)
-    value = condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x) if penalty.has_value else None
+    value = (
+        condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x)
+        if penalty.has_value
+        else None
+    )
     return dataclasses.replace(solution, x=x, value=value, aux=paired(x)[1])
 
 
 def _iterate(
-    problem: BlackBox, start: ArrayTree, options: Options, lipschitz: Array | None, state: Any, keep_state: bool
+    problem: BlackBox,
+    start: ArrayTree,
+    options: Options,
+    lipschitz: Array | None,
+    state: Any,
+    keep_state: bool,
 ) -> tuple[Solution, Array, Array]:
     """The solution but for `value` and `aux`, a step of about 1/L, and whether derivatives can be trusted."""
     method = DEFAULT_METHOD if options.method is None else options.method
@@ -162,7 +180,9 @@ def _iterate(
     if state is None:
         run = start_run(problem, method, start, lipschitz, valid)
     else:
-        run = checkpoint.resume(state, start, problem, method, functools.partial(start_run, valid=valid))
+        run = checkpoint.resume(
+            state, start, problem, method, functools.partial(start_run, valid=valid)
+        )
     if options.history is not None:
         run = run._replace(history=blank(options.history, run.residual, problem.penalty.has_value))
     tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
@@ -172,7 +192,9 @@ def _iterate(
     run = probe.confirm(problem, run, method._answer(run.state), tol)
     if run.history is not None:
         last = run.steps - 1 - budget.first
-        run = run._replace(history=record(run.history, last, ~loop.has_failed(run), num_grads=run.grads))
+        run = run._replace(
+            history=record(run.history, last, ~loop.has_failed(run), num_grads=run.grads)
+        )
 
     vanished = loop.has_vanished(run)
     x = method._answer(run.state).point.x
@@ -198,8 +220,10 @@ def is_accurate(run: loop.Run) -> Array:
     return ~loop.has_failed(run) & (run.residual <= _ACCURATE[run.residual.dtype.itemsize])
 
 
-def start_run(problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> loop.Run:
-    slope = problem.slope(problem.embed(problem.penalty.project(x0)))
+def start_run(
+    problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array
+) -> loop.Run:
+    slope = problem.linearize(problem.embed(problem.penalty.project(x0)))
     sound = valid & tree.is_finite(slope)
     curvature, probes = probe.first_curvature(problem, slope, sound)
     guess = curvature if lipschitz is None else jnp.asarray(lipschitz, curvature.dtype)

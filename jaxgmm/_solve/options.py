@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm._checks import is_traced, real_scalar
+from jaxgmm._core.checks import is_traced, real_scalar
 from jaxgmm._node import Node
 from jaxgmm._solve.progress import bar_type
 from jaxgmm.methods import Method
@@ -25,7 +25,9 @@ class Options(Node):
     history: int | None  # its length
     progress: bool
 
-    def __init__(self, method: Any, tol: Any, max_steps: Any, history: bool, progress: bool) -> None:
+    def __init__(
+        self, method: Any, tol: Any, max_steps: Any, history: bool, progress: bool
+    ) -> None:
         method = checked_method(method)
         if tol is not None:
             tol = real_scalar("tol", tol, lambda t: t >= 0, "non-negative")
@@ -33,14 +35,18 @@ class Options(Node):
             raise TypeError(f"max_steps must be an integer, got {max_steps}")
         if is_traced(max_steps):
             if history:
-                raise TypeError("max_steps must be static when history=True, since it sets the history's length")
+                raise TypeError(
+                    "max_steps must be static when history=True, since it sets the history's length"
+                )
             if max_steps.ndim:
                 raise ValueError(f"max_steps must be a scalar, got shape {max_steps.shape}")
             steps = jnp.minimum(max_steps, MAX_STEPS).astype(jnp.int32)
         else:
             most = MAX_HISTORY if history else MAX_STEPS
             words = f"a whole number from 0 to {most:,}" + (" when history=True" if history else "")
-            real_scalar("max_steps", max_steps, lambda n: (n >= 0) & (n <= most) & (n == np.floor(n)), words)
+            real_scalar(
+                "max_steps", max_steps, lambda n: (n >= 0) & (n <= most) & (n == np.floor(n)), words
+            )
             steps = np.int32(max_steps)  # type: ignore[assignment]
         if progress:
             bar_type()
@@ -57,5 +63,7 @@ class Options(Node):
 
 def checked_method(method: Any) -> Method | None:
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be an instance of a class in jaxgmm.methods, such as AGMM(); got {method!r}")
+        raise TypeError(
+            f"method must be an instance of a class in jaxgmm.methods, such as AGMM(); got {method!r}"
+        )
     return method

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._extras import optional
-from jaxgmm._lanes import any_lane, if_any
+from jaxgmm._core.extras import optional
+from jaxgmm._core.lanes import any_lane, if_any
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -28,22 +28,33 @@ class Bar:
         self._label, self._lock = label, threading.Lock()
         self._shown: Any = None
 
-    def update(self, fraction: ArrayLike, steps: ArrayLike, residual: ArrayLike, where: ArrayLike = True) -> None:
+    def update(
+        self, fraction: ArrayLike, steps: ArrayLike, residual: ArrayLike, where: ArrayLike = True
+    ) -> None:
         """Shows the share of the work that is done, if `where` holds in any lane."""
-        if_any(jnp.asarray(where), lambda _: self._send(fraction, steps, residual, last=False), None)
+        if_any(
+            jnp.asarray(where), lambda _: self._send(fraction, steps, residual, last=False), None
+        )
 
     def close(self, steps: ArrayLike, residual: ArrayLike) -> None:
         """Ends the bar. Pass final results, which is what orders this after the updates."""
         self._send(1.0, steps, residual, last=True)
 
     def _send(self, fraction: ArrayLike, steps: ArrayLike, residual: ArrayLike, last: bool) -> None:
-        figures = (jnp.asarray(figure, jnp.float32) for figure in (1 - jnp.clip(fraction, 0, 1), steps, residual))
-        jax.debug.callback(lambda *worst: self._draw(*map(float, worst), last=last), *map(_worst_lane, figures))
+        figures = (
+            jnp.asarray(figure, jnp.float32)
+            for figure in (1 - jnp.clip(fraction, 0, 1), steps, residual)
+        )
+        jax.debug.callback(
+            lambda *worst: self._draw(*map(float, worst), last=last), *map(_worst_lane, figures)
+        )
 
     def _draw(self, left: float, steps: float, residual: float, *, last: bool) -> None:
         with self._lock:
             if self._shown is None:
-                self._shown = bar_type()(desc=self._label, total=100, bar_format=_FORMAT, miniters=0)
+                self._shown = bar_type()(
+                    desc=self._label, total=100, bar_format=_FORMAT, miniters=0
+                )
             self._shown.set_postfix_str(f"step {steps:.0f}, residual {residual:.1e}", refresh=False)
             self._shown.update(max(int(100 * (1 - left)) - self._shown.n, 0) if left <= 1 else 0)
             if last:
@@ -65,4 +76,6 @@ def _worst_lane(figure: Array) -> Array:
         trial = found | (jnp.int32(2**30) >> done.astype(jnp.int32))
         return jnp.where(any_lane(bits >= trial), trial, found)
 
-    return jax.lax.bitcast_convert_type(jax.lax.fori_loop(0, 31, try_bit, jnp.int32(0)), jnp.float32)
+    return jax.lax.bitcast_convert_type(
+        jax.lax.fori_loop(0, 31, try_bit, jnp.int32(0)), jnp.float32
+    )

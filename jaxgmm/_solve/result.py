@@ -8,9 +8,9 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._checks import is_traced
+from jaxgmm._core.checks import is_traced
+from jaxgmm._core.status import Status, warn
 from jaxgmm._solve.history import History
-from jaxgmm._status import Status, warn
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or rescale the variables.",
@@ -72,7 +72,9 @@ def _summary(outcome: Outcome) -> str:
     status, steps = np.asarray(outcome.status), np.asarray(outcome.num_steps)
     if status.ndim:
         codes, counts = np.unique(status, return_counts=True)
-        tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        tally = ", ".join(
+            f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True)
+        )
         return f"{status.size} solves: {tally}, in at most {steps.max(initial=0)} steps"
     words = [f"{Status(int(status)).name} after {steps} steps and {outcome.num_grads} gradients"]
     if outcome.value is not None:

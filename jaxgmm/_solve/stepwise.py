@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._composite import Composite
-from jaxgmm._lanes import if_any
-from jaxgmm._problem import Point, Problem, Slope, epsilon
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import if_any
+from jaxgmm._problem import Linearization, Point, Problem, epsilon
 from jaxgmm._solve import loop
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.minimize import start_run
@@ -40,11 +40,20 @@ def idle(x: ArrayTree, penalty: Composite, method: Method) -> Paused:
     zero = jnp.zeros((), real_dtype(x))
     problem = BlackBox(lambda _: zero, None, penalty)
     method._check(problem)
-    run = loop.begin(problem, method, Slope(Point(x, None), zero, tree.zeros_like(x)), zero + 1, zero + 1, zero == 0)
+    run = loop.begin(
+        problem,
+        method,
+        Linearization(Point(x, None), zero, tree.zeros_like(x)),
+        zero + 1,
+        zero + 1,
+        zero == 0,
+    )
     return pause(run, x, zero + jnp.inf, penalty)
 
 
-def resume(problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, lipschitz: Array | None = None) -> loop.Run:
+def resume(
+    problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, lipschitz: Array | None = None
+) -> loop.Run:
     """The paused run, or a new one from x if x, f or the penalty has changed, which makes its memory false."""
     now = pause(paused.run, x, problem.fun(x), problem.penalty)
     changed = ~_is_same(paused, now)
@@ -57,7 +66,9 @@ def resume(problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, lips
 
 def step(problem: Problem, method: Method, run: loop.Run, live: Array | bool = True) -> loop.Run:
     """One accepted step, unless the run has failed or rounding allows no more."""
-    return loop.advance(problem, method, run, loop.Budget(jnp.zeros_like(run.residual), run.steps + live))
+    return loop.advance(
+        problem, method, run, loop.Budget(jnp.zeros_like(run.residual), run.steps + live)
+    )
 
 
 def answer(method: Method, run: loop.Run) -> ArrayTree:
@@ -69,6 +80,8 @@ def _is_same(then: Paused, now: Paused) -> Array:
     before, after = (jax.tree.leaves((paused.point, paused.strengths)) for paused in (then, now))
     if [jnp.shape(leaf) for leaf in before] != [jnp.shape(leaf) for leaf in after]:
         return jnp.bool_(False)
-    size = jnp.abs(now.smooth) + tree.energy(now.point, then.run.stationarity.curvature)
+    size = jnp.abs(now.smooth) + tree.quadratic_form(now.point, then.run.stationarity.curvature)
     close = jnp.abs(now.smooth - then.smooth) <= _SAME_VALUE * epsilon(size) * size
-    return jnp.all(jnp.stack([close, *(jnp.all(a == b) for a, b in zip(before, after, strict=True))]))
+    return jnp.all(
+        jnp.stack([close, *(jnp.all(a == b) for a, b in zip(before, after, strict=True))])
+    )

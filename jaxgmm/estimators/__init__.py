@@ -7,7 +7,7 @@ Examples:
     [2. 0.]
 """
 
-from jaxgmm._extras import optional as _optional
+from jaxgmm._core.extras import optional as _optional
 
 _optional("sklearn", "sklearn", "jaxgmm.estimators")
 

@@ -10,21 +10,29 @@ from sklearn.utils import check_array
 from jaxgmm import prox
 
 
-def number(name: str, value: Any, *, most: float = np.inf, positive: bool = False, whole: bool = False) -> Any:
+def number(
+    name: str, value: Any, *, most: float = np.inf, positive: bool = False, whole: bool = False
+) -> Any:
     """A Python number from 0 to `most`, so that its type never causes a compilation."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral if whole else numbers.Real):
+    if isinstance(value, bool) or not isinstance(
+        value, numbers.Integral if whole else numbers.Real
+    ):
         raise TypeError(f"{name} must be {'an integer' if whole else 'a number'}, got {value!r}")
     size = float(value)
     if not 0 <= size <= most or (positive and size == 0):
         limit = f" and at most {most:g}" if most < np.inf else ""
-        raise ValueError(f"{name} must be {'positive' if positive else 'non-negative'}{limit}, got {value!r}")
+        raise ValueError(
+            f"{name} must be {'positive' if positive else 'non-negative'}{limit}, got {value!r}"
+        )
     return int(size) if whole else size
 
 
 def several(name: str, values: Any, **limits: Any) -> np.ndarray:
     """One number or a sequence of them, as a vector."""
     if np.ndim(values) > 1 or np.size(values) == 0:
-        raise ValueError(f"{name} must be a number or a non-empty sequence of numbers, got {values!r}")
+        raise ValueError(
+            f"{name} must be a number or a non-empty sequence of numbers, got {values!r}"
+        )
     return np.array([number(name, value, **limits) for value in np.ravel(values).tolist()])
 
 
@@ -44,13 +52,19 @@ def elastic_net(alpha: Any, l1_ratio: Any, positive: Any = False) -> prox.Penalt
 def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
     if sample_weight is None or isinstance(sample_weight, numbers.Real):
         sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
     if weights.shape != (n,):
-        raise ValueError(f"sample_weight must have one entry for each of the {n} rows of X, got shape {weights.shape}")
+        raise ValueError(
+            f"sample_weight must have one entry for each of the {n} rows of X, got shape {weights.shape}"
+        )
     if np.any(weights < 0):
         raise ValueError(f"sample_weight must be non-negative, got {weights.min()}")
     if not weights.any():
-        raise ValueError("sample_weight is zero for every sample; it needs at least one non-zero weight")
+        raise ValueError(
+            "sample_weight is zero for every sample; it needs at least one non-zero weight"
+        )
     return weights
 
 
@@ -59,12 +73,16 @@ class Fold(NamedTuple):
     test: np.ndarray  # indices
 
 
-def folds(cv: Any, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any, *, classifier: bool) -> list[Fold]:
+def folds(
+    cv: Any, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any, *, classifier: bool
+) -> list[Fold]:
     rows, found = np.arange(len(y)), []
     for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
         if not (weights[train].any() and weights[test].any()):
             raise ValueError("cv made a fold whose training rows or test rows have no weight")
         found.append(Fold(np.bincount(rows[train], minlength=len(y)), rows[test]))
     if not found:
-        raise ValueError("cv made no folds. If it is a generator, an earlier fit has used it up: pass a list")
+        raise ValueError(
+            "cv made no folds. If it is a generator, an earlier fit has used it up: pass a list"
+        )
     return found

@@ -45,7 +45,9 @@ class _Classifier(ClassifierMixin, LinearModel):
         weights = weights * self._class_weights(classes, np.bincount(codes, weights))[codes]
         _require_two_classes(codes, weights, "y")
         self.classes_ = classes
-        return Problem(self, X, codes, weights, "logistic" if len(classes) == 2 else "multinomial"), codes
+        return Problem(
+            self, X, codes, weights, "logistic" if len(classes) == 2 else "multinomial"
+        ), codes
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
@@ -55,8 +57,12 @@ class _Classifier(ClassifierMixin, LinearModel):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {given!r}")
         # A fold may lack a class, so unknown keys are an error only where they look like misspellings.
         if set(given) - set(labels) and set(labels) - set(given):
-            raise ValueError(f"class_weight has the keys {list(given)}, but the classes are {labels}")
-        return several("class_weight", [given.get(label, 1.0) for label in labels], most=np.finfo(float).max)
+            raise ValueError(
+                f"class_weight has the keys {list(given)}, but the classes are {labels}"
+            )
+        return several(
+            "class_weight", [given.get(label, 1.0) for label in labels], most=np.finfo(float).max
+        )
 
     def _keep(self, fit: Fitted) -> None:
         self.coef_, self.intercept_ = np.atleast_2d(fit.coef), np.atleast_1d(fit.intercept)
@@ -94,7 +100,12 @@ class SparseLogisticRegression(_Classifier):
         warm_start: bool = False,
     ) -> None:
         self.alpha, self.C, self.l1_ratio, self.class_weight = alpha, C, l1_ratio, class_weight
-        self.fit_intercept, self.max_iter, self.tol, self.warm_start = fit_intercept, max_iter, tol, warm_start
+        self.fit_intercept, self.max_iter, self.tol, self.warm_start = (
+            fit_intercept,
+            max_iter,
+            tol,
+            warm_start,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, which may be an array, a DataFrame or a sparse matrix."""
@@ -104,9 +115,13 @@ class SparseLogisticRegression(_Classifier):
         problem, _ = self._problem(X, y, sample_weights(sample_weight, len(y)))
         alpha, start = self.alpha, self._start(self.warm_start)
         if alpha is None:
-            alpha = 1 / (number("C", 1.0 if self.C is None else self.C, positive=True) * problem.weights.sum())
+            alpha = 1 / (
+                number("C", 1.0 if self.C is None else self.C, positive=True)
+                * problem.weights.sum()
+            )
         fit = problem.fit(
-            elastic_net(alpha, self.l1_ratio), start[0] if start is not None and len(start) == 1 else start
+            elastic_net(alpha, self.l1_ratio),
+            start[0] if start is not None and len(start) == 1 else start,
         )
         self._keep(fit)
         warn_unless_converged(self, [fit.status])
@@ -150,13 +165,28 @@ class SparseLogisticRegressionCV(_Classifier):
         max_iter: int | None = None,
         tol: float | None = None,
     ) -> None:
-        self.alphas, self.Cs, self.l1_ratios, self.eps, self.cv, self.scoring = alphas, Cs, l1_ratios, eps, cv, scoring
-        self.class_weight, self.fit_intercept, self.max_iter, self.tol = class_weight, fit_intercept, max_iter, tol
+        self.alphas, self.Cs, self.l1_ratios, self.eps, self.cv, self.scoring = (
+            alphas,
+            Cs,
+            l1_ratios,
+            eps,
+            cv,
+            scoring,
+        )
+        self.class_weight, self.fit_intercept, self.max_iter, self.tol = (
+            class_weight,
+            fit_intercept,
+            max_iter,
+            tol,
+        )
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fits a path to each fold, then all rows at the best strength. `groups` goes to the splitter."""
         X, y = self._validated(X, y)
-        weights, ratios = sample_weights(sample_weight, len(y)), several("l1_ratios", self.l1_ratios, most=1)
+        weights, ratios = (
+            sample_weights(sample_weight, len(y)),
+            several("l1_ratios", self.l1_ratios, most=1),
+        )
         problem, codes = self._problem(X, y, weights)
         splits = folds(self.cv, X, y, weights, groups, classifier=True)
         alphas, total = self._grid(problem, ratios), problem.weights.sum()
@@ -174,14 +204,19 @@ class SparseLogisticRegressionCV(_Classifier):
 
         means = scores.mean(axis=0)
         if np.isnan(means).all():
-            raise ValueError("scoring gave NaN on some fold at every strength, so none can be chosen")
+            raise ValueError(
+                "scoring gave NaN on some fold at every strength, so none can be chosen"
+            )
         # Of equal scores, the largest strength.
         rows, columns = np.nonzero(means == np.nanmax(means))
         best = np.argmax(alphas[columns])
         fit = problem.refit(elastic_net(1.0, ratios[rows[best]]), alphas, columns[best])
         self._keep(fit)
         with np.errstate(divide="ignore"):
-            self.alphas_, self.Cs_ = alphas, 1 / (alphas * total) if self.Cs is None else self._given_Cs()
+            self.alphas_, self.Cs_ = (
+                alphas,
+                1 / (alphas * total) if self.Cs is None else self._given_Cs(),
+            )
         self.alpha_, self.C_ = alphas[columns[best]], self.Cs_[columns[best]]
         self.l1_ratios_, self.l1_ratio_, self.scores_ = ratios, ratios[rows[best]], scores
         warn_unless_converged(self, [*statuses, fit.status])
@@ -219,7 +254,9 @@ class SparseLogisticRegressionCV(_Classifier):
                 logs = log_softmax(_by_class(X @ model.coef_.T + model.intercept_), axis=1)
                 scores.append(np.average(logs[np.arange(len(codes)), codes], weights=weights))
             else:
-                scores.append(check_scoring(model, self.scoring)(model, X, self.classes_[codes], **weighted))
+                scores.append(
+                    check_scoring(model, self.scoring)(model, X, self.classes_[codes], **weighted)
+                )
         return scores
 
 
@@ -229,4 +266,6 @@ def _by_class(scores: np.ndarray) -> np.ndarray:
 
 def _require_two_classes(codes: np.ndarray, weights: np.ndarray, subject: str) -> None:
     if len(np.unique(codes[weights > 0])) < 2:
-        raise ValueError(f"{subject} has only one class among the samples with weight, and needs at least 2 classes")
+        raise ValueError(
+            f"{subject} has only one class among the samples with weight, and needs at least 2 classes"
+        )

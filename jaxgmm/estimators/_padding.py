@@ -63,7 +63,11 @@ def _padded_sparse(X: Any, shape: tuple[int, int]) -> BCOO:
     # BCOO ignores the entries whose indices lie past the end.
     indices = np.full((size, 2), shape, np.int32)
     indices[: X.nnz, 0], indices[: X.nnz, 1] = X.row, X.col
-    return BCOO(jax.device_put((zero_padded(X.data, (size,), X.dtype), indices)), shape=shape, unique_indices=True)
+    return BCOO(
+        jax.device_put((zero_padded(X.data, (size,), X.dtype), indices)),
+        shape=shape,
+        unique_indices=True,
+    )
 
 
 def _power_of_two(size: int) -> int:

@@ -26,7 +26,9 @@ class _OneProblem(Regressor):
         warn_unless_converged(self, [fit.status])
         return self
 
-    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+    def _solve(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
+    ) -> Fitted:
         problem = Problem(self, X, y, weights, self._loss)
         return problem.fit(self._penalty(X.shape[1], problem.width), start)
 
@@ -69,9 +71,19 @@ class ElasticNet(_OneProblem):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = alpha, l1_ratio, fit_intercept, positive
+        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = (
+            alpha,
+            l1_ratio,
+            fit_intercept,
+            positive,
+        )
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -81,7 +93,9 @@ class ElasticNet(_OneProblem):
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
         return elastic_net(self.alpha, self.l1_ratio, self.positive)
 
-    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+    def _solve(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
+    ) -> Fitted:
         columns, solve = y.reshape(len(y), -1).T, super()._solve
         known = [] if start is None else list(np.atleast_2d(start))
         starts = known if len(known) == len(columns) else [None] * len(columns)
@@ -110,7 +124,12 @@ class Lasso(ElasticNet):
     ) -> None:
         super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, positive=positive)
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )
 
 
 class GroupLasso(_OneProblem):
@@ -134,7 +153,12 @@ class GroupLasso(_OneProblem):
         tol: float | None = None,
         warm_start: bool = False,
     ) -> None:
-        self.alpha, self.groups, self.weights, self.fit_intercept = alpha, groups, weights, fit_intercept
+        self.alpha, self.groups, self.weights, self.fit_intercept = (
+            alpha,
+            groups,
+            weights,
+            fit_intercept,
+        )
         self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
@@ -142,18 +166,28 @@ class GroupLasso(_OneProblem):
         count, spare = ranks.max() + 1, padded - p
         weights = np.ones(count) if self.weights is None else np.asarray(self.weights, float)
         if weights.shape != (count,):
-            raise ValueError(f"weights must have an entry for each of the {count} groups, got shape {weights.shape}")
+            raise ValueError(
+                f"weights must have an entry for each of the {count} groups, got shape {weights.shape}"
+            )
         labels = np.append(ranks, count + np.arange(spare))
-        return prox.GroupLasso(number("alpha", self.alpha), labels, weights=np.append(weights, np.ones(spare)))
+        return prox.GroupLasso(
+            number("alpha", self.alpha), labels, weights=np.append(weights, np.ones(spare))
+        )
 
     def _ranks(self, p: int) -> np.ndarray:
         if self.groups is None or isinstance(self.groups, numbers.Integral):
             return np.arange(p) // (
-                1 if self.groups is None else number("groups", self.groups, positive=True, whole=True)
+                1
+                if self.groups is None
+                else number("groups", self.groups, positive=True, whole=True)
             )
         labels = np.asarray(self.groups, object)
-        if labels.shape != (p,) or any(np.ndim(label) or label is None or label != label for label in labels):
-            raise ValueError(f"groups must be a size, or one label for each of the {p} features, such as [0, 0, 1]")
+        if labels.shape != (p,) or any(
+            np.ndim(label) or label is None or label != label for label in labels
+        ):
+            raise ValueError(
+                f"groups must be a size, or one label for each of the {p} features, such as [0, 0, 1]"
+            )
         return np.unique(labels, return_inverse=True)[1]
 
 
@@ -187,7 +221,9 @@ class MultiTaskLasso(_OneProblem):
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
         return prox.GroupLasso(number("alpha", self.alpha), axis=1)
 
-    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+    def _solve(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
+    ) -> Fitted:
         if y.ndim != 2:
             raise ValueError("y must have a column for each task. For mono-task outputs, use Lasso")
         return super()._solve(X, y, weights, start)
@@ -231,7 +267,9 @@ class SparsePoissonRegressor(_OneProblem):
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
         return elastic_net(self.alpha, self.l1_ratio)
 
-    def _solve(self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None) -> Fitted:
+    def _solve(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
+    ) -> Fitted:
         if np.any(y < 0):
             raise ValueError(f"y must be non-negative for the Poisson loss, got {y.min()}")
         if self.fit_intercept and not y[weights > 0].any():

@@ -38,7 +38,9 @@ class _CrossValidated(Regressor):
         self._keep(fit)
         self._keep_ratio(ratios[best_ratio])
         self.alpha_, self.mse_path_ = grids[best_ratio, best_alpha], np.squeeze(errors)
-        self.alphas_ = grids if len(ratios) > 1 and isinstance(self.alphas, numbers.Integral) else grids[0]
+        self.alphas_ = (
+            grids if len(ratios) > 1 and isinstance(self.alphas, numbers.Integral) else grids[0]
+        )
         warn_unless_converged(self, [*statuses, fit.status])
         return self
 
@@ -92,8 +94,18 @@ class ElasticNetCV(_CrossValidated):
         selection: str = "cyclic",
     ) -> None:
         self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
-        self.fit_intercept, self.max_iter, self.tol, self.positive = fit_intercept, max_iter, tol, positive
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.fit_intercept, self.max_iter, self.tol, self.positive = (
+            fit_intercept,
+            max_iter,
+            tol,
+            positive,
+        )
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )
         self.verbose, self.n_jobs = verbose, n_jobs
 
     def _ratios(self) -> np.ndarray:
@@ -124,5 +136,15 @@ class LassoCV(_CrossValidated):
         selection: str = "cyclic",
     ) -> None:
         self.eps, self.alphas, self.cv, self.verbose, self.n_jobs = eps, alphas, cv, verbose, n_jobs
-        self.fit_intercept, self.max_iter, self.tol, self.positive = fit_intercept, max_iter, tol, positive
-        self.precompute, self.copy_X, self.random_state, self.selection = precompute, copy_X, random_state, selection
+        self.fit_intercept, self.max_iter, self.tol, self.positive = (
+            fit_intercept,
+            max_iter,
+            tol,
+            positive,
+        )
+        self.precompute, self.copy_X, self.random_state, self.selection = (
+            precompute,
+            copy_X,
+            random_state,
+            selection,
+        )

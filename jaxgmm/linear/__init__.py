@@ -6,4 +6,13 @@ from jaxgmm.linear._operator import Operator
 from jaxgmm.linear._path import alpha_max, path
 from jaxgmm.linear._result import CrossValidation, Fit, Path
 
-__all__ = ["CrossValidation", "Fit", "Operator", "Path", "alpha_max", "cross_validate", "fit", "path"]
+__all__ = [
+    "CrossValidation",
+    "Fit",
+    "Operator",
+    "Path",
+    "alpha_max",
+    "cross_validate",
+    "fit",
+    "path",
+]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._lanes import while_any
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import while_any
 from jaxgmm._problem import epsilon
-from jaxgmm._solve import tangent
+from jaxgmm._solve.transforms import tangent
 from jaxgmm.linear._design import Implicit, by_row
 from jaxgmm.linear._model import Model
 
@@ -33,14 +33,18 @@ class _Search(NamedTuple):
 
 
 @jax.named_scope("audit")
-def hidden_gain(model: Model, x: tuple[Array, ...], enough: Array, live: Array) -> tuple[Array, Array]:
+def hidden_gain(
+    model: Model, x: tuple[Array, ...], enough: Array, live: Array
+) -> tuple[Array, Array]:
     """By how much F could still fall, or at least `enough` if it is more, and the gradients that it took."""
-    slope, step, eps = model.slope(model.embed(x)), 1 / model.curvature, epsilon(enough)
+    slope, step, eps = model.linearize(model.embed(x)), 1 / model.curvature, epsilon(enough)
     image, v = slope.point.image, tree.add_scaled(x, -step, slope.gradient)
     slopes = model.loss.slopes(image, model.y)
     misfit = jnp.sqrt(model.total(slopes**2))
     design = model.design
-    offset = by_row(jnp.abs(design.mean * design.factor), x[0]) if isinstance(design, Implicit) else 0
+    offset = (
+        by_row(jnp.abs(design.mean * design.factor), x[0]) if isinstance(design, Implicit) else 0
+    )
 
     def untouched(v: ArrayTree) -> ArrayTree:
         return jax.tree.map(jnp.equal, model.penalty.prox(v, step), v)
@@ -58,7 +62,12 @@ def hidden_gain(model: Model, x: tuple[Array, ...], enough: Array, live: Array) 
         """From the best step along it: beyond what rounding could explain, and at face value."""
         shift = model.embed(move).image
         fall = -model.total(slopes * shift) / misfit
-        bend = model.total(shift * (model.loss.curve(image, model.y, shift) + eps * model.curvature * shift)) / misfit
+        bend = (
+            model.total(
+                shift * (model.loss.curve(image, model.y, shift) + eps * model.curvature * shift)
+            )
+            / misfit
+        )
 
         def gain(fall: Array) -> Array:
             end = untouched(tree.add_scaled(v, fall / bend, move))
@@ -69,23 +78,41 @@ def hidden_gain(model: Model, x: tuple[Array, ...], enough: Array, live: Array) 
 
     def advance(old: _Search, live: Array) -> _Search:
         descent, curvature = tangent.descend(
-            lambda move: tree.scale(step, masked(model.hessian_product(slope, model.embed(move)))), old.descent, live
+            lambda move: tree.scale(step, masked(model.hessian_product(slope, model.embed(move)))),
+            old.descent,
+            live,
         )
         proven, latest = gains(descent.solution)
-        independent = descent.curved & (curvature > (_DEPENDENT * rounding(old.descent.direction)) ** 2)
-        return tree.select(live, _Search(descent, jnp.fmax(old.proven, proven), latest, independent), old)
+        independent = descent.curved & (
+            curvature > (_DEPENDENT * rounding(old.descent.direction)) ** 2
+        )
+        return tree.select(
+            live, _Search(descent, jnp.fmax(old.proven, proven), latest, independent), old
+        )
 
     pull = masked(slope.gradient)
     size = tree.norm(pull)
     aim, most = (_UNEXPLORED * eps * misfit / size) ** 2, min(20 * x[0].size + 100, _MOST_STEPS)
 
     def is_live(now: _Search) -> Array:
-        return live & now.independent & (now.descent.square > aim) & (now.proven <= enough) & (now.descent.steps < most)
+        return (
+            live
+            & now.independent
+            & (now.descent.square > aim)
+            & (now.proven <= enough)
+            & (now.descent.steps < most)
+        )
 
     zero = jnp.zeros_like(size)
-    first = _Search(tangent.start(tree.scale(-1 / jnp.where(size > 0, size, 1), pull)), zero, zero, size > 0)
+    first = _Search(
+        tangent.start(tree.scale(-1 / jnp.where(size > 0, size, 1), pull)), zero, zero, size > 0
+    )
     last = while_any(is_live, advance, first)
     # Where the search has ended on a real direction, a gain that might be rounding might as well be real.
-    gain = jnp.where(last.independent & (last.descent.square <= aim), jnp.fmax(last.latest, last.proven), last.proven)
+    gain = jnp.where(
+        last.independent & (last.descent.square <= aim),
+        jnp.fmax(last.latest, last.proven),
+        last.proven,
+    )
     blur = eps * tree.norm(offset * x[0]) * jnp.sqrt(model.curvature)
     return jnp.maximum(jnp.sqrt(gain) - blur, 0) ** 2, 2 * last.descent.steps + 1

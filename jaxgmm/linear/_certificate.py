@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._problem import Slope, epsilon
-from jaxgmm._solve import tangent
+from jaxgmm._core import tree
+from jaxgmm._problem import Linearization, epsilon
+from jaxgmm._solve.transforms import tangent
 from jaxgmm.linear._model import LENIENCE, LinearProblem
 from jaxgmm.methods._search import prox_step
 
@@ -27,14 +27,18 @@ class Certificate(NamedTuple):
     final: Array  # False while a small residual still awaits its confirmation
 
 
-def certify(problem: LinearProblem, slope: Slope, lipschitz: Array) -> Certificate:
+def certify(problem: LinearProblem, slope: Linearization, lipschitz: Array) -> Certificate:
     w, scale = slope.point.x[0], _scale(problem, lipschitz)
     _, subgradient = prox_step(problem, slope.point.x, slope.gradient, scale)
     steepness = problem.steepness(tree.add(slope.gradient, subgradient)) / LENIENCE
     final = ~can_refine(problem, w) | (steepness == 0)
     plain = Certificate(steepness, jnp.full_like(steepness, jnp.inf), steepness, final)
     has_dual = problem.has_dual(w)
-    return plain if has_dual is False else tree.select(has_dual, _by_gap(problem, plain, problem.gap(w, slope)), plain)
+    return (
+        plain
+        if has_dual is False
+        else tree.select(has_dual, _by_gap(problem, plain, problem.gap(w, slope)), plain)
+    )
 
 
 def can_refine(problem: LinearProblem, w: Array) -> Array:
@@ -44,7 +48,7 @@ def can_refine(problem: LinearProblem, w: Array) -> Array:
 
 
 def refine(
-    problem: LinearProblem, slope: Slope, plain: Certificate, tol: Array, live: Array
+    problem: LinearProblem, slope: Linearization, plain: Certificate, tol: Array, live: Array
 ) -> tuple[Certificate, Array]:
     """A sharper certificate from a Newton step that is never rounded into w, and the gradients that it took.
 
@@ -67,15 +71,21 @@ def refine(
         # Without a little damping, rounding errors would be chased along directions without curvature.
         damped = (move[0] / problem.boost**2, *move[1:])
         return tree.add_scaled(
-            tree.scale(step, problem.hessian_product(slope, problem.embed(move))), epsilon(tol), damped
+            tree.scale(step, problem.hessian_product(slope, problem.embed(move))),
+            epsilon(tol),
+            damped,
         )
 
     accuracy = jnp.where(has_dual, jnp.clip(0.01 * tol / plain.residual, 1e-6, 0.01), 1e-5)
     most = min(4 * x[0].size + 20, _MOST_PRODUCTS)
     move, products = tangent.solve(prox_jacobian, step_hessian, rhs, accuracy, most, live)
 
-    gain = jnp.abs(tree.inner(tree.scale(problem.curvature, rhs), move)) / (2 * problem.depth)
-    sharper = plain._replace(residual=jnp.maximum(plain.steepness / _CONFIRMED_LENIENCE, gain), final=jnp.bool_(True))
+    gain = jnp.abs(tree.inner(tree.scale(problem.curvature, rhs), move)) / (
+        2 * problem.objective_scale
+    )
+    sharper = plain._replace(
+        residual=jnp.maximum(plain.steepness / _CONFIRMED_LENIENCE, gain), final=jnp.bool_(True)
+    )
     if has_dual is not False:
         gap = jnp.fmin(problem.gap(x[0], slope, problem.embed(move)), plain.gap)
         sharper = tree.select(has_dual, _by_gap(problem, plain, gap), sharper)
@@ -84,9 +94,13 @@ def refine(
 
 def _by_gap(problem: LinearProblem, plain: Certificate, gap: Array) -> Certificate:
     gap = jnp.where(jnp.isnan(gap), jnp.inf, jnp.maximum(gap, 0))
-    return Certificate(gap / problem.depth, gap, plain.steepness, jnp.bool_(True))
+    return Certificate(gap / problem.objective_scale, gap, plain.steepness, jnp.bool_(True))
 
 
 def _scale(problem: LinearProblem, lipschitz: Array) -> Array:
     """The L of the prox gradient. Where Ψ is not convex, a long step may jump away from a local minimum."""
-    return problem.curvature if problem.scaled._convex else 2 * jnp.maximum(problem.curvature, lipschitz)
+    return (
+        problem.curvature
+        if problem.scaled._convex
+        else 2 * jnp.maximum(problem.curvature, lipschitz)
+    )

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm._checks import is_traced, static_int
-from jaxgmm._solve.arguments import at_full_precision
-from jaxgmm._solve.sharding import on_automatic_axes
-from jaxgmm._status import Status, warn
+from jaxgmm._core.checks import is_traced, static_int
+from jaxgmm._core.status import Status, warn
+from jaxgmm._solve.transforms.arguments import at_full_precision
+from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._design import by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._path import grid, path_traced
@@ -24,7 +24,14 @@ _MOST_FOLDS = 10_000
 
 
 def cross_validate(
-    X: Any, y: Any, penalty: Any, alphas: Any = 100, folds: Any = 5, *, min_ratio: Any = 1e-3, **options: Any
+    X: Any,
+    y: Any,
+    penalty: Any,
+    alphas: Any = 100,
+    folds: Any = 5,
+    *,
+    min_ratio: Any = 1e-3,
+    **options: Any,
 ) -> CrossValidation:
     """Chooses the strength with the least mean held-out loss, and fits all rows at it.
 
@@ -46,7 +53,11 @@ def cross_validate(
     if not is_traced(result) and not (np.all(result.converged) and result.fit.converged):
         request.data.explain_failure()
         failed = np.sum(~np.all(result.converged, axis=1))
-        outcome = "None could be chosen" if np.isnan(result.alpha) else "Those were left out of the choice"
+        outcome = (
+            "None could be chosen"
+            if np.isnan(result.alpha)
+            else "Those were left out of the choice"
+        )
         warn(
             f"Some fits did not converge at {failed} of {len(result.alphas)} strengths. {outcome}. "
             "Raise max_steps, loosen tol, raise min_ratio, or use float64."
@@ -63,23 +74,31 @@ def _checked_folds(folds: Any, data: Data) -> tuple[Any, int]:
             raise ValueError("folds need at least 2 rows of X, got 1")
         if data.loss.name in ("logistic", "multinomial"):
             return None, count
-        return np.repeat(np.arange(count, dtype=np.int32), n // count + (np.arange(count) < n % count)), count
+        return np.repeat(
+            np.arange(count, dtype=np.int32), n // count + (np.arange(count) < n % count)
+        ), count
     if is_traced(folds):
         raise TypeError("folds cannot be traced, since their number sets the shape of the result")
     labels = np.asarray(folds)
     if labels.shape != (n,):
-        raise ValueError(f"folds must be a count, or a label for each of the {n} rows of X, got shape {labels.shape}")
+        raise ValueError(
+            f"folds must be a count, or a label for each of the {n} rows of X, got shape {labels.shape}"
+        )
     if np.any(labels != labels):
         raise ValueError("folds must be free of missing labels, got nan")
     distinct, places = np.unique(labels, return_inverse=True)
     if not 2 <= len(distinct) <= _MOST_FOLDS:
-        raise ValueError(f"folds must have between 2 and {_MOST_FOLDS:,} distinct labels, got {len(distinct)}")
+        raise ValueError(
+            f"folds must have between 2 and {_MOST_FOLDS:,} distinct labels, got {len(distinct)}"
+        )
     return places.astype(np.int32), len(distinct)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 @at_full_precision
-def _cross_validate(request: Request, alphas: Array, places: Array | None, count: int) -> CrossValidation:
+def _cross_validate(
+    request: Request, alphas: Array, places: Array | None, count: int
+) -> CrossValidation:
     return on_automatic_axes(functools.partial(_traced, count=count), request, alphas, places)
 
 
@@ -100,7 +119,9 @@ def _traced(request: Request, alphas: Array, places: Array | None, count: int) -
         fits = path_traced(request._replace(data=fold), alphas)
         shares = jnp.where(held_out, weights, 0)
         losses = jax.lax.map(
-            lambda one: _mean_loss(data, one[0], one[1], shares), (fits.coef, fits.intercept), batch_size=16
+            lambda one: _mean_loss(data, one[0], one[1], shares),
+            (fits.coef, fits.intercept),
+            batch_size=16,
         )
         return fits, losses
 
@@ -114,11 +135,18 @@ def _traced(request: Request, alphas: Array, places: Array | None, count: int) -
     fit = Fit(**{field.name: getattr(chosen, field.name) for field in dataclasses.fields(Fit)})
     shift = given.y_offset - weighted_sum(jnp.asarray(given.x_offset, dtype), fit.coef)
     fit = dataclasses.replace(fit, intercept=(fit.intercept + shift).astype(fit.intercept.dtype))
-    worst = jnp.where(jnp.all(fits.converged[:, best]), Status.NON_FINITE, jnp.max(fits.status[:, best]))
-    none = dataclasses.replace(
-        fit, status=worst.astype(jnp.int32), coef=fit.coef * jnp.nan, intercept=fit.intercept * jnp.nan
+    worst = jnp.where(
+        jnp.all(fits.converged[:, best]), Status.NON_FINITE, jnp.max(fits.status[:, best])
     )
-    fit, alpha = jax.tree.map(functools.partial(jnp.where, eligible[best]), (fit, alphas[best]), (none, jnp.nan))
+    none = dataclasses.replace(
+        fit,
+        status=worst.astype(jnp.int32),
+        coef=fit.coef * jnp.nan,
+        intercept=fit.intercept * jnp.nan,
+    )
+    fit, alpha = jax.tree.map(
+        functools.partial(jnp.where, eligible[best]), (fit, alphas[best]), (none, jnp.nan)
+    )
     return CrossValidation(alphas, losses, fits.converged[:count].T, alpha, fit)
 
 
@@ -127,4 +155,6 @@ def _mean_loss(data: Data, coef: Array, intercept: Array, shares: Array) -> Arra
     coef, intercept = coef.astype(dtype), intercept.astype(dtype)
     z = data.design.product(coef) + intercept[None]
     terms = data.loss.values(z, data.y)
-    return jnp.sum(jnp.where(by_row(shares, terms) > 0, by_row(shares, terms) * terms, 0)) / jnp.sum(shares)
+    return jnp.sum(
+        jnp.where(by_row(shares, terms) > 0, by_row(shares, terms) * terms, 0)
+    ) / jnp.sum(shares)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm import _tree as tree
-from jaxgmm._lanes import is_sharded, lane_mean, typed_as
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import is_sharded, lane_mean, typed_as
 from jaxgmm._node import Node
 from jaxgmm.prox._numerics import root, unit_for
 
@@ -35,7 +35,11 @@ def by_row(vector: Array, like: Array) -> Array:
 
 def weighted_sum(weights: Array, terms: Array) -> Array:
     """Over the rows. `weights` is a scalar if they are all alike."""
-    return jnp.sum(by_row(weights, terms) * terms, axis=0) if weights.ndim else weights * jnp.sum(terms, axis=0)
+    return (
+        jnp.sum(by_row(weights, terms) * terms, axis=0)
+        if weights.ndim
+        else weights * jnp.sum(terms, axis=0)
+    )
 
 
 class Design(Node):
@@ -63,7 +67,9 @@ class Design(Node):
         """(X − mean)·factor."""
         return Implicit(self._less(moments.centre), moments.rest, factor)
 
-    def gram(self, moments: Moments, factor: Array, weights: Array, y: Array) -> tuple[Array, Array]:
+    def gram(
+        self, moments: Moments, factor: Array, weights: Array, y: Array
+    ) -> tuple[Array, Array]:
         """XᵀWX and XᵀWy for the standardised design, summed over blocks of rows so that X is never copied."""
         n, p = self.shape
         size = n if is_sharded(self) else min(n, max(self._block_entries // p, 512))
@@ -137,7 +143,9 @@ class Dense(Design):
         near = fixed - centre[None]
         if weights.ndim:
             unit = unit_for(weighted_sum(common, jnp.abs(near)))
-            variance = jnp.sum(((near - rest[None]) * (1 / unit)[None] * root(weights)[:, None]) ** 2, axis=0)
+            variance = jnp.sum(
+                ((near - rest[None]) * (1 / unit)[None] * root(weights)[:, None]) ** 2, axis=0
+            )
         else:
             # The rest is then a mere rounding error.
             unit = unit_for(jnp.maximum(high - centre, centre - low))
@@ -150,7 +158,11 @@ class Dense(Design):
         return Columns(_standard_rows(self.matrix, moments, factor).T)
 
     def _rows(self, start: Any, count: int) -> Array:
-        return self.matrix if count == len(self.matrix) else lax.dynamic_slice_in_dim(self.matrix, start, count)
+        return (
+            self.matrix
+            if count == len(self.matrix)
+            else lax.dynamic_slice_in_dim(self.matrix, start, count)
+        )
 
     def _less(self, centre: Array) -> Design:
         near = self.matrix - centre[None]
@@ -159,7 +171,11 @@ class Dense(Design):
 
 def cast(array: Any, dtype: Any) -> Any:
     """Without a copy. JAX remembers a NumPy array's conversion by identity, across precisions, hence the view."""
-    return array.astype(dtype, copy=False).view() if isinstance(array, np.ndarray) else array.astype(dtype)
+    return (
+        array.astype(dtype, copy=False).view()
+        if isinstance(array, np.ndarray)
+        else array.astype(dtype)
+    )
 
 
 def _standard_rows(rows: Array, moments: Moments, factor: Array) -> Array:
@@ -216,8 +232,12 @@ class Implicit(Design):
         return self.design.product(w) - weighted_sum(self.mean, w)[None]
 
     def adjoint(self, r: Array) -> Array:
-        return by_row(self.factor, r) * (self.design.adjoint(r) - by_row(self.mean, r) * jnp.sum(r, 0, keepdims=True))
+        return by_row(self.factor, r) * (
+            self.design.adjoint(r) - by_row(self.mean, r) * jnp.sum(r, 0, keepdims=True)
+        )
 
     def columns(self, chosen: Array | None) -> Array:
-        mean, factor = (self.mean, self.factor) if chosen is None else (self.mean[chosen], self.factor[chosen])
+        mean, factor = (
+            (self.mean, self.factor) if chosen is None else (self.mean[chosen], self.factor[chosen])
+        )
         return (self.design.columns(chosen) - mean[:, None]) * factor[:, None]

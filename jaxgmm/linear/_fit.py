@@ -7,10 +7,10 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._solve.arguments import at_full_precision
-from jaxgmm._solve.closure import frozen
 from jaxgmm._solve.progress import Bar
-from jaxgmm._solve.sharding import on_automatic_axes
+from jaxgmm._solve.transforms.arguments import at_full_precision
+from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear import _rounds as rounds
 from jaxgmm.linear import _solver as solver
 from jaxgmm.linear._request import Request, checked

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._node import Node
-from jaxgmm._solve.arguments import Bound
+from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.linear._design import by_row, weighted_sum
 from jaxgmm.prox._numerics import nonzero
 
@@ -60,10 +60,14 @@ class Loss(Node):
         before, slopes = self.values(z, y), self.slopes(z, y)
 
         def per_term(products: Array) -> Array:
-            return products if products.shape == before.shape else jnp.sum(products, 1, keepdims=True)
+            return (
+                products if products.shape == before.shape else jnp.sum(products, 1, keepdims=True)
+            )
 
         by_values = after - before - per_term(slopes * move)
-        doubt = float(jnp.finfo(z.dtype).eps) ** 0.5 * (jnp.abs(before) + per_term(jnp.abs(slopes * z)))
+        doubt = float(jnp.finfo(z.dtype).eps) ** 0.5 * (
+            jnp.abs(before) + per_term(jnp.abs(slopes * z))
+        )
         # The curvature a third of the way along is exact to third order.
         by_curvature = per_term(self.curve(z + move / 3, y, move) * move) / 2
         return jnp.where(by_values <= doubt, jnp.minimum(by_curvature, 2 * doubt), by_values)
@@ -107,7 +111,9 @@ class Logistic(Loss):
 
     def divergence(self, z: Array, shift: Array) -> Array:
         log_mean = jax.nn.log_sigmoid(z)
-        return _relative_entropy(self.mean(z), log_mean, shift) + _relative_entropy(self.mean(-z), log_mean - z, -shift)
+        return _relative_entropy(self.mean(z), log_mean, shift) + _relative_entropy(
+            self.mean(-z), log_mean - z, -shift
+        )
 
     def blend(self, mean: Array, surplus: Array) -> Array:
         return jnp.maximum(super().blend(mean, surplus), super().blend(1 - mean, -surplus))
@@ -171,7 +177,9 @@ class UserLoss(Loss):
     def values(self, z: Array, y: Array) -> Array:
         terms = jnp.asarray(self.function((z, y)))
         if terms.shape not in (z.shape, z.shape[:1]):
-            raise ValueError(f"loss must return a value for each sample, shape {z.shape}, got {terms.shape}")
+            raise ValueError(
+                f"loss must return a value for each sample, shape {z.shape}, got {terms.shape}"
+            )
         return by_row(terms.astype(z.dtype), z)
 
     def slopes(self, z: Array, y: Array) -> Array:
@@ -213,7 +221,9 @@ def _root_of_rising(function: Callable[[Array], Array], like: Array) -> Array:
     integer = jnp.dtype(f"int{limits.bits}")
 
     def number(bits: Array) -> Array:
-        return jnp.sign(bits).astype(like.dtype) * lax.bitcast_convert_type(jnp.abs(bits), like.dtype)
+        return jnp.sign(bits).astype(like.dtype) * lax.bitcast_convert_type(
+            jnp.abs(bits), like.dtype
+        )
 
     def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] >> 1) + (ends[1] >> 1) + (ends[0] & ends[1] & 1)

@@ -11,13 +11,22 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._composite import Composite
-from jaxgmm._problem import Bend, Gauge, Iterate, Point, Problem, Slope, Test, epsilon
+from jaxgmm._core import tree
+from jaxgmm._problem import (
+    Bregman,
+    DescentTest,
+    Iterate,
+    Linearization,
+    Point,
+    Problem,
+    ProxGradStep,
+    epsilon,
+)
 from jaxgmm.linear._design import Columns, Design, by_row, square, weighted_sum
 from jaxgmm.linear._losses import Loss, Squared
-from jaxgmm.linear._scaled import Scaled
 from jaxgmm.prox._base import take_rows
+from jaxgmm.prox._scaled import Scaled
 
 # Without a dual, the relative prox gradient may exceed `tol` by this factor. The error goes with its square.
 LENIENCE = 10.0
@@ -34,7 +43,7 @@ class Newton(NamedTuple):
 class LinearProblem(Problem):
     """What the two forms of a linear model share."""
 
-    depth: Array  # F(0)
+    objective_scale: Array  # F(0)
     curvature: Array  # of f along a column of unit spread, roughly
     boost: Array  # each column's scale over its own spread, which is large where it shares a scale
     has_conjugate = True
@@ -53,7 +62,7 @@ class LinearProblem(Problem):
     @property
     def pull(self) -> Array:
         """The size of the null model's residuals."""
-        return jnp.sqrt(2 * self.depth) * jnp.sqrt(self.curvature)
+        return jnp.sqrt(2 * self.objective_scale) * jnp.sqrt(self.curvature)
 
     def with_penalty(self, scaled: Scaled) -> Self:
         return self._replace(penalty=self.penalty._replace(parts=(scaled, *self.penalty.parts[1:])))
@@ -61,17 +70,17 @@ class LinearProblem(Problem):
     def has_dual(self, w: Array) -> Array | bool:
         return self.has_conjugate and self.scaled._has_dual(w)
 
-    def hessian_product(self, slope: Slope, move: Point) -> ArrayTree:
+    def hessian_product(self, slope: Linearization, move: Point) -> ArrayTree:
         raise NotImplementedError
 
-    def newton(self, slope: Slope, rows: Array | None) -> Newton:
+    def newton(self, slope: Linearization, rows: Array | None) -> Newton:
         raise NotImplementedError
 
     def gram(self, rows: Array) -> Array:
         """The Hessian of a quadratic f in some coefficients."""
         raise NotImplementedError
 
-    def gap(self, w: Array, slope: Slope, shift: Point | None = None) -> Array:
+    def gap(self, w: Array, slope: Linearization, shift: Point | None = None) -> Array:
         """The duality gap at the tangent's point, whose coefficients are w, from the residuals after `shift`."""
         raise NotImplementedError
 
@@ -80,25 +89,35 @@ class LinearProblem(Problem):
         relative = (mapping[0] * (self.boost / self.pull), *tree.scale(1 / self.pull, mapping[1:]))
         return jnp.sqrt(tree.inner(relative, relative))
 
-    def residual(self, point: Point, slope: Slope, gauge: Gauge) -> Array:
+    def residual(self, point: Point, slope: Linearization, gauge: ProxGradStep) -> Array:
         """Only an estimate, since the tangent need not be at the point. It ends a round, never a solve."""
         has_dual = self.has_dual(point.x[0])
         steepness = self.steepness(tree.scale(gauge.lipschitz, gauge.move)) / LENIENCE
         if has_dual is False:
             return steepness
-        return jnp.where(has_dual, (self.gap(point.x[0], slope) + gauge.energy / 2) / self.depth, steepness)
+        return jnp.where(
+            has_dual,
+            (self.gap(point.x[0], slope) + gauge.energy / 2) / self.objective_scale,
+            steepness,
+        )
 
     def restricted(self, rows: Array, w: Array) -> Self:
         """The penalty and the scales of `w[rows]`."""
-        return self.with_penalty(self.scaled._restricted(rows, w))._replace(boost=take_rows(self.boost, rows, w))
+        return self.with_penalty(self.scaled._restricted(rows, w))._replace(
+            boost=take_rows(self.boost, rows, w)
+        )
 
-    def smooth_change(self, slope: Slope, old: Iterate, new: Iterate) -> tuple[Array, Array]:
+    def smooth_change(
+        self, slope: Linearization, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array]:
         # A quadratic changes by the move times the gradient at its middle, in which nothing cancels.
         move = tree.sub(new.point, old.point)
         middle = jax.tree.map(lambda a, b, c: (a - c) + (b - c), new.point, old.point, slope.point)
         change = tree.inner(slope.gradient, move.x) + self.metric(move, middle) / 2
         length = jnp.sqrt(tree.inner(move.x, move.x))
-        return change, 4 * epsilon(change) * (jnp.sqrt(self.depth) * length + jnp.abs(change))
+        return change, 4 * epsilon(change) * (
+            jnp.sqrt(self.objective_scale) * length + jnp.abs(change)
+        )
 
     def metric(self, a: Point, b: Point) -> Array:
         """⟨a, Hb⟩ for a quadratic f."""
@@ -108,7 +127,17 @@ class LinearProblem(Problem):
 class Model(LinearProblem):
     """f = Σ weight·loss(Xw + b, y). The image is Xw + b, so a step takes one product with X and one with Xᵀ."""
 
-    _leaves = ("penalty", "depth", "curvature", "boost", "design", "y", "weights", "loss", "null_gradient")
+    _leaves = (
+        "penalty",
+        "objective_scale",
+        "curvature",
+        "boost",
+        "design",
+        "y",
+        "weights",
+        "loss",
+        "null_gradient",
+    )
     design: Design
     y: Array
     weights: Array
@@ -134,40 +163,54 @@ class Model(LinearProblem):
         if len(x) > 1:
             image += x[1][None]
         # A sample without weight must not overflow its loss.
-        return Point(x, jnp.where(by_row(self.weights, image) != 0, image, 0) if self.weights.ndim else image)
+        return Point(
+            x, jnp.where(by_row(self.weights, image) != 0, image, 0) if self.weights.ndim else image
+        )
 
     def smooth(self, point: Point) -> Array:
         return self.total(self.loss.values(point.image, self.y))
 
-    def slope(self, point: Point) -> Slope:
-        return Slope(point, self.smooth(point), self._pull_back(self.loss.slopes(point.image, self.y), point))
+    def linearize(self, point: Point) -> Linearization:
+        return Linearization(
+            point, self.smooth(point), self._pull_back(self.loss.slopes(point.image, self.y), point)
+        )
 
-    def bend(self, slope: Slope, end: Point, move: Point, test: Test, live: Array) -> Bend:
+    def bregman(
+        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
+    ) -> Bregman:
         after = self.loss.values(end.image, self.y)
         excess = self.total(self.loss.excess(slope.point.image, self.y, move.image, after))
-        return Bend(self.total(after), excess, test.noise, jnp.int32(0))
+        return Bregman(self.total(after), excess, test.noise, jnp.int32(0))
 
-    def smooth_change(self, slope: Slope, old: Iterate, new: Iterate) -> tuple[Array, Array]:
+    def smooth_change(
+        self, slope: Linearization, old: Iterate, new: Iterate
+    ) -> tuple[Array, Array]:
         if self.quadratic:
             return super().smooth_change(slope, old, new)
-        return new.smooth - old.smooth, 4 * epsilon(self.depth) * (jnp.abs(new.smooth) + self.depth)
+        return new.smooth - old.smooth, 4 * epsilon(self.objective_scale) * (
+            jnp.abs(new.smooth) + self.objective_scale
+        )
 
     def metric(self, a: Point, b: Point) -> Array:
         return self.total(a.image * b.image)
 
-    def hessian_product(self, slope: Slope, move: Point) -> ArrayTree:
+    def hessian_product(self, slope: Linearization, move: Point) -> ArrayTree:
         return self._pull_back(self.loss.curve(slope.point.image, self.y, move.image), move)
 
-    def newton(self, slope: Slope, rows: Array | None) -> Newton:
+    def newton(self, slope: Linearization, rows: Array | None) -> Newton:
         image, columns = slope.point.image, self.design.columns(rows)
-        curvatures = self.weights * jnp.maximum(self.loss.curve(image, self.y, jnp.ones_like(image)), 0)
+        curvatures = self.weights * jnp.maximum(
+            self.loss.curve(image, self.y, jnp.ones_like(image)), 0
+        )
         gradient = slope.gradient[0] if rows is None else slope.gradient[0][rows]
         if len(slope.gradient) == 1:
             return Newton(square(columns * jnp.sqrt(curvatures)[None]), gradient, lambda step: ())
         total, pull = jnp.sum(curvatures) + epsilon(gradient) * self.curvature, slope.gradient[1]
         means = columns @ curvatures / total
         hessian = square((columns - means[:, None]) * jnp.sqrt(curvatures)[None])
-        return Newton(hessian, gradient - means * pull, lambda step: (-pull / total - means @ step,))
+        return Newton(
+            hessian, gradient - means * pull, lambda step: (-pull / total - means @ step,)
+        )
 
     def gram(self, rows: Array) -> Array:
         return square(self.design.columns(rows) * jnp.sqrt(self.weights)[None])
@@ -176,7 +219,7 @@ class Model(LinearProblem):
         gradient = None if self.null_gradient is None else self.null_gradient[rows]
         return self._replace(design=Columns(columns), null_gradient=gradient)
 
-    def gap(self, w: Array, slope: Slope, shift: Point | None = None) -> Array:
+    def gap(self, w: Array, slope: Linearization, shift: Point | None = None) -> Array:
         image, gradient = slope.point.image, slope.gradient
         if self.quadratic and shift is None:
             return _squared_gap(self.scaled, w, gradient[0], slope.smooth, 0)
@@ -206,17 +249,24 @@ class Model(LinearProblem):
 class Quadratic(LinearProblem):
     """f = ⟨w, Gw⟩/2 + ⟨linear, w⟩ + constant. The image is Gw, so a step takes one product with G."""
 
-    _leaves = ("penalty", "depth", "curvature", "boost", "matrix", "linear", "constant")
+    _leaves = ("penalty", "objective_scale", "curvature", "boost", "matrix", "linear", "constant")
     matrix: Array
     linear: Array
     constant: Array
 
     def __init__(self, like: LinearProblem, matrix: Array, linear: Array, constant: Array) -> None:
-        self._set(penalty=like.penalty, depth=like.depth, curvature=like.curvature, boost=like.boost)
+        self._set(
+            penalty=like.penalty,
+            objective_scale=like.objective_scale,
+            curvature=like.curvature,
+            boost=like.boost,
+        )
         self._set(matrix=matrix, linear=linear, constant=constant)
 
     @classmethod
-    def touching(cls, like: LinearProblem, matrix: Array, w: Array, smooth: Array, gradient: Array) -> Self:
+    def touching(
+        cls, like: LinearProblem, matrix: Array, w: Array, smooth: Array, gradient: Array
+    ) -> Self:
         """The quadratic with this tangent at w. Errors in the matrix then count only for the move from w."""
         linear = gradient - Columns(matrix).product(w)
         return cls(like, matrix, linear, smooth - jnp.sum((gradient + linear) * w) / 2)
@@ -227,19 +277,21 @@ class Quadratic(LinearProblem):
     def smooth(self, point: Point) -> Array:
         return self.constant + jnp.sum(point.x[0] * (point.image / 2 + self.linear))
 
-    def slope(self, point: Point) -> Slope:
-        return Slope(point, self.smooth(point), (point.image + self.linear,))
+    def linearize(self, point: Point) -> Linearization:
+        return Linearization(point, self.smooth(point), (point.image + self.linear,))
 
-    def bend(self, slope: Slope, end: Point, move: Point, test: Test, live: Array) -> Bend:
-        return Bend(self.smooth(end), self.metric(move, move) / 2, test.noise, jnp.int32(0))
+    def bregman(
+        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
+    ) -> Bregman:
+        return Bregman(self.smooth(end), self.metric(move, move) / 2, test.noise, jnp.int32(0))
 
     def metric(self, a: Point, b: Point) -> Array:
         return jnp.sum(a.x[0] * b.image)
 
-    def hessian_product(self, slope: Slope, move: Point) -> ArrayTree:
+    def hessian_product(self, slope: Linearization, move: Point) -> ArrayTree:
         return (move.image,)
 
-    def newton(self, slope: Slope, rows: Array | None) -> Newton:
+    def newton(self, slope: Linearization, rows: Array | None) -> Newton:
         if rows is None:
             return Newton(self.matrix, slope.gradient[0], lambda step: ())
         return Newton(self.gram(rows), slope.gradient[0][rows], lambda step: ())
@@ -247,7 +299,7 @@ class Quadratic(LinearProblem):
     def gram(self, rows: Array) -> Array:
         return self.matrix[rows][:, rows]
 
-    def gap(self, w: Array, slope: Slope, shift: Point | None = None) -> Array:
+    def gap(self, w: Array, slope: Linearization, shift: Point | None = None) -> Array:
         if shift is None:
             return _squared_gap(self.scaled, w, slope.gradient[0], slope.smooth, 0)
         apart = jnp.sqrt(jnp.abs(self.metric(shift, shift)) / 2)
@@ -257,7 +309,9 @@ class Quadratic(LinearProblem):
 def _squared_gap(scaled: Scaled, w: Array, gradient: Array, smooth: Array, apart: Any) -> Array:
     """`gradient` comes from residuals whose distance from those at w is `apart`, in units of √f."""
     scale = scaled._dual_scale(-gradient)
-    return ((1 - scale) * jnp.sqrt(jnp.abs(smooth)) + apart) ** 2 + scaled._dual_gap(w, -scale * gradient)
+    return ((1 - scale) * jnp.sqrt(jnp.abs(smooth)) + apart) ** 2 + scaled._dual_gap(
+        w, -scale * gradient
+    )
 
 
 def composite(scaled: Scaled, x: tuple[Array, ...]) -> Composite:

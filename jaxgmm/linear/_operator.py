@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._checks import static_int
+from jaxgmm._core.checks import static_int
 from jaxgmm._node import Node
-from jaxgmm._solve.arguments import Bound
+from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.linear._design import Design, Moments
 from jaxgmm.prox._numerics import nonzero, root
 
@@ -33,7 +33,10 @@ class Operator(Node):
             raise TypeError(f"matvec must be a function of one vector, got {matvec!r}")
         if not isinstance(shape, tuple | list) or len(shape) != 2:
             raise TypeError(f"shape must be a pair (n, p), got {shape!r}")
-        self._set(_matvec=Bound(matvec, ()), _shape=tuple(static_int("shape", size, 1, 2**31 - 1) for size in shape))
+        self._set(
+            _matvec=Bound(matvec, ()),
+            _shape=tuple(static_int("shape", size, 1, 2**31 - 1) for size in shape),
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -56,17 +59,23 @@ class MatrixFree(Design):
             return jax.vmap(self.product, 1, 1)(w)
         image = jnp.asarray(self.operator._matvec(w))
         if image.shape != self.shape[:1] or jnp.iscomplexobj(image):
-            raise ValueError(f"matvec must return a real vector of shape {self.shape[:1]}, got {jax.typeof(image)}")
+            raise ValueError(
+                f"matvec must return a real vector of shape {self.shape[:1]}, got {jax.typeof(image)}"
+            )
         return image.astype(w.dtype)
 
     def adjoint(self, r: Array) -> Array:
-        return jax.vjp(self.product, jnp.zeros_like(r, shape=(self.shape[1], *r.shape[1:])))[1](r)[0]
+        return jax.vjp(self.product, jnp.zeros_like(r, shape=(self.shape[1], *r.shape[1:])))[1](r)[
+            0
+        ]
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         """The spreads only precondition, so an estimate from a few fixed probes is enough."""
         weights = jnp.broadcast_to(weights, self.shape[:1])
         zeros = jnp.zeros_like(weights, shape=self.shape[1:])
-        probes = root(weights)[:, None] * jax.random.normal(jax.random.key(0), (len(weights), _PROBES), weights.dtype)
+        probes = root(weights)[:, None] * jax.random.normal(
+            jax.random.key(0), (len(weights), _PROBES), weights.dtype
+        )
         if intercept:
             probes -= weights[:, None] * jnp.sum(probes, 0, keepdims=True)
         images = lax.map(self.adjoint, probes.T)

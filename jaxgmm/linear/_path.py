@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import is_traced, real_array, real_scalar, require, static_int
-from jaxgmm._lanes import typed_as
-from jaxgmm._problem import Slope
-from jaxgmm._solve.arguments import at_full_precision
-from jaxgmm._solve.closure import frozen
+from jaxgmm._core import tree
+from jaxgmm._core.checks import is_traced, real_array, real_scalar, require, static_int
+from jaxgmm._core.lanes import typed_as
+from jaxgmm._problem import Linearization
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
-from jaxgmm._solve.sharding import on_automatic_axes
+from jaxgmm._solve.transforms.arguments import at_full_precision
+from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear import _rounds as rounds
 from jaxgmm.linear import _solver as solver
 from jaxgmm.linear import _working_set as working_set
@@ -51,7 +51,9 @@ def alpha_max(X: Any, y: Any, penalty: Any, **options: Any) -> Array:
     return _checked_top(checked(X, y, penalty, **options))
 
 
-def path(X: Any, y: Any, penalty: Any, alphas: Any = 100, *, min_ratio: Any = 1e-3, **options: Any) -> Path:
+def path(
+    X: Any, y: Any, penalty: Any, alphas: Any = 100, *, min_ratio: Any = 1e-3, **options: Any
+) -> Path:
     """Fits at each of several strengths, from the largest down, in one compiled program.
 
     Args:
@@ -77,15 +79,21 @@ def path(X: Any, y: Any, penalty: Any, alphas: Any = 100, *, min_ratio: Any = 1e
 
 def grid(request: Request, alphas: Any, min_ratio: Any) -> Any:
     """The strengths that an `alphas` argument stands for."""
-    min_ratio = real_scalar("min_ratio", min_ratio, lambda ratio: (ratio > 0) & (ratio <= 1), "in (0, 1]")
+    min_ratio = real_scalar(
+        "min_ratio", min_ratio, lambda ratio: (ratio > 0) & (ratio <= 1), "in (0, 1]"
+    )
     if isinstance(alphas, numbers.Integral):
         count, top = static_int("alphas", alphas, 1, _MOST_ALPHAS), _checked_top(request)
         if not is_traced(top) and np.isinf(top):
-            raise ValueError("alphas must be given as values: no finite alpha makes every coefficient zero")
+            raise ValueError(
+                "alphas must be given as values: no finite alpha makes every coefficient zero"
+            )
         return _geometric(top, min_ratio, count)
     alphas = real_array("alphas", alphas)
     if alphas.ndim != 1 or not alphas.size:
-        raise ValueError(f"alphas must be a count or a vector of strengths, got shape {alphas.shape}")
+        raise ValueError(
+            f"alphas must be a count or a vector of strengths, got shape {alphas.shape}"
+        )
     require("alphas", alphas, lambda alpha: alpha >= 0, "non-negative")
     return alphas.astype(request.data.working_dtype)
 
@@ -93,14 +101,18 @@ def grid(request: Request, alphas: Any, min_ratio: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=2)
 def _geometric(top: Array, min_ratio: Array, count: int) -> Array:
     # Where nothing can be explained, every strength gives w = 0, and any grid will do.
-    return jnp.where(top == 0, 1, top) * jnp.asarray(min_ratio, top.dtype) ** jnp.linspace(0, 1, count, dtype=top.dtype)
+    return jnp.where(top == 0, 1, top) * jnp.asarray(min_ratio, top.dtype) ** jnp.linspace(
+        0, 1, count, dtype=top.dtype
+    )
 
 
 def _checked_top(request: Request) -> Array:
     top = _alpha_max(request.data, request.penalty)
     if not is_traced(top) and np.isnan(top):
         request.data.explain_failure()
-        raise ValueError("alpha_max is unknown: the model without the penalised coefficients could not be fitted")
+        raise ValueError(
+            "alpha_max is unknown: the model without the penalised coefficients could not be fitted"
+        )
     return top
 
 
@@ -118,10 +130,14 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
     if len(x) > 1 and data.loss.has_conjugate:
         x = (x[0], data.loss.best_constant(model.y, model.weights))
     if penalty._may_spare or (len(x) > 1 and not data.loss.has_conjugate):
-        null = fit_traced(Request(data, pinned, None, Options(None, None, DEFAULT_STEPS, False, False)))
+        null = fit_traced(
+            Request(data, pinned, None, Options(None, None, DEFAULT_STEPS, False, False))
+        )
         x, sound = standard.from_user(data, null.coef, null.intercept), sound & null.converged
     weighted = penalty._along_rows(len(x[0])) if x[0].ndim == 2 else penalty
-    top = model.scaled._replace(_penalty=weighted)._alpha_max(-model.slope(model.embed(x)).gradient[0])
+    top = model.scaled._replace(_penalty=weighted)._alpha_max(
+        -model.linearize(model.embed(x)).gradient[0]
+    )
     return jnp.where(sound, top, jnp.nan)
 
 
@@ -149,12 +165,18 @@ def path_traced(request: Request, alphas: Array) -> Path:
         falling = alphas[order]
         # Each fall in strength, as a multiple of the one before.
         drops = jnp.diff(falling, prepend=falling[:1])
-        strides = jnp.clip(jnp.nan_to_num(drops / jnp.roll(drops, 1), posinf=0, neginf=0), 0, _LONGEST_STRIDE)
+        strides = jnp.clip(
+            jnp.nan_to_num(drops / jnp.roll(drops, 1), posinf=0, neginf=0), 0, _LONGEST_STRIDE
+        )
 
-        def fit_next(carry: tuple[Any, Slope, Array, Any], index: Array) -> tuple[Any, solver.Found]:
+        def fit_next(
+            carry: tuple[Any, Linearization, Array, Any], index: Array
+        ) -> tuple[Any, solver.Found]:
             earlier, slope, lipschitz, sets = carry
             problem = at(task.problem, falling[index])
-            now = task._replace(problem=problem, guess=_extended(problem, earlier, slope.point.x, strides[index]))
+            now = task._replace(
+                problem=problem, guess=_extended(problem, earlier, slope.point.x, strides[index])
+            )
             state = rounds.solve(now, plan, rounds.start(now, slope, lipschitz, sets, status))
             result = solver.conclude(data, standard, now, state)
             if bar is not None:
@@ -169,10 +191,13 @@ def path_traced(request: Request, alphas: Array) -> Path:
             bar.close(jnp.sum(results.steps), jnp.max(results.residual))
         return jax.tree.map(lambda column: column[jnp.argsort(order)], results)
 
-    fits = jax.vmap(lambda alpha, result: solver.report(data, standard, at(standard.model, alpha), result))(
-        alphas, frozen(solve)
+    fits = jax.vmap(
+        lambda alpha, result: solver.report(data, standard, at(standard.model, alpha), result)
+    )(alphas, frozen(solve))
+    return Path(
+        **{field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)},
+        alphas=alphas,
     )
-    return Path(**{field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)}, alphas=alphas)
 
 
 def _extended(

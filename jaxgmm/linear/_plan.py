@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._lanes import is_sharded, lane_count
+from jaxgmm._core.lanes import is_sharded, lane_count
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._model import Model
 from jaxgmm.linear._operator import MatrixFree
@@ -60,14 +60,23 @@ class Tier(NamedTuple):
         a step is then a matrix product while each lane factors alone, and all wait for the slowest.
         """
         many = lane_count(rounds) > _MANY_LANES
-        first = jnp.where(many, _CHEAP_FINISH, min(max(self.finish_cost, _CHEAP_FINISH), 50)) if self.capacity else 100
+        first = (
+            jnp.where(many, _CHEAP_FINISH, min(max(self.finish_cost, _CHEAP_FINISH), 50))
+            if self.capacity
+            else 100
+        )
         growth = jnp.minimum(2 ** (rounds.astype(jnp.float32) / 3), _MOST_GROWTH)
         steps = (first * jnp.where(many | self.lean, 1, 4) * growth).astype(jnp.int32)
         wait = jnp.where(many, 5 * self.finish_cost // 2, self.finish_cost)
         if self.on_path and not self.watched and self.capacity:
             # The start is close, so one step finds the newcomers.
             steps, wait = jnp.where(~many & (rounds == 0), 1, steps), jnp.where(many, wait, 0)
-        return Effort(steps, wait, jnp.where(many, 1 + rounds // 3, 6), jnp.where(many, 2 + rounds * rounds // 2, 48))
+        return Effort(
+            steps,
+            wait,
+            jnp.where(many, 1 + rounds // 3, 6),
+            jnp.where(many, 2 + rounds * rounds // 2, 48),
+        )
 
 
 class Plan(NamedTuple):
@@ -80,8 +89,14 @@ def choose(data: Data, model: Model, w: Array, *, on_path: bool, own_method: boo
     design, penalty, (n, p) = data.design, model.scaled, data.design.shape
     # Gathering columns would move them between devices.
     spread_out = is_sharded(design)
-    blocks = design.dense or (isinstance(design, Sparse) and n * p <= _MOST_SPARSITY * design.entries.size)
-    gram = model.quadratic and blocks and p <= min(_MOST_GRAM_ON_PATH if on_path else _MOST_GRAM, 1.5 * n)
+    blocks = design.dense or (
+        isinstance(design, Sparse) and n * p <= _MOST_SPARSITY * design.entries.size
+    )
+    gram = (
+        model.quadratic
+        and blocks
+        and p <= min(_MOST_GRAM_ON_PATH if on_path else _MOST_GRAM, 1.5 * n)
+    )
     gathers = gram or (design.dense and not spread_out)
     face, surplus = jax.eval_shape(lambda: (penalty._face(w), penalty._surplus(w)))
 
@@ -91,7 +106,9 @@ def choose(data: Data, model: Model, w: Array, *, on_path: bool, own_method: boo
 
     def tier(size: int | None) -> Tier:
         width = size or p
-        as_gram = gram or (size is not None and model.quadratic and size <= min(2 * n + 16, _MOST_FACTORED))
+        as_gram = gram or (
+            size is not None and model.quadratic and size <= min(2 * n + 16, _MOST_FACTORED)
+        )
         if size is None and sets_suffice:
             return Tier(size, as_gram, 0, lean=True)
         if not (gathers and face is not None and w.ndim == 1 and width <= _MOST_FACTORED):
@@ -99,9 +116,18 @@ def choose(data: Data, model: Model, w: Array, *, on_path: bool, own_method: boo
         capacity = min(width, _roomy(n)) if size or not penalty._polyhedral else min(width, n + 8)
         newton = capacity**3 / 3 + (0 if as_gram else n * capacity**2 / 2)
         one_pass = 4 * (width**2 if as_gram else 2 * n * width) + 200 * width
-        return Tier(size, as_gram, capacity, lean=True, finish_cost=int(2.5 * newton / one_pass), on_path=on_path)
+        return Tier(
+            size,
+            as_gram,
+            capacity,
+            lean=True,
+            finish_cost=int(2.5 * newton / one_pass),
+            on_path=on_path,
+        )
 
-    packs = not (isinstance(design, MatrixFree) or penalty._calls_user or not model.loss.has_conjugate)
+    packs = not (
+        isinstance(design, MatrixFree) or penalty._calls_user or not model.loss.has_conjugate
+    )
     return Plan(gram, tuple(map(tier, (*sizes, None))), packs)
 
 

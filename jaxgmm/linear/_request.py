@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm._checks import is_traced, require
+from jaxgmm._core.checks import is_traced, require
+from jaxgmm._core.status import Status
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.result import warn_unless_converged
-from jaxgmm._status import Status
 from jaxgmm.linear._inputs import Data, as_numbers
 from jaxgmm.linear._result import Fit
 from jaxgmm.prox import Custom, Penalty, Ridge
@@ -50,7 +50,9 @@ def checked(
     num_classes: int | None = None,
 ) -> Request:
     data = Data(X, y, loss, fit_intercept, sample_weight, num_classes)
-    options = Options(method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress)
+    options = Options(
+        method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress
+    )
     return Request(data, _as_penalty(penalty), _as_start(init, data), options)
 
 
@@ -59,13 +61,17 @@ def _as_penalty(penalty: Any) -> Penalty:
         return Ridge(0.0) if penalty is None else penalty
     if callable(penalty) and not isinstance(penalty, type):
         return Custom(penalty)
-    raise TypeError(f"penalty must be a penalty from jaxgmm.prox, a function prox(v, step) or None, got {penalty!r}")
+    raise TypeError(
+        f"penalty must be a penalty from jaxgmm.prox, a function prox(v, step) or None, got {penalty!r}"
+    )
 
 
 def _as_start(init: Any, data: Data) -> tuple[Any, Any] | None:
     if init is None:
         return None
-    coef, intercept = (init.coef, init.intercept) if isinstance(init, Fit) else (as_numbers("init", init), None)
+    coef, intercept = (
+        (init.coef, init.intercept) if isinstance(init, Fit) else (as_numbers("init", init), None)
+    )
     shape = (data.design.shape[1], *data.y.shape[1:])
     if coef.shape != shape:
         raise ValueError(f"init must have coefficients of shape {shape}, got {coef.shape}")

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._solve.arguments import at_full_precision
 from jaxgmm._solve.result import Outcome
+from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.linear._design import Design
 from jaxgmm.linear._inputs import as_design
 from jaxgmm.linear._losses import NAMED
@@ -38,7 +38,9 @@ class Fit(Outcome):
         """
         design, lanes = as_design(X), jnp.ndim(self.status)
         if design.shape[1] != self.coef.shape[lanes]:
-            raise ValueError(f"X has {design.shape[1]} columns, but the model has {self.coef.shape[lanes]}")
+            raise ValueError(
+                f"X has {design.shape[1]} columns, but the model has {self.coef.shape[lanes]}"
+            )
         return _predict(design, self.coef, self.intercept, self._loss, lanes)
 
 

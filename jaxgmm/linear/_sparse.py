@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._lanes import lane_mean
+from jaxgmm._core.lanes import lane_mean
 from jaxgmm.linear._design import Design, Moments, by_row, cast
 from jaxgmm.prox._numerics import root, unit_for
 
@@ -22,9 +22,13 @@ class Sparse(Design):
     size: tuple[int, int]
     long_columns: bool
 
-    def __init__(self, entries: Any, rows: Any, cols: Any, size: tuple[int, int], longest: int) -> None:
+    def __init__(
+        self, entries: Any, rows: Any, cols: Any, size: tuple[int, int], longest: int
+    ) -> None:
         """No column has more than `longest` entries."""
-        self._set(entries=entries, rows=rows, cols=cols, size=size, long_columns=longest > _LONG_COLUMN)
+        self._set(
+            entries=entries, rows=rows, cols=cols, size=size, long_columns=longest > _LONG_COLUMN
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,21 +45,29 @@ class Sparse(Design):
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         n, p = self.size
-        shares = _at(weights, self.rows) if weights.ndim else jnp.broadcast_to(weights, self.rows.shape)
-        counts = self._column_totals(jnp.stack([self.entries != 0, (self.entries != 0) & (shares > 0)], 1).astype(int))
+        shares = (
+            _at(weights, self.rows) if weights.ndim else jnp.broadcast_to(weights, self.rows.shape)
+        )
+        counts = self._column_totals(
+            jnp.stack([self.entries != 0, (self.entries != 0) & (shares > 0)], 1).astype(int)
+        )
         centre = rest = jnp.zeros_like(self.entries, shape=(p,))
         entries = self.entries
         if intercept:
             # Only a column without zeros can lie far from 0, and centring it keeps the matrix sparse.
             common = lane_mean(lax.stop_gradient(shares))
-            centre = lax.stop_gradient(jnp.where(counts[:, 0] == n, _totals(common * entries, self.cols, p), 0))
+            centre = lax.stop_gradient(
+                jnp.where(counts[:, 0] == n, _totals(common * entries, self.cols, p), 0)
+            )
             entries = self._less(centre).entries
             rest = self._column_totals(shares * entries)
         stored = jnp.where(self.entries != 0, shares, 0)
         full = counts[:, 1] == (jnp.sum(weights > 0) if weights.ndim else n)
         unstored = jnp.where(full, 0, jnp.maximum(1 - self._column_totals(stored), 0))
         unit = unit_for(_totals(stored * jnp.abs(entries), self.cols, p))
-        squares = _totals(stored * ((entries - _at(rest, self.cols)) / _at(unit, self.cols)) ** 2, self.cols, p)
+        squares = _totals(
+            stored * ((entries - _at(rest, self.cols)) / _at(unit, self.cols)) ** 2, self.cols, p
+        )
         return Moments(centre, rest, unit * root(squares + unstored * (rest / unit) ** 2))
 
     def _column_totals(self, terms: Array) -> Array:
@@ -79,10 +91,14 @@ class Sparse(Design):
 
     def _rows(self, start: Any, count: int) -> Array:
         zeros = jnp.zeros_like(self.entries, shape=(count, self.size[1]))
-        return zeros.at[self.rows - start, self.cols].add(self.entries, mode="drop", wrap_negative_indices=False)
+        return zeros.at[self.rows - start, self.cols].add(
+            self.entries, mode="drop", wrap_negative_indices=False
+        )
 
     def _less(self, centre: Array) -> "Sparse":
-        return self._replace(entries=self.entries - jnp.where(self.entries != 0, _at(centre, self.cols), 0))
+        return self._replace(
+            entries=self.entries - jnp.where(self.entries != 0, _at(centre, self.cols), 0)
+        )
 
 
 def _at(array: Array, indices: Array) -> Array:

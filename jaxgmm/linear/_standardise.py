@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._problem import Point, Slope
+from jaxgmm._problem import Linearization, Point
 from jaxgmm.linear._design import Dense, Implicit, Moments, by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses import Loss, Squared
 from jaxgmm.linear._model import Model, Quadratic, composite
-from jaxgmm.linear._scaled import Scaled
 from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._numerics import nonzero, root, unit_for
+from jaxgmm.prox._scaled import Scaled
 
 
 class Standard(NamedTuple):
     """A model in standardised coordinates."""
 
     model: Model
-    null: Slope  # at w = 0, with the best intercept
+    null: Linearization  # at w = 0, with the best intercept
     moments: Moments
     factor: Array  # on each column; 0 for a constant one
     y_mean: Array | None  # where centring y has eliminated the intercept
@@ -32,7 +32,9 @@ class Standard(NamedTuple):
 
     def uncopied(self, data: Data) -> Model:
         """The model on X as it was given, for a fit in Gram form, which holds no standardised copy."""
-        return self.model._replace(design=Implicit(data.design, self.moments.centre + self.moments.rest, self.factor))
+        return self.model._replace(
+            design=Implicit(data.design, self.moments.centre + self.moments.rest, self.factor)
+        )
 
     def to_user(self, data: Data, x: tuple[Array, ...]) -> tuple[Array, Array]:
         """The coefficients and the intercept."""
@@ -56,7 +58,11 @@ def standardise(data: Data, penalty: Penalty) -> Standard:
     dtype, loss, intercept = data.working_dtype, data.loss, data.fit_intercept
     design, y, (n, p) = data.design, data.y, data.design.shape
     # NaN and inf show in F(0) or in the first gradient.
-    valid = jnp.bool_(True) if loss.targets == Loss.targets else jnp.all(loss.allows(y) | ~jnp.isfinite(y))
+    valid = (
+        jnp.bool_(True)
+        if loss.targets == Loss.targets
+        else jnp.all(loss.allows(y) | ~jnp.isfinite(y))
+    )
     weights = jnp.asarray(1 / n, dtype)
     if data.weights is not None:
         weights = data.weights.astype(dtype)
@@ -90,16 +96,20 @@ def standardise(data: Data, penalty: Penalty) -> Standard:
     slopes = loss.slopes(image, y)
     weighted = by_row(weights, y) * slopes
     gradient = (model.design.adjoint(weighted), jnp.sum(weighted, 0))[: len(x)]
-    null = Slope(Point(x, image), model.smooth(Point(x, image)), gradient)
-    depth, curvature, in_range = lax.stop_gradient(_scales(model, null, slopes))
+    null = Linearization(Point(x, image), model.smooth(Point(x, image)), gradient)
+    objective_scale, curvature, in_range = lax.stop_gradient(_scales(model, null, slopes))
     null_gradient = gradient[0] if len(x) > 1 and loss.has_conjugate else None
-    model = model._replace(depth=depth, curvature=curvature, null_gradient=null_gradient)
+    model = model._replace(
+        objective_scale=objective_scale, curvature=curvature, null_gradient=null_gradient
+    )
     return Standard(model, null, moments, factor, y_mean, in_range, valid)
 
 
 def _centred(y: Array, weights: Array) -> tuple[Array, Array]:
     moments = Dense(y.reshape(len(y), -1)).moments(weights, True)
-    centre, rest, varies = (part.reshape(y.shape[1:])[None] for part in (*moments[:2], _varies(moments)))
+    centre, rest, varies = (
+        part.reshape(y.shape[1:])[None] for part in (*moments[:2], _varies(moments))
+    )
     centred = y - centre - rest
     # A constant target must leave no rounding errors to be fitted.
     return centred - lax.stop_gradient(jnp.where(varies, 0, centred)), (centre + rest)[0]
@@ -120,18 +130,28 @@ def _units(penalty: Penalty, spread: Array, w: Array) -> Array:
     return 1 / unit_for(2**0.5 * jnp.clip(pooled, 1 / most, most))
 
 
-def _scales(model: Model, null: Slope, slopes: Array) -> tuple[Array, Array, Any]:
+def _scales(model: Model, null: Linearization, slopes: Array) -> tuple[Array, Array, Any]:
     """F(0), the curvature that goes with it, and whether the dtype has the range for them."""
     floor = model.loss.floor(model.y)
-    depth = null.smooth
+    objective_scale = null.smooth
     if floor is not None:
-        depth = model.total(jnp.fmax(model.loss.values(null.point.image, model.y) - floor, 0))
-        depth = jnp.where((depth > 0) & jnp.isfinite(depth), depth, jnp.abs(null.smooth))
-    limits, pull = jnp.finfo(depth.dtype), root(model.total(slopes**2))
+        objective_scale = model.total(
+            jnp.fmax(model.loss.values(null.point.image, model.y) - floor, 0)
+        )
+        objective_scale = jnp.where(
+            (objective_scale > 0) & jnp.isfinite(objective_scale),
+            objective_scale,
+            jnp.abs(null.smooth),
+        )
+    limits, pull = jnp.finfo(objective_scale.dtype), root(model.total(slopes**2))
     # A constant count is fitted by exp(log y), which leaves rounding errors.
     missed = ~(jnp.abs(slopes) <= 64 * limits.eps * jnp.abs(model.y)) | jnp.isinf(slopes)
     fitted = ~jnp.any(by_row(model.weights, slopes) * missed != 0)
-    in_range = fitted | ((depth > limits.tiny / limits.eps) & (depth < limits.max * limits.eps))
-    curvature = pull * (pull / (2 * depth))
-    curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature) & (not model.quadratic), curvature, 1)
-    return jnp.where(fitted, 0, depth), curvature, in_range
+    in_range = fitted | (
+        (objective_scale > limits.tiny / limits.eps) & (objective_scale < limits.max * limits.eps)
+    )
+    curvature = pull * (pull / (2 * objective_scale))
+    curvature = jnp.where(
+        (curvature > 0) & jnp.isfinite(curvature) & (not model.quadratic), curvature, 1
+    )
+    return jnp.where(fitted, 0, objective_scale), curvature, in_range

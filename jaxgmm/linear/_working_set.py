@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm import _tree as tree
-from jaxgmm._lanes import if_any
-from jaxgmm._problem import Point, Slope
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import if_any
+from jaxgmm._problem import Linearization, Point
 from jaxgmm.linear._model import LinearProblem, Model, Quadratic
 from jaxgmm.linear._plan import Tier
 
@@ -18,12 +18,14 @@ class WorkingSet(NamedTuple):
     filled: Array
 
 
-def empty(tier: Tier, slope: Slope) -> WorkingSet | None:
+def empty(tier: Tier, slope: Linearization) -> WorkingSet | None:
     if tier.size is None:
         return None
     w = slope.point.x[0]
     shape = (tier.size, tier.size if tier.gram else len(slope.point.image))
-    return WorkingSet(jnp.zeros(tier.size, jnp.int32), jnp.zeros_like(w, shape=shape), jnp.bool_(False))
+    return WorkingSet(
+        jnp.zeros(tier.size, jnp.int32), jnp.zeros_like(w, shape=shape), jnp.bool_(False)
+    )
 
 
 def support_size(w: Array) -> Array:
@@ -31,7 +33,7 @@ def support_size(w: Array) -> Array:
 
 
 def gather(
-    problem: LinearProblem, tier: Tier, slope: Slope, kept: WorkingSet | None, live: Array
+    problem: LinearProblem, tier: Tier, slope: Linearization, kept: WorkingSet | None, live: Array
 ) -> tuple[WorkingSet, Array]:
     """The set for this tangent, and whether it had to leave out a column that wants in."""
     assert tier.size is not None
@@ -55,15 +57,23 @@ def gather(
     return if_any(stale, lambda old: tree.select(stale, build(), old), kept), wanted > size
 
 
-def restrict(problem: LinearProblem, tier: Tier, slope: Slope, chosen: WorkingSet) -> tuple[LinearProblem, Slope]:
+def restrict(
+    problem: LinearProblem, tier: Tier, slope: Linearization, chosen: WorkingSet
+) -> tuple[LinearProblem, Linearization]:
     """The problem on the set, and its tangent."""
     rows, (w, *level) = chosen.rows, slope.point.x
-    part, x, gradient = problem.restricted(rows, w), (w[rows], *level), (slope.gradient[0][rows], *slope.gradient[1:])
+    part, x, gradient = (
+        problem.restricted(rows, w),
+        (w[rows], *level),
+        (slope.gradient[0][rows], *slope.gradient[1:]),
+    )
     if tier.gram:
         quadratic = Quadratic.touching(part, chosen.matrix, x[0], slope.smooth, gradient[0])
-        return quadratic, Slope(quadratic.embed(x), slope.smooth, gradient)
+        return quadratic, Linearization(quadratic.embed(x), slope.smooth, gradient)
     assert isinstance(part, Model)
-    return part.on_columns(chosen.matrix, rows), Slope(Point(x, slope.point.image), slope.smooth, gradient)
+    return part.on_columns(chosen.matrix, rows), Linearization(
+        Point(x, slope.point.image), slope.smooth, gradient
+    )
 
 
 def _by_row(entries: Array) -> Array:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm import _tree as tree
 from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
-from jaxgmm._checks import static_int
-from jaxgmm._lanes import if_any, typed_as
-from jaxgmm._problem import Iterate, Point, Problem, Slope, epsilon
+from jaxgmm._core import tree
+from jaxgmm._core.checks import static_int
+from jaxgmm._core.lanes import if_any, typed_as
+from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step
 
@@ -83,7 +83,7 @@ class AGMM(BundleMethod):
     def _agnostic(self) -> "AGMM":
         return self._replace(_reads_penalty=False)
 
-    def _memory(self, iterate: Iterate, slope: Slope, search: Search) -> Estimate:
+    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Estimate:
         cuts = self._capacity - 1
         bundle = buffer.empty(iterate.point, cuts, 1 / search.lipschitz) if cuts else None
         return Estimate(iterate.point, tree.zeros_like(iterate.point), bundle)
@@ -101,7 +101,9 @@ class AGMM(BundleMethod):
         weight = _weight(reach, lipschitz - mu_f, mu)
         v = tree.add_scaled(anchor, -reach, aggregate)
         y = tree.add_scaled(x, 1 / (1 + reach / weight + mu * reach), tree.sub(v, x))
-        trial = try_step(problem, state.iterate, state.search, problem.slope(y), lipschitz, live)
+        trial = try_step(
+            problem, state.iterate, state.search, problem.linearize(y), lipschitz, live
+        )
 
         row, offset = self._cut(trial, anchor, mu_psi, mu)
         share = 1 / (1 + reach / weight)
@@ -115,10 +117,14 @@ class AGMM(BundleMethod):
             descent = None if self._uses_mu else trial.move.x
             cuts = buffer.rebase(bundle, trial.change.bound)
             cuts = buffer.add(cuts, row, offset, 1 / lipschitz, aggregate.x, descent)
-            start = jnp.where(buffer.at_cursor(cuts), share, jnp.where(buffer.at_standing(cuts), 1 - share, 0))
-            weights, guarantee, inner_steps = self._newton(cuts, start, guarantee, ceiling, mu, trial)
+            start = jnp.where(
+                buffer.at_cursor(cuts), share, jnp.where(buffer.at_standing(cuts), 1 - share, 0)
+            )
+            weights, guarantee, inner_steps = self._newton(
+                cuts, start, guarantee, ceiling, mu, trial
+            )
             aggregate = tree.add_scaled(tree.combine(weights[1:], cuts.rows), weights[0], aggregate)
-            cuts = buffer.fold(cuts, weights, tree.energy(aggregate.x, cuts.unit))
+            cuts = buffer.fold(cuts, weights, tree.quadratic_form(aggregate.x, cuts.unit))
             bundle = buffer.commit(trial.accepted, cuts, bundle, self._replacement)
 
         search = self._line_search.update(state.search, trial, live)
@@ -134,7 +140,7 @@ class AGMM(BundleMethod):
         offset = (1 + mu_psi / gauge.lipschitz) * (gauge.energy / 2 - along(gauge, back.x))
         if not self._uses_mu:
             return mapping, offset
-        return tree.add_scaled(mapping, mu, back), offset + tree.energy(back.x, mu) / 2
+        return tree.add_scaled(mapping, mu, back), offset + tree.quadratic_form(back.x, mu) / 2
 
     def _newton(
         self, cuts: Bundle, start: Array, guarantee: Array, ceiling: Array, mu: Array, trial: Trial
@@ -146,17 +152,30 @@ class AGMM(BundleMethod):
         def improve(_: Any, carry: Any) -> Any:
             valid, candidate, going, steps = carry
             reach = _reach(candidate, mu) / cuts.unit
-            weights, taken = self._inner(simplex.quadratic(reach * gram, offsets, cuts.filled), start, going)
+            weights, taken = self._inner(
+                simplex.quadratic(reach * gram, offsets, cuts.filled), start, going
+            )
             square = weights @ gram @ weights
-            rounding = 4 * epsilon(square) * (jnp.abs(offsets) @ weights + reach * (norms @ weights) ** 2)
+            rounding = (
+                4 * epsilon(square) * (jnp.abs(offsets) @ weights + reach * (norms @ weights) ** 2)
+            )
             slack = offsets @ weights - reach * square / 2 - rounding - trial.change.noise
             holds = going & (slack >= 0) & (square > 0)
             gamma = 1 + mu * candidate
-            raised = candidate + gamma * (gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1))
+            raised = candidate + gamma * (
+                gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1)
+            )
             raised = jnp.where(holds, jnp.minimum(raised, ceiling), candidate)
-            return tree.select(holds, (weights, raised), valid), raised, holds, steps + jnp.where(going, taken, 0)
+            return (
+                tree.select(holds, (weights, raised), valid),
+                raised,
+                holds,
+                steps + jnp.where(going, taken, 0),
+            )
 
-        first = typed_as(trial.accepted, ((start, guarantee), guarantee, trial.accepted, jnp.int32(0)))
+        first = typed_as(
+            trial.accepted, ((start, guarantee), guarantee, trial.accepted, jnp.int32(0))
+        )
         (weights, guarantee), _, _, steps = jax.lax.fori_loop(0, self._newton_steps, improve, first)
         return weights, guarantee, steps
 
@@ -169,7 +188,10 @@ class AGMM(BundleMethod):
                 bundle = bundle._replace(offsets=_offsets_at(moved, state.memory, where))
             else:
                 bundle = buffer.clear(bundle, where)
-        return state._replace(guarantee=jnp.where(where, 0, state.guarantee), memory=Estimate(moved, aggregate, bundle))
+        return state._replace(
+            guarantee=jnp.where(where, 0, state.guarantee),
+            memory=Estimate(moved, aggregate, bundle),
+        )
 
     def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
         state = super()._adopt(state, iterate, change, where)
@@ -185,7 +207,11 @@ def _offsets_at(point: Point, estimate: Estimate, where: Array) -> Array:
     assert bundle is not None
 
     def recentred(offsets: Array) -> Array:
-        return jnp.where(where, buffer.recentre(bundle, tree.sub(point.x, anchor.x), aggregate.x).offsets, offsets)
+        return jnp.where(
+            where,
+            buffer.recentre(bundle, tree.sub(point.x, anchor.x), aggregate.x).offsets,
+            offsets,
+        )
 
     return if_any(where, recentred, bundle.offsets)
 

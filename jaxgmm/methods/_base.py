@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._bundle import buffer
 from jaxgmm._bundle.simplex import SOLVERS, InnerSolver
-from jaxgmm._checks import is_traced, one_of, real_scalar, static_int, static_real
 from jaxgmm._composite import Change
+from jaxgmm._core import tree
+from jaxgmm._core.checks import is_traced, one_of, real_scalar, static_int, static_real
 from jaxgmm._node import Node
-from jaxgmm._problem import Gauge, Iterate, Problem, Slope
+from jaxgmm._problem import Iterate, Linearization, Problem, ProxGradStep
 from jaxgmm.methods._search import LineSearch, Search, Trial
 
 MAX_MEMORY = 128
@@ -31,8 +31,8 @@ class Report(NamedTuple):
     finite: Array
     grads: Array
     inner_steps: Array
-    slope: Slope  # the latest tangent
-    gauge: Gauge  # the prox-gradient step from it
+    slope: Linearization  # the latest tangent
+    gauge: ProxGradStep  # the prox-gradient step from it
     change: Change  # of F, from the last iterate to this one
     restarted: Array
 
@@ -45,12 +45,14 @@ class Method(Node):
     _capacity: int = 1  # the paper's m
     _line_search: LineSearch
 
-    def _init(self, problem: Problem, slope: Slope, search: Search) -> State:
+    def _init(self, problem: Problem, slope: Linearization, search: Search) -> State:
         """The state at a feasible point."""
         iterate = problem.first_iterate(slope)
-        return State(iterate, search, jnp.zeros_like(search.lipschitz), self._memory(iterate, slope, search))
+        return State(
+            iterate, search, jnp.zeros_like(search.lipschitz), self._memory(iterate, slope, search)
+        )
 
-    def _memory(self, iterate: Iterate, slope: Slope, search: Search) -> Any:
+    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Any:
         raise NotImplementedError
 
     def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
@@ -90,7 +92,9 @@ class Method(Node):
 
     def _valid(self) -> Array:
         moduli = [getattr(self, name) for name in self._moduli]
-        return jnp.all(jnp.array([jnp.isfinite(mu) & (mu >= 0) for mu in moduli if mu is not None], bool))
+        return jnp.all(
+            jnp.array([jnp.isfinite(mu) & (mu >= 0) for mu in moduli if mu is not None], bool)
+        )
 
 
 class BundleMethod(Method):
@@ -100,7 +104,13 @@ class BundleMethod(Method):
     _inner: InnerSolver
 
     def _configure(
-        self, memory: int, replace: str, inner: str | None, steps: int | None, tol: float | None, **default_steps: int
+        self,
+        memory: int,
+        replace: str,
+        inner: str | None,
+        steps: int | None,
+        tol: float | None,
+        **default_steps: int,
     ) -> None:
         name = one_of("inner", "pairwise" if inner is None else inner, SOLVERS)
         solver = InnerSolver(
@@ -118,7 +128,15 @@ class BundleMethod(Method):
 def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> Report:
     """The report of a pass that ends on its trial point."""
     counts = trial.grads + jnp.asarray(grads, jnp.int32), jnp.asarray(inner_steps, jnp.int32)
-    return Report(trial.accepted, trial.finite, *counts, trial.slope, trial.gauge, trial.change, jnp.bool_(False))
+    return Report(
+        trial.accepted,
+        trial.finite,
+        *counts,
+        trial.slope,
+        trial.gauge,
+        trial.change,
+        jnp.bool_(False),
+    )
 
 
 def modulus(name: str, value: Any) -> Any:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._problem import Iterate, Point, Problem, Slope
+from jaxgmm._core import tree
+from jaxgmm._problem import Iterate, Linearization, Point, Problem
 from jaxgmm.methods._base import Method, Report, State, report
 from jaxgmm.methods._search import LineSearch, Search, try_step
 
@@ -29,7 +29,7 @@ class FISTA(Method):
     def __init__(self, *, lipschitz_up: float = 2.0, lipschitz_down: float = 0.9) -> None:
         self._set(_line_search=LineSearch.checked(lipschitz_up, lipschitz_down)._replace(down=1.0))
 
-    def _memory(self, iterate: Iterate, slope: Slope, search: Search) -> Momentum:
+    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Momentum:
         return Momentum(iterate.point, jnp.zeros_like(search.lipschitz))
 
     def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
@@ -37,7 +37,9 @@ class FISTA(Method):
         weight = (1 + jnp.sqrt(1 + 4 * weight**2)) / 2
         y = tree.add_scaled(x, 1 / weight, tree.sub(ahead, x))
         lipschitz = self._line_search.propose(state.search)
-        trial = try_step(problem, state.iterate, state.search, problem.slope(y), lipschitz, live)
+        trial = try_step(
+            problem, state.iterate, state.search, problem.linearize(y), lipschitz, live
+        )
 
         search = self._line_search.update(state.search, trial, live)
         momentum = Momentum(tree.add_scaled(ahead, weight, trial.move), weight)
@@ -46,4 +48,6 @@ class FISTA(Method):
 
     def _restart(self, state: State, where: Array, soft: bool) -> State:
         zero = jnp.zeros_like(state.guarantee)
-        return tree.select(where, state._replace(guarantee=zero, memory=Momentum(state.iterate.point, zero)), state)
+        return tree.select(
+            where, state._replace(guarantee=zero, memory=Momentum(state.iterate.point, zero)), state
+        )

@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm import _tree as tree
 from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
-from jaxgmm._checks import real_scalar
 from jaxgmm._composite import Change
-from jaxgmm._lanes import if_any, while_any
-from jaxgmm._problem import Iterate, Problem, Slope, epsilon
+from jaxgmm._core import tree
+from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.lanes import if_any, while_any
+from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
 from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, Trial, try_step
 
 
 class Model(NamedTuple):
-    slope: Slope  # at the iterate, shared by all trials of a step
+    slope: Linearization  # at the iterate, shared by all trials of a step
     proximal: Iterate  # the last prox-gradient point; the iterate itself is dense
     step: Array  # the paper's a
     bundle: Bundle | None  # None without memory
@@ -74,9 +74,13 @@ class GMM(BundleMethod):
     ) -> None:
         self._configure(memory, replace, inner, inner_steps, inner_tol, pairwise=16, fgm=100)
         if lower_bound is not None:
-            lower_bound = real_scalar("lower_bound", lower_bound, lambda b: b < jnp.inf, "a number below inf")
+            lower_bound = real_scalar(
+                "lower_bound", lower_bound, lambda b: b < jnp.inf, "a number below inf"
+            )
             if memory == 1:
-                raise ValueError("lower_bound needs a memory of 2 or more: with 1 there is no model to hold it")
+                raise ValueError(
+                    "lower_bound needs a memory of 2 or more: with 1 there is no model to hold it"
+                )
         self._set(
             _mu_psi=modulus("mu_psi", mu_psi),
             _reads_penalty=mu_psi is None,
@@ -97,7 +101,7 @@ class GMM(BundleMethod):
     def _valid(self) -> Array:
         return super()._valid() & (self._lower_bound is None or self._lower_bound < jnp.inf)
 
-    def _memory(self, iterate: Iterate, slope: Slope, search: Search) -> Model:
+    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Model:
         step = 1 / search.lipschitz
         bundle = buffer.empty(iterate.point, self._capacity, step) if self._capacity > 1 else None
         return Model(slope, iterate, step, bundle)
@@ -112,19 +116,31 @@ class GMM(BundleMethod):
         stride = _Stride(shortest, trial.iterate, trial.change, trial.accepted, jnp.int32(0))
         if bundle is not None:
             offset = trial.change.bound + trial.gauge.energy / (2 * lipschitz * shortest)
-            cuts = buffer.add(bundle, tree.scale(-1 / shortest, trial.move), offset, shortest, descent=trial.move.x)
+            cuts = buffer.add(
+                bundle,
+                tree.scale(-1 / shortest, trial.move),
+                offset,
+                shortest,
+                descent=trial.move.x,
+            )
             cuts = _without_false(self._with_floor(problem, state.iterate, cuts), trial.change)
-            stride = self._lengthen(problem, state.iterate, trial, cuts, stride, step / self._line_search.down)
+            stride = self._lengthen(
+                problem, state.iterate, trial, cuts, stride, step / self._line_search.down
+            )
             cuts = buffer.recentre(cuts, tree.sub(stride.iterate.point.x, state.iterate.point.x))
             cuts = buffer.rebase(cuts, stride.change.bound)
             bundle = buffer.commit(trial.accepted, cuts, bundle, self._replacement)
 
-        slope = if_any(trial.accepted, lambda _: problem.slope(stride.iterate.point), slope)
+        slope = if_any(trial.accepted, lambda _: problem.linearize(stride.iterate.point), slope)
         search = self._line_search.update(state.search, trial, live)
         model = Model(slope, trial.iterate, stride.step, bundle)
         new = State(stride.iterate, search, state.guarantee + stride.step, model)
         old = state._replace(search=search, memory=state.memory._replace(bundle=bundle))
-        done = report(trial._replace(change=stride.change), inner_steps=stride.inner_steps, grads=trial.accepted)
+        done = report(
+            trial._replace(change=stride.change),
+            inner_steps=stride.inner_steps,
+            grads=trial.accepted,
+        )
         return tree.select(trial.accepted, new, old), done
 
     def _with_floor(self, problem: Problem, iterate: Iterate, cuts: Bundle) -> Bundle:
@@ -138,7 +154,13 @@ class GMM(BundleMethod):
         return cuts._replace(offsets=jnp.where(floor, offset, cuts.offsets), filled=filled)
 
     def _lengthen(
-        self, problem: Problem, centre: Iterate, trial: Trial, cuts: Bundle, fallback: _Stride, first: Array
+        self,
+        problem: Problem,
+        centre: Iterate,
+        trial: Trial,
+        cuts: Bundle,
+        fallback: _Stride,
+        first: Array,
     ) -> _Stride:
         """Backtracks from `first` until F lies below the model, or the step is no longer the longer."""
         gram, offsets = buffer.live_model(cuts)
@@ -147,9 +169,13 @@ class GMM(BundleMethod):
 
         def attempt(old: _Stride, live: Array) -> _Stride:
             hessian = old.step / cuts.unit * gram
-            weights, taken = self._inner(simplex.quadratic(hessian, offsets, cuts.filled), newest, live)
+            weights, taken = self._inner(
+                simplex.quadratic(hessian, offsets, cuts.filled), newest, live
+            )
             point = tree.add_scaled(centre.point, -old.step, tree.combine(weights[1:], cuts.rows))
-            iterate = Iterate(point, problem.smooth(point), problem.penalty.remember(point.x, subgradient))
+            iterate = Iterate(
+                point, problem.smooth(point), problem.penalty.remember(point.x, subgradient)
+            )
             change = problem.change(trial.slope, centre, iterate, subgradient)
             model = offsets @ weights - weights @ hessian @ weights / 2
             noise = change.noise + trial.noise + 4 * epsilon(model) * jnp.abs(model)
@@ -187,4 +213,6 @@ def _without_false(cuts: Bundle, change: Change) -> Bundle:
     """
     newest = buffer.at_cursor(cuts)
     heights = cuts.offsets - cuts.gram[cuts.cursor]
-    return cuts._replace(filled=cuts.filled & (newest | (heights <= change.bound + 16 * change.noise)))
+    return cuts._replace(
+        filled=cuts.filled & (newest | (heights <= change.bound + 16 * change.noise))
+    )

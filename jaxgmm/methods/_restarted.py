@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import one_of, real_scalar, static_real
 from jaxgmm._composite import Change
-from jaxgmm._problem import Iterate, Problem, Slope
+from jaxgmm._core import tree
+from jaxgmm._core.checks import one_of, real_scalar, static_real
+from jaxgmm._problem import Iterate, Linearization, Problem
 from jaxgmm.methods import _schedule as schedule
 from jaxgmm.methods._base import Method, Report, State
 from jaxgmm.methods._search import Search, along
@@ -69,7 +69,9 @@ class Restarted(Method):
         backoff: float = 4.0,
     ) -> None:
         if not isinstance(method, Method) or method._order is None:
-            raise TypeError(f"method must keep a guarantee, as AGMM(), GMM(), FISTA() and AMGS() do; got {method!r}")
+            raise TypeError(
+                f"method must keep a guarantee, as AGMM(), GMM(), FISTA() and AMGS() do; got {method!r}"
+            )
         if not isinstance(soft, bool | np.bool_):
             raise TypeError(f"soft must be True or False, got {soft!r}")
         if rule is not None:
@@ -77,15 +79,21 @@ class Restarted(Method):
         elif mu is not None:
             rule = "known"
         if (rule == "known") != (mu is not None):
-            raise ValueError(f"mu goes with rule='known' and no other, got rule={rule!r} and mu={mu}")
+            raise ValueError(
+                f"mu goes with rule='known' and no other, got rule={rule!r} and mu={mu}"
+            )
         if mu is not None:
             mu = real_scalar("mu", mu, lambda mu: (mu > 0) & (mu < math.inf), "finite and positive")
         most = 1 if rule == "known" else 0.5
         decrease = math.exp(-method._order) if decrease is None else decrease
         self._set(_method=method._agnostic(), _rule=rule, _soft=bool(soft), _mu=mu)
         self._set(
-            _decrease=static_real("decrease", decrease, lambda d: (d > 0) & (d < most), f"between 0 and {most}"),
-            _backoff=static_real("backoff", backoff, lambda s: (s > 1) & (s < math.inf), "finite and above 1"),
+            _decrease=static_real(
+                "decrease", decrease, lambda d: (d > 0) & (d < most), f"between 0 and {most}"
+            ),
+            _backoff=static_real(
+                "backoff", backoff, lambda s: (s > 1) & (s < math.inf), "finite and above 1"
+            ),
         )
 
     def _check(self, problem: Problem) -> None:
@@ -94,9 +102,11 @@ class Restarted(Method):
     def _valid(self) -> Array:
         return super()._valid() & self._method._valid() & (self._mu is None or self._mu > 0)
 
-    def _memory(self, iterate: Iterate, slope: Slope, search: Search) -> Runs:
+    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Runs:
         zero = jnp.zeros_like(search.lipschitz)
-        plan = {"known": schedule.Known.start, "adaptive": schedule.Adaptive.start}.get(self._rule or "")
+        plan = {"known": schedule.Known.start, "adaptive": schedule.Adaptive.start}.get(
+            self._rule or ""
+        )
         inner = self._method._memory(iterate, slope, search)
         return Runs(inner, jnp.int32(0), jnp.int32(0), jnp.bool_(True), plan and plan(zero))
 
@@ -113,7 +123,11 @@ class Restarted(Method):
         rose = judged & clear & (change.estimate > 0)
         # For a convex F the new cut lies below F at the last iterate.
         overshoot = change.estimate + downhill - gauge.energy / 2
-        disproved = judged & (overshoot > 16 * change.noise + jnp.abs(downhill) / 2) & problem.penalty.has_value
+        disproved = (
+            judged
+            & (overshoot > 16 * change.noise + jnp.abs(downhill) / 2)
+            & problem.penalty.has_value
+        )
         if problem.known_convex:
             disproved = jnp.bool_(False)
         if self._rule != "gradient":
@@ -122,7 +136,9 @@ class Restarted(Method):
             change = Change(jnp.where(rose, 0, change.bound), kept, change.noise)
 
         taken = accepted.astype(jnp.int32)
-        runs = runs._replace(steps=runs.steps + taken, length=runs.length + taken, convex=runs.convex & ~disproved)
+        runs = runs._replace(
+            steps=runs.steps + taken, length=runs.length + taken, convex=runs.convex & ~disproved
+        )
         uphill = judged & (downhill < 0)
         if runs.schedule is not None:
             plan, due = self._consult(runs.schedule, inner.guarantee, change)
@@ -152,12 +168,16 @@ class Restarted(Method):
 
     def _consult(self, plan: Any, guarantee: Array, change: Change) -> tuple[Any, Array]:
         if self._rule == "known":
-            return plan.update(jnp.asarray(self._mu, guarantee.dtype) * guarantee, change, self._decrease)
+            return plan.update(
+                jnp.asarray(self._mu, guarantee.dtype) * guarantee, change, self._decrease
+            )
         return plan.update(guarantee, change, self._decrease, self._backoff)
 
     def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
         inner, runs = self._method._adopt(_unwrap(state), iterate, change, where), state.memory
-        plan = runs.schedule and runs.schedule._replace(fall=runs.schedule.fall - jnp.where(where, change, 0))
+        plan = runs.schedule and runs.schedule._replace(
+            fall=runs.schedule.fall - jnp.where(where, change, 0)
+        )
         # A run that has not begun starts from the better point.
         inner = self._method._restart(inner, where & (inner.guarantee == 0), False)
         return inner._replace(memory=runs._replace(inner=inner.memory, schedule=plan))
@@ -170,12 +190,18 @@ class Restarted(Method):
             return super()._bound(problem, state)
         answer, iterate = problem.value(self._answer(state)), problem.value(state.iterate)
         assert answer is not None and iterate is not None
-        return jnp.where(state.memory.convex, state.memory.schedule.error + jnp.maximum(answer - iterate, 0), jnp.inf)
+        return jnp.where(
+            state.memory.convex,
+            state.memory.schedule.error + jnp.maximum(answer - iterate, 0),
+            jnp.inf,
+        )
 
     def _growth(self, state: State) -> Array:
         if self._rule == "adaptive":
             return 1 / (self._decrease * state.memory.schedule.threshold)
-        return super()._growth(state) + (0 if self._mu is None else jnp.asarray(self._mu, state.guarantee.dtype))
+        return super()._growth(state) + (
+            0 if self._mu is None else jnp.asarray(self._mu, state.guarantee.dtype)
+        )
 
 
 def _unwrap(state: State) -> State:

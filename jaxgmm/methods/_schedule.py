@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
 from jaxgmm._composite import Change
+from jaxgmm._core import tree
 
 # The first run is sampled this often while its guarantee grows by the backoff factor.
 _SAMPLES = 8
@@ -47,7 +47,9 @@ class Adaptive(NamedTuple):
         samples = jnp.zeros(_SAMPLES + 1, zero.dtype)
         return cls(zero, zero, zero + jnp.inf, samples, samples)
 
-    def update(self, guarantee: Array, change: Change, decrease: float, backoff: float) -> tuple["Adaptive", Array]:
+    def update(
+        self, guarantee: Array, change: Change, decrease: float, backoff: float
+    ) -> tuple["Adaptive", Array]:
         fall, ratio = self.fall - change.estimate, decrease / (1 - decrease)
 
         # The first run looks back to the earliest sample whose guarantee was at least A/s.
@@ -55,9 +57,12 @@ class Adaptive(NamedTuple):
         then = self.falls[jnp.argmin(jnp.where(recent, self.guarantees, jnp.inf))]
         levelled = jnp.any(recent) & (fall - then <= ratio * then)
         sampled = self._replace(
-            guarantees=jnp.append(guarantee, self.guarantees[:-1]), falls=jnp.append(fall, self.falls[:-1])
+            guarantees=jnp.append(guarantee, self.guarantees[:-1]),
+            falls=jnp.append(fall, self.falls[:-1]),
         )
-        going = tree.select(guarantee >= self.guarantees[0] * backoff ** (1 / _SAMPLES), sampled, self)
+        going = tree.select(
+            guarantee >= self.guarantees[0] * backoff ** (1 / _SAMPLES), sampled, self
+        )
 
         first = jnp.isinf(self.threshold)
         due = jnp.where(first, levelled, guarantee >= self.threshold)

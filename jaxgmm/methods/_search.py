@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import static_real
 from jaxgmm._composite import Change
-from jaxgmm._problem import Gauge, Iterate, Point, Problem, Slope, Test
+from jaxgmm._core import tree
+from jaxgmm._core.checks import static_real
+from jaxgmm._problem import DescentTest, Iterate, Linearization, Point, Problem, ProxGradStep
 
 # A trial that overflowed says only that the step was far too long.
 _OVERFLOW_FACTOR = 16.0
@@ -25,10 +25,10 @@ class Trial(NamedTuple):
     accepted: Array
     finite: Array
     grads: Array  # beyond the tangent's own
-    slope: Slope
+    slope: Linearization
     iterate: Iterate  # the paper's T_L(y)
     move: Point
-    gauge: Gauge
+    gauge: ProxGradStep
     change: Change  # of F, from the method's last iterate
     noise: Array
 
@@ -40,7 +40,9 @@ class LineSearch(NamedTuple):
     @classmethod
     def checked(cls, up: float, down: float) -> "LineSearch":
         return cls(
-            static_real("lipschitz_up", up, lambda r: (r > 1) & (r < jnp.inf), "finite and above 1"),
+            static_real(
+                "lipschitz_up", up, lambda r: (r > 1) & (r < jnp.inf), "finite and above 1"
+            ),
             static_real("lipschitz_down", down, lambda r: (r > 0) & (r <= 1), "in (0, 1]"),
         )
 
@@ -52,15 +54,21 @@ class LineSearch(NamedTuple):
         return lipschitz if mu_psi is None else jnp.maximum(lipschitz, limits.eps * mu_psi)
 
     def update(self, search: Search, trial: Trial, live: Array) -> Search:
-        factor = jnp.where(trial.accepted, 1, jnp.where(trial.finite, self.up, max(self.up, _OVERFLOW_FACTOR)))
-        return tree.select(live, Search(trial.gauge.lipschitz * factor, trial.noise, ~trial.accepted), search)
+        factor = jnp.where(
+            trial.accepted, 1, jnp.where(trial.finite, self.up, max(self.up, _OVERFLOW_FACTOR))
+        )
+        return tree.select(
+            live, Search(trial.gauge.lipschitz * factor, trial.noise, ~trial.accepted), search
+        )
 
 
 def start_search(lipschitz: Array) -> Search:
     return Search(lipschitz, jnp.zeros_like(lipschitz), jnp.bool_(False))
 
 
-def prox_step(problem: Problem, x: ArrayTree, gradient: ArrayTree, lipschitz: Array) -> tuple[ArrayTree, ArrayTree]:
+def prox_step(
+    problem: Problem, x: ArrayTree, gradient: ArrayTree, lipschitz: Array
+) -> tuple[ArrayTree, ArrayTree]:
     """T_L, and the subgradient of Ψ there."""
     step = 1 / lipschitz
     v = tree.add_scaled(x, -step, gradient)
@@ -72,7 +80,7 @@ def try_step(
     problem: Problem,
     state_iterate: Iterate,
     search: Search,
-    slope: Slope,
+    slope: Linearization,
     lipschitz: Array,
     live: Array,
     proposal: tuple[ArrayTree, ArrayTree, Array] | None = None,
@@ -81,16 +89,19 @@ def try_step(
 
     A `proposal` takes its place: an output of the prox, its subgradient, and room above the bound.
     """
-    x, subgradient, room = proposal or (*prox_step(problem, slope.point.x, slope.gradient, lipschitz), 0)
+    x, subgradient, room = proposal or (
+        *prox_step(problem, slope.point.x, slope.gradient, lipschitz),
+        0,
+    )
     end, move = problem.walk(slope.point, x)
-    energy = tree.energy(move.x, lipschitz)
+    energy = tree.quadratic_form(move.x, lipschitz)
     allowed = energy / 2 + room
-    bend = problem.bend(slope, end, move, Test(allowed, lipschitz, search.noise), live)
+    bend = problem.bregman(slope, end, move, DescentTest(allowed, lipschitz, search.noise), live)
     iterate = Iterate(end, bend.smooth, problem.penalty.remember(x, subgradient))
     change = problem.change(slope, state_iterate, iterate, subgradient)
     change = change._replace(noise=change.noise + bend.noise)
     finite = jnp.isfinite(bend.smooth + bend.excess + energy)
-    gauge = Gauge(move.x, lipschitz, energy, curvature(bend.excess, energy, lipschitz))
+    gauge = ProxGradStep(move.x, lipschitz, energy, curvature(bend.excess, energy, lipschitz))
     accepted = live & finite & (bend.excess <= allowed)
     return Trial(accepted, finite, bend.grads, slope, iterate, move, gauge, change, bend.noise)
 
@@ -100,7 +111,7 @@ def curvature(excess: Array, energy: Array, lipschitz: Array) -> Array:
     return jnp.where(moved, lipschitz * jnp.abs(2 * excess / jnp.where(moved, energy, 1)), -1)
 
 
-def along(gauge: Gauge, direction: ArrayTree) -> Array:
+def along(gauge: ProxGradStep, direction: ArrayTree) -> Array:
     """L⟨move, direction⟩. It reuses the scaled move from which the energy came, and so needs no new vector."""
     root = jnp.sqrt(gauge.lipschitz)
     return root * tree.inner(tree.scale(root, gauge.move), direction)

@@ -11,11 +11,12 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._composite import Composite
-from jaxgmm._solve import inputs, sharding, stepwise
-from jaxgmm._solve.arguments import Bound, at_full_precision
+from jaxgmm._core.status import Status
+from jaxgmm._solve import inputs, stepwise
 from jaxgmm._solve.minimize import DEFAULT_METHOD
 from jaxgmm._solve.options import checked_method
-from jaxgmm._status import Status
+from jaxgmm._solve.transforms import sharding
+from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
 from jaxgmm.methods import Method
 from jaxgmm.optax._landing import required, updates_to
 
@@ -85,8 +86,12 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
     ) -> tuple[ArrayTree, GMMState]:
         params = required(params, "gmm")
         if not callable(value_fn):
-            raise TypeError("jaxgmm.optax.gmm needs f: call update(grad, state, params, value=, grad=, value_fn=f)")
-        fun = Bound(inputs.value_and_aux, (Bound(_call, (value_fn, _accepted(value_fn, extra))), False))
+            raise TypeError(
+                "jaxgmm.optax.gmm needs f: call update(grad, state, params, value=, grad=, value_fn=f)"
+            )
+        fun = Bound(
+            inputs.value_and_aux, (Bound(_call, (value_fn, _accepted(value_fn, extra))), False)
+        )
         return _update(fun, params, state, Composite(penalty, params), chosen)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -112,7 +117,9 @@ def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
         zeros, going = jax.tree.map(jnp.zeros_like, params), jnp.int32(Status.MAX_STEPS)
         return GMMState(jnp.int32(0), paused.smooth, zeros, paused.run.residual, going, paused)
 
-    return sharding.on_automatic_axes(blank, inputs.inexact(params), penalty, method, like=params, lanes=False)
+    return sharding.on_automatic_axes(
+        blank, inputs.inexact(params), penalty, method, like=params, lanes=False
+    )
 
 
 @jax.jit
@@ -127,7 +134,11 @@ def _update(
 
 
 def _step(
-    paired: Callable[..., Any], params: ArrayTree, state: GMMState, penalty: Composite, method: Method
+    paired: Callable[..., Any],
+    params: ArrayTree,
+    state: GMMState,
+    penalty: Composite,
+    method: Method,
 ) -> tuple[ArrayTree, GMMState]:
     problem, x = inputs.black_box(paired, None, penalty), inputs.working(params)
     # The caller's `value` cannot tell whether f has changed: an accelerator computes it with fewer digits.

@@ -13,7 +13,9 @@ from jaxgmm._solve import inputs
 
 def required(params: Any, name: str) -> ArrayTree:
     if params is None:
-        raise ValueError(f"jaxgmm.optax.{name} needs the parameters: call update(grads, state, params, ...)")
+        raise ValueError(
+            f"jaxgmm.optax.{name} needs the parameters: call update(grads, state, params, ...)"
+        )
     return inputs.inexact(jax.tree.map(jnp.asarray, params))
 
 
@@ -28,7 +30,9 @@ def updates_to(target: ArrayTree, params: ArrayTree, penalty: Composite) -> Arra
         # The projection also moves a point by a sliver of a threshold, which is no reason to leave a zero.
         stray = (inside != reached) & (reached != wanted)
         further = jnp.nextafter(
-            *jax.lax.stop_gradient((update, jnp.where(wanted > reached, jnp.inf, -jnp.inf).astype(update.dtype)))
+            *jax.lax.stop_gradient(
+                (update, jnp.where(wanted > reached, jnp.inf, -jnp.inf).astype(update.dtype))
+            )
         )
         return update + jnp.where(stray, further - jax.lax.stop_gradient(update), 0)
 

@@ -14,8 +14,8 @@ import optax
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import is_traced
+from jaxgmm._core import tree
+from jaxgmm._core.checks import is_traced
 
 # The fields in which optax keeps averages of gradients.
 _AVERAGES = ("trace", "mu", "ema")
@@ -30,7 +30,11 @@ def first_gains(state: Any, params: ArrayTree) -> list[Array]:
 
 
 def steps(
-    optimizer: optax.GradientTransformationExtraArgs, grads: ArrayTree, state: Any, gains: list[Array], extra: Any
+    optimizer: optax.GradientTransformationExtraArgs,
+    grads: ArrayTree,
+    state: Any,
+    gains: list[Array],
+    extra: Any,
 ) -> tuple[ArrayTree, list[Array]]:
     """The step for each coordinate in the update that follows `state`, and the next gains."""
     steady = jax.tree.map(lambda g: jnp.where(jnp.abs(g) < _FAINT, _FAINT, _wide(g)), grads)
@@ -40,7 +44,9 @@ def steps(
         leaves[index] = (gain * by_path[path]).astype(jnp.result_type(leaves[index], by_path[path]))
 
     # Parameters of zero keep weight decay out of it.
-    updates, after = optimizer.update(steady, jax.tree.unflatten(structure, leaves), tree.zeros_like(steady), **extra)
+    updates, after = optimizer.update(
+        steady, jax.tree.unflatten(structure, leaves), tree.zeros_like(steady), **extra
+    )
     leaves = jax.tree.leaves(after)
     gains = [
         _ratio(leaves[i], by_path[path]).astype(old.dtype)
@@ -64,15 +70,23 @@ def check(optimizer: optax.GradientTransformationExtraArgs, params: ArrayTree) -
 def _trial(optimizer: optax.GradientTransformationExtraArgs, params: ArrayTree) -> Array:
     """Whether the steps predict the first update, and a second step is the same for any small gradient."""
     params = jax.tree.map(_wide, params)
-    pattern = jax.tree.map(lambda p: (1.5 + jnp.cos(jnp.arange(p.size))).reshape(p.shape).astype(p.dtype), params)
+    pattern = jax.tree.map(
+        lambda p: (1.5 + jnp.cos(jnp.arange(p.size))).reshape(p.shape).astype(p.dtype), params
+    )
     pattern = tree.scale(0.01 / tree.norm(pattern), pattern)
     state, extra = optimizer.init(params), {"value": jnp.ones(())}
     first, gains = steps(optimizer, pattern, state, first_gains(state, params), extra)
-    (ahead, after), (back, _) = (optimizer.update(tree.scale(s, pattern), state, params, **extra) for s in (1, -1))
-    second, again = (steps(optimizer, tree.scale(s, pattern), after, gains, extra)[0] for s in (1e-2, -1e-3))
+    (ahead, after), (back, _) = (
+        optimizer.update(tree.scale(s, pattern), state, params, **extra) for s in (1, -1)
+    )
+    second, again = (
+        steps(optimizer, tree.scale(s, pattern), after, gains, extra)[0] for s in (1e-2, -1e-3)
+    )
 
     def agree(a: ArrayTree, b: ArrayTree) -> Array:
-        return tree.norm(tree.sub(a, b)) <= 0.2 * tree.norm(a) + 4 * jnp.finfo(jnp.float32).eps * tree.norm(ahead)
+        return tree.norm(tree.sub(a, b)) <= 0.2 * tree.norm(a) + 4 * jnp.finfo(
+            jnp.float32
+        ).eps * tree.norm(ahead)
 
     predicted = jax.tree.map(lambda step, g: 2 * step * g, first, pattern)
     forward = jnp.all(jnp.stack([jnp.all(step >= 0) for step in jax.tree.leaves((first, second))]))

@@ -9,11 +9,11 @@ import optax
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._checks import real_scalar
 from jaxgmm._composite import Composite
+from jaxgmm._core import tree
+from jaxgmm._core.checks import real_scalar
 from jaxgmm._solve import inputs
-from jaxgmm._solve.arguments import at_full_precision
+from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.optax import _metric as metric
 from jaxgmm.optax._landing import required, updates_to
 from jaxgmm.prox import Penalty
@@ -62,9 +62,13 @@ def proximal(
         [2. 0.]
     """
     if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(1e-3); got {optimizer!r}")
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(1e-3); got {optimizer!r}"
+        )
     if not callable(strength):
-        real_scalar("strength", strength, lambda s: (s >= 0) & (s < np.inf), "finite and non-negative")
+        real_scalar(
+            "strength", strength, lambda s: (s >= 0) & (s < np.inf), "finite and non-negative"
+        )
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: ArrayTree) -> ProximalState:
@@ -89,7 +93,9 @@ def proximal(
 
 
 @jax.jit
-def _after_prox(penalty: Composite, params: ArrayTree, moves: ArrayTree, steps: ArrayTree, factor: Any) -> ArrayTree:
+def _after_prox(
+    penalty: Composite, params: ArrayTree, moves: ArrayTree, steps: ArrayTree, factor: Any
+) -> ArrayTree:
     x = inputs.working(params)
     moves = jax.tree.map(lambda move, like: move.astype(like.dtype), moves, x)
     steps = jax.tree.map(lambda step, like: step.astype(like.real.dtype), steps, x)
@@ -101,17 +107,27 @@ def _after_prox(penalty: Composite, params: ArrayTree, moves: ArrayTree, steps: 
         if not part._separable:
             shared = _shared_step(part, step)
             # The move shrinks with the step, or the fixed points would be those of another problem.
-            move = jax.tree.map(lambda m, s: m * jnp.where(s > shared, shared / jnp.where(s > 0, s, 1), 1), move, step)
+            move = jax.tree.map(
+                lambda m, s: m * jnp.where(s > shared, shared / jnp.where(s > 0, s, 1), 1),
+                move,
+                step,
+            )
             step = shared
-        return part._prox(tree.add(x, move), jax.tree.map(lambda s: jnp.asarray(factor, s.dtype) * s, step))
+        return part._prox(
+            tree.add(x, move), jax.tree.map(lambda s: jnp.asarray(factor, s.dtype) * s, step)
+        )
 
     target = penalty.map(stepped, x, moves, steps)
     # A traced strength cannot be refused, and optax has no status to tell of it.
     sound = penalty.valid() & (factor >= 0)
-    return jax.tree.map(lambda update: jnp.where(sound, update, jnp.nan), updates_to(target, params, penalty))
+    return jax.tree.map(
+        lambda update: jnp.where(sound, update, jnp.nan), updates_to(target, params, penalty)
+    )
 
 
 def _shared_step(part: Penalty, step: Any) -> Array:
     """The shortest step in each block of coordinates that the penalty couples."""
     curvature = jax.tree.map(lambda s: 1 / s, step)
-    return 1 / (part._pool(curvature) if isinstance(curvature, jax.Array) else tree.largest(curvature))
+    return 1 / (
+        part._pool(curvature) if isinstance(curvature, jax.Array) else tree.largest(curvature)
+    )

@@ -36,7 +36,9 @@ def _project_on_simplex(v: Array, total: Array) -> Array:
         level += levels[last]
     support = ~(v < ranked[last])  # all True if there is a NaN, which then spreads
     heights = jnp.where(support, v - level, 0)
-    x = jnp.where(support, heights - (jnp.sum(heights) - total) / jnp.sum(support, dtype=v.dtype), 0)
+    x = jnp.where(
+        support, heights - (jnp.sum(heights) - total) / jnp.sum(support, dtype=v.dtype), 0
+    )
     clipped = jnp.maximum(x, 0)
     return pinned(clipped * (total / nonzero(jnp.sum(clipped))), x)
 
@@ -107,7 +109,9 @@ class _Ball(Constraint):
         return jnp.isfinite(spread("radius", self._radius, x))
 
     def _dual_gap(self, x: Array, z: Array) -> Array:
-        return times(spread("radius", self._radius, x), self._dual_norm(z)) - jnp.sum(products(x, z))
+        return times(spread("radius", self._radius, x), self._dual_norm(z)) - jnp.sum(
+            products(x, z)
+        )
 
 
 class L1Ball(_Ball):

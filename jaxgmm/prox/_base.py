@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxgmm._checks import is_traced, real_array, real_scalar, require
+from jaxgmm._core.checks import is_traced, real_array, real_scalar, require
 from jaxgmm._node import Node
 from jaxgmm.prox._numerics import norm, pinned, resolution, rounding
 
@@ -45,8 +45,12 @@ class Penalty(Node):
     # A subclass needs only `_value` and `_prox`. Each capability below them has a fallback, and all
     # of them act on one piece of `_split`.
 
-    _rules: ClassVar[dict[str, Rule]] = {}  # by attribute; enforced by `_store`, reported by `_valid`
-    _by_coordinate: ClassVar[tuple[str, ...]] = ()  # attributes that may hold an entry per coordinate
+    _rules: ClassVar[
+        dict[str, Rule]
+    ] = {}  # by attribute; enforced by `_store`, reported by `_valid`
+    _by_coordinate: ClassVar[
+        tuple[str, ...]
+    ] = ()  # attributes that may hold an entry per coordinate
 
     def value(self, x: ArrayTree) -> Array:
         """Ψ(x), which is `inf` outside a constraint."""
@@ -143,7 +147,9 @@ class Penalty(Node):
     def _restricted(self, rows: Array, x: Array) -> Self:
         """For a Ψ with a face: Ψ of `x[rows]`, with zeros elsewhere."""
         fields = {name: spread(name, getattr(self, name), x) for name in self._by_coordinate}
-        return self._replace(**{name: take_rows(parameter, rows, x) for name, parameter in fields.items()})
+        return self._replace(
+            **{name: take_rows(parameter, rows, x) for name, parameter in fields.items()}
+        )
 
     def _surplus(self, z: Array) -> Array | None:
         """For a Ψ that holds coordinates at 0: by how much the pull z exceeds what each can withstand."""
@@ -177,16 +183,23 @@ class Penalty(Node):
     @property
     def _may_spare(self) -> bool:
         """Whether some coordinates might have a strength of 0 while others do not."""
-        return any(jnp.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self))
+        return any(
+            jnp.ndim(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+            for leaf in jax.tree.leaves(self)
+        )
 
     def _alpha_max(self, z: Array) -> Array:
         """The least `alpha` for `_with_alpha` whose subgradients at zero hold the penalised part of z."""
-        raise TypeError(f"penalty {type(self).__name__} has no alpha at which every coefficient is zero")
+        raise TypeError(
+            f"penalty {type(self).__name__} has no alpha at which every coefficient is zero"
+        )
 
     def _along_rows(self, rows: int) -> Self:
         """For a matrix x: reads a parameter with one entry per row as such, whatever the columns."""
         fields = {name: getattr(self, name) for name in self._by_coordinate}
-        return self._replace(**{n: p[:, None] for n, p in fields.items() if jnp.shape(p) == (rows,)})
+        return self._replace(
+            **{n: p[:, None] for n, p in fields.items() if jnp.shape(p) == (rows,)}
+        )
 
     def _admit(self, x: Any, slack: Array) -> Any:
         """x, moved into the domain of Ψ if rounding has left it outside by no more than `slack`."""
@@ -278,8 +291,12 @@ def spread(name: str, parameter: Any, x: Array) -> Array:
     if array.shape == (x.size,):
         return array.reshape(x.shape)
     padded = (1,) * (x.ndim - array.ndim) + array.shape
-    if len(padded) != x.ndim or any(n not in (1, full) for n, full in zip(padded, x.shape, strict=True)):
-        raise ValueError(f"{name} has shape {array.shape}, which does not fit coordinates of shape {x.shape}")
+    if len(padded) != x.ndim or any(
+        n not in (1, full) for n, full in zip(padded, x.shape, strict=True)
+    ):
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit coordinates of shape {x.shape}"
+        )
     return array.reshape(padded)
 
 
@@ -290,32 +307,45 @@ def take_rows(parameter: Array, rows: Array, x: Array) -> Array:
 
 def orthant(x: Array, kink: Array | bool) -> tuple[Array, Array]:
     """The cell of a penalty that has a kink at 0."""
-    return jnp.where(kink & (x > 0), 0, -jnp.inf).astype(x.dtype), jnp.where(kink & (x < 0), 0, jnp.inf).astype(x.dtype)
+    return jnp.where(kink & (x > 0), 0, -jnp.inf).astype(x.dtype), jnp.where(
+        kink & (x < 0), 0, jnp.inf
+    ).astype(x.dtype)
 
 
 def times(strength: ArrayLike, amount: ArrayLike) -> Array:
     """Their product, with inf·0 = 0: an infinite strength costs nothing where nothing is spent."""
     infinite = jnp.isinf(strength) | jnp.isinf(amount)
-    limit = jnp.where((strength == 0) | (amount == 0), 0, lax.stop_gradient(jnp.multiply(strength, amount)))
+    limit = jnp.where(
+        (strength == 0) | (amount == 0), 0, lax.stop_gradient(jnp.multiply(strength, amount))
+    )
     # Infinities stay out of the product that is differentiated, where they would meet zero tangents.
-    return jnp.where(infinite, limit, jnp.where(infinite, 0, strength) * jnp.where(infinite, 0, amount))
+    return jnp.where(
+        infinite, limit, jnp.where(infinite, 0, strength) * jnp.where(infinite, 0, amount)
+    )
 
 
 def reach(strength: Array, step: Array) -> Array:
     """strength·step, where an infinite strength is a constraint at any step."""
-    endless, step = jnp.isinf(strength), jnp.minimum(jnp.asarray(step, strength.dtype), jnp.finfo(strength.dtype).max)
+    endless, step = (
+        jnp.isinf(strength),
+        jnp.minimum(jnp.asarray(step, strength.dtype), jnp.finfo(strength.dtype).max),
+    )
     return jnp.where(endless, jnp.inf, jnp.where(endless, 0, strength) * step)
 
 
 def require_real(penalty: Penalty, x: Array) -> None:
     if jnp.iscomplexobj(x):
         name = type(penalty).__name__
-        raise TypeError(f"penalty {name} orders its coordinates, so it has no meaning for complex x")
+        raise TypeError(
+            f"penalty {name} orders its coordinates, so it has no meaning for complex x"
+        )
 
 
 def _widened(x: ArrayTree) -> ArrayTree:
     """Half precision has no factorisations, and too few digits for sums."""
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf, x)
+    return jax.tree.map(
+        lambda leaf: leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf, x
+    )
 
 
 def _as_inexact(x: ArrayTree) -> ArrayTree:

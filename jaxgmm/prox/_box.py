@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._checks import is_traced, require
+from jaxgmm._core.checks import is_traced, require
 from jaxgmm.prox._base import Face, Rule, require_real, spread, times
 from jaxgmm.prox._constraint import Constraint
 
@@ -35,7 +35,9 @@ class Box(Constraint):
             np.broadcast_shapes(self._lower.shape, self._upper.shape)
         except ValueError:
             shapes = f"{self._lower.shape} and {self._upper.shape}"
-            raise ValueError(f"lower and upper have shapes {shapes}, which do not broadcast") from None
+            raise ValueError(
+                f"lower and upper have shapes {shapes}, which do not broadcast"
+            ) from None
         if not is_traced(self._upper):
             require("lower", self._lower, lambda bound: bound <= self._upper, "at most upper")
 
@@ -55,7 +57,9 @@ class Box(Constraint):
         require_real(self, x)
 
     def _valid(self) -> Array:
-        return super()._valid() & jnp.all(jnp.less_equal(*jnp.broadcast_arrays(self._lower, self._upper)))
+        return super()._valid() & jnp.all(
+            jnp.less_equal(*jnp.broadcast_arrays(self._lower, self._upper))
+        )
 
     def _contains(self, x: Array) -> Array:
         lower, upper = self._bounds(x)

@@ -38,11 +38,17 @@ class _FoldedConcave(Penalty):
     def _parameters(self, x: Array) -> tuple[Array, Array, Array]:
         """α with 0 for `inf`, γ, and where an infinite α holds x at 0."""
         alpha = spread("alpha", self._alpha, x)
-        return jnp.where(jnp.isinf(alpha), 0, alpha), spread("gamma", self._gamma, x), jnp.isinf(alpha)
+        return (
+            jnp.where(jnp.isinf(alpha), 0, alpha),
+            spread("gamma", self._gamma, x),
+            jnp.isinf(alpha),
+        )
 
     def _value(self, x: Array) -> Array:
         _, _, held = self._parameters(x)
-        return jnp.where(jnp.any(held & (x != 0)), jnp.inf, jnp.sum(self._changes(jnp.zeros_like(x), x)))
+        return jnp.where(
+            jnp.any(held & (x != 0)), jnp.inf, jnp.sum(self._changes(jnp.zeros_like(x), x))
+        )
 
     def _prox(self, v: Array, step: Array) -> Array:
         alpha, gamma, _ = self._parameters(v)

@@ -6,7 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, require_real, spread, times
+from jaxgmm.prox._base import (
+    FRACTION,
+    NON_NEGATIVE,
+    Face,
+    Penalty,
+    Rule,
+    orthant,
+    reach,
+    require_real,
+    spread,
+    times,
+)
 from jaxgmm.prox._numerics import direction, modulus, modulus_change, products, soft_threshold
 
 
@@ -40,7 +51,9 @@ class _Elastic(Penalty):
         x = jnp.where(v < 0, 0, v) if self._positive else v
         if l1 is not None:
             x = soft_threshold(x, reach(l1, step))
-        return x if l2 is None else x * (1 / (1 + reach(l2, step)))  # complex division by inf can give NaN
+        return (
+            x if l2 is None else x * (1 / (1 + reach(l2, step)))
+        )  # complex division by inf can give NaN
 
     def _modulus(self, x: Array) -> Array:
         _, l2 = self._strengths(x)
@@ -55,8 +68,16 @@ class _Elastic(Penalty):
 
     def _face(self, x: Array) -> Face:
         l1, l2 = self._strengths(x)
-        kink = self._positive | (False if l1 is None else l1 > 0) | (False if l2 is None else jnp.isinf(l2))
-        gradient = sum(jnp.where(x == 0, 0, s) * part for s, part in ((l1, direction(x)), (l2, x)) if s is not None)
+        kink = (
+            self._positive
+            | (False if l1 is None else l1 > 0)
+            | (False if l2 is None else jnp.isinf(l2))
+        )
+        gradient = sum(
+            jnp.where(x == 0, 0, s) * part
+            for s, part in ((l1, direction(x)), (l2, x))
+            if s is not None
+        )
         return Face((x != 0) | jnp.logical_not(kink), jnp.asarray(gradient))
 
     def _cell(self, x: Array) -> tuple[Array, Array]:
@@ -96,7 +117,9 @@ class _Elastic(Penalty):
             return super()._alpha_max(z)
         pull = self._pull(z)
         unstoppable = False if l2 is None else (l2 > 0) & (pull > 0)
-        return jnp.max(jnp.where(l1 > 0, pull / jnp.where(l1 > 0, l1, 1), jnp.where(unstoppable, jnp.inf, 0)))
+        return jnp.max(
+            jnp.where(l1 > 0, pull / jnp.where(l1 > 0, l1, 1), jnp.where(unstoppable, jnp.inf, 0))
+        )
 
 
 class L1(_Elastic):

@@ -48,7 +48,9 @@ class Custom(Penalty):
         if value is not None and not callable(value):
             raise TypeError(f"value must be a function value(x, *params) or None, got {value!r}")
         if value is None and not convex:
-            raise ValueError("value is needed when convex=False: only a convex prox reveals how Ψ changes")
+            raise ValueError(
+                "value is needed when convex=False: only a convex prox reveals how Ψ changes"
+            )
         _refuse_foreign(prox)
         params = tuple(params) if isinstance(params, tuple | list) else (params,)
         self._set(_prox_function=prox, _value_function=value, _params=params)

@@ -7,7 +7,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import FRACTION, NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, spread, times
+from jaxgmm.prox._base import (
+    FRACTION,
+    NON_NEGATIVE,
+    Face,
+    Penalty,
+    Rule,
+    orthant,
+    reach,
+    spread,
+    times,
+)
 from jaxgmm.prox._grouping import ByAxis, Grouping, grouping
 from jaxgmm.prox._numerics import (
     direction,
@@ -83,14 +93,20 @@ class _GroupNorms(Penalty):
         gradient = jnp.where(length > 0, l2, 0) * (scaled / nonzero(length))
         if l1 is None:
             return Face(free, gradient)
-        return Face(free & ((x != 0) | (l1 == 0)), gradient + jnp.where(x == 0, 0, l1) * direction(x))
+        return Face(
+            free & ((x != 0) | (l1 == 0)), gradient + jnp.where(x == 0, 0, l1) * direction(x)
+        )
 
     def _cell(self, x: Array) -> tuple[Array, Array]:
         l1, _ = self._strengths(x)
         return orthant(x, False if l1 is None else l1 > 0)
 
     def _restricted(self, rows: Array, x: Array) -> Self:
-        return self._replace(_groups=self._groups.restricted(rows, x)) if "_groups" in self._leaves else self
+        return (
+            self._replace(_groups=self._groups.restricted(rows, x))
+            if "_groups" in self._leaves
+            else self
+        )
 
     def _surplus(self, z: Array) -> Array:
         l1, l2 = self._strengths(z)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._checks import is_traced, real_array, require
+from jaxgmm._core.checks import is_traced, real_array, require
 from jaxgmm._node import Node
 from jaxgmm.prox._base import NON_NEGATIVE, real_dtype
 
@@ -59,13 +59,17 @@ class ByAxis(Grouping):
         given = range(x.ndim) if self._axis is None else self._axis
         axes = {axis % x.ndim for axis in given if -x.ndim <= axis < x.ndim}
         if len(axes) != len(given):
-            raise ValueError(f"axis must name distinct axes of x, got {self._axis} for shape {x.shape}")
+            raise ValueError(
+                f"axis must name distinct axes of x, got {self._axis} for shape {x.shape}"
+            )
         weights = jnp.asarray(self._weights, real_dtype(x))
         if weights.ndim == 0:
             return weights
         others = tuple(length for axis, length in enumerate(x.shape) if axis not in axes)
         if weights.shape not in (others, (math.prod(others),)):
-            raise ValueError(f"weights must have an entry per group, shape {others}, got {weights.shape}")
+            raise ValueError(
+                f"weights must have an entry per group, shape {others}, got {weights.shape}"
+            )
         return jnp.expand_dims(weights.reshape(others), sorted(axes))
 
     def restricted(self, rows: Array, x: Array) -> Grouping:
@@ -89,7 +93,9 @@ class ByLabel(Grouping):
         traced_count = weights.size if weights.ndim else ranks.size
         count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
         if weights.shape not in ((), (count,)):
-            raise ValueError(f"weights must have an entry for each of the {count} groups, got {weights.shape}")
+            raise ValueError(
+                f"weights must have an entry for each of the {count} groups, got {weights.shape}"
+            )
         self._set(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
 
     def _members(self, x: Array) -> Array:
@@ -98,7 +104,9 @@ class ByLabel(Grouping):
             return ranks.reshape(x.shape)
         if ranks.shape == x.shape or (x.ndim == 2 and ranks.shape == (len(x), 1)):
             return jnp.broadcast_to(ranks, x.shape)
-        raise ValueError(f"groups has shape {ranks.shape}, but needs a label per coordinate of {x.shape}")
+        raise ValueError(
+            f"groups has shape {ranks.shape}, but needs a label per coordinate of {x.shape}"
+        )
 
     def total(self, terms: Array) -> Array:
         members = self._members(terms)
@@ -106,7 +114,9 @@ class ByLabel(Grouping):
 
     def largest(self, terms: Array) -> Array:
         members = self._members(terms)
-        return jax.ops.segment_max(lax.stop_gradient(terms).ravel(), members.ravel(), self._count)[members]
+        return jax.ops.segment_max(lax.stop_gradient(terms).ravel(), members.ravel(), self._count)[
+            members
+        ]
 
     def weights(self, x: Array) -> Array:
         members, weights = self._members(x), jnp.asarray(self._weights, real_dtype(x))
@@ -143,7 +153,9 @@ def grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
 def _rank(labels: Any, ordered: bool) -> Any:
     if isinstance(labels, str | bytes | dict | set | frozenset):
         raise TypeError(f"groups must be a sequence with one label per coordinate, got {labels!r}")
-    if isinstance(labels, jax.core.Tracer) or (isinstance(labels, list | tuple) and is_traced(labels)):
+    if isinstance(labels, jax.core.Tracer) or (
+        isinstance(labels, list | tuple) and is_traced(labels)
+    ):
         traced = jnp.asarray(labels)
         return jnp.unique(traced, return_inverse=True, size=traced.size)[1].reshape(traced.shape)
     # NumPy would turn a list's 1 and "1" into one label, and its tuples into rows.
@@ -169,6 +181,8 @@ def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
         try:
             distinct.sort()
         except TypeError:
-            raise TypeError("weights follow the sorted labels, but those in groups cannot be sorted") from None
+            raise TypeError(
+                "weights follow the sorted labels, but those in groups cannot be sorted"
+            ) from None
     rank = {label: place for place, label in enumerate(distinct)}
     return np.array([rank[label] for label in labels], np.int32)

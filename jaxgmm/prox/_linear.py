@@ -13,10 +13,19 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxgmm._checks import is_traced
+from jaxgmm._core.checks import is_traced
 from jaxgmm.prox._base import FINITE, Rule, finite_array, in_precision, spread
 from jaxgmm.prox._constraint import Constraint
-from jaxgmm.prox._numerics import allowance, largest, nonzero, norm, pinned, products, rounding, unit_for
+from jaxgmm.prox._numerics import (
+    allowance,
+    largest,
+    nonzero,
+    norm,
+    pinned,
+    products,
+    rounding,
+    unit_for,
+)
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -90,10 +99,14 @@ class Affine(Constraint):
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
         matrix, target = finite_array("A", A), finite_array("b", b)
         if matrix.ndim not in (1, 2) or matrix.size == 0:
-            raise ValueError(f"A must be a matrix with at least one row and column, got shape {matrix.shape}")
+            raise ValueError(
+                f"A must be a matrix with at least one row and column, got shape {matrix.shape}"
+            )
         matrix = matrix.reshape(-1, matrix.shape[-1])
         if target.shape not in ((), matrix.shape[:1]):
-            raise ValueError(f"b must have an entry for each of the {len(matrix)} rows of A, got {target.shape}")
+            raise ValueError(
+                f"b must have an entry for each of the {len(matrix)} rows of A, got {target.shape}"
+            )
         with jax.default_matmul_precision("highest"):
             basis, levels, misfit = _orthonormalise(matrix, target, _epsilon(A), _epsilon(b))
         if not is_traced(misfit) and misfit > 1:
@@ -109,7 +122,9 @@ class Affine(Constraint):
 
     def _check(self, x: Array) -> None:
         if self._basis.shape[1] != x.size:
-            raise ValueError(f"A has {self._basis.shape[1]} columns, but x has {x.size} coordinates")
+            raise ValueError(
+                f"A has {self._basis.shape[1]} columns, but x has {x.size} coordinates"
+            )
         self._equations(x)
 
     def _equations(self, x: Array) -> tuple[Array, Array]:
@@ -133,14 +148,18 @@ class Affine(Constraint):
         return pinned(x, once).reshape(v.shape)
 
 
-def _orthonormalise(matrix: Any, target: Any, matrix_eps: float, target_eps: float) -> tuple[Any, Any, Any]:
+def _orthonormalise(
+    matrix: Any, target: Any, matrix_eps: float, target_eps: float
+) -> tuple[Any, Any, Any]:
     """The fields of `Affine`. NumPy factorises a concrete matrix, in float64 and outside any program."""
     traced = is_traced(matrix)
     xp: Any = jnp if traced else np
     frozen = lax.stop_gradient(matrix) if traced else matrix
     finite = xp.isfinite(frozen).all()
     sizes = xp.abs(frozen).max(axis=1, keepdims=True)
-    sizes = xp.where(sizes > 0, sizes, 1)  # the units of an equation must not decide whether it counts
+    sizes = xp.where(
+        sizes > 0, sizes, 1
+    )  # the units of an equation must not decide whether it counts
     left, values, basis = xp.linalg.svd(xp.where(finite, frozen / sizes, 0), full_matrices=False)
     kept = values > allowance(matrix_eps, max(matrix.shape)) * values[0]
     mix = xp.where(kept, 1 / xp.where(kept, values, 1), 0)[:, None] * left.conj().T
@@ -150,7 +169,9 @@ def _orthonormalise(matrix: Any, target: Any, matrix_eps: float, target_eps: flo
     target = target / sizes[:, 0]
     levels = xp.matmul(mix, target)
     miss = xp.abs(target - xp.matmul(left, values * levels)).max()
-    explained = math.sqrt(max(matrix_eps, target_eps)) * (xp.abs(target).max() + xp.abs(levels).max())
+    explained = math.sqrt(max(matrix_eps, target_eps)) * (
+        xp.abs(target).max() + xp.abs(levels).max()
+    )
     misfit = xp.where(finite, miss / xp.where(explained > 0, explained, 1), xp.inf)
     if traced:
         # Singular vectors have no derivative at ties. A constant mix of the rows spans the same space
@@ -173,4 +194,6 @@ def _epsilon(given: Any) -> float:
 def _refuse_mixed(penalty: Constraint, x: ArrayTree) -> None:
     """The projection would give real leaves an imaginary part."""
     if len({jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)}) > 1:
-        raise TypeError(f"penalty {type(penalty).__name__} needs leaves that are all real or all complex")
+        raise TypeError(
+            f"penalty {type(penalty).__name__} needs leaves that are all real or all complex"
+        )

@@ -81,7 +81,9 @@ def _shrink(v: Array, threshold: Array) -> Array:
         excess = _diagonal_root(  # max(σ² − t², 0)
             lambda q: both_ways(q, q - gap), jnp.maximum(gaps, 0), jnp.abs(gaps), eye
         )
-        shrunk = _diagonal_root(lambda e: e @ e + 2 * t * e - excess, kept, floor, eye)  # max(σ − t, 0)
+        shrunk = _diagonal_root(
+            lambda e: e @ e + 2 * t * e - excess, kept, floor, eye
+        )  # max(σ − t, 0)
         factor = _diagonal_root(  # max(σ − t, 0) / max(σ, t)
             lambda f: both_ways(f, shrunk + t * eye) - 2 * shrunk, shares, floor, eye
         )
@@ -89,7 +91,9 @@ def _shrink(v: Array, threshold: Array) -> Array:
         return unit * pinned(x, columns @ factor @ right)
 
 
-def _diagonal_root(residual: Callable[[Array], Array], diagonal: Array, slopes: Array, eye: Array) -> Array:
+def _diagonal_root(
+    residual: Callable[[Array], Array], diagonal: Array, slopes: Array, eye: Array
+) -> Array:
     """A known diagonal root of `residual`, whose Jacobian multiplies entry (i, j) by slopes i + j."""
     divisors = nonzero(slopes[:, None] + slopes[None, :])  # zero only at a kink
 

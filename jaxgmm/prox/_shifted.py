@@ -29,7 +29,9 @@ class Shifted(Wrapper):
     def __init__(self, penalty: Penalty, center: ArrayTree) -> None:
         self._wrap(penalty)
         if not jax.tree.leaves(center):
-            raise TypeError(f"center must be a number, an array or a pytree of arrays, got {center!r}")
+            raise TypeError(
+                f"center must be a number, an array or a pytree of arrays, got {center!r}"
+            )
         written_out = all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(center))
         if written_out and isinstance(center, list):
             self._set(_center=finite_array("center", center))
@@ -45,7 +47,9 @@ class Shifted(Wrapper):
             _require_match(self._center, x)
         pieces, join = self._penalty._split(x)
         if len(pieces) > 1 and not (_is_array(self._center) and jnp.ndim(self._center) == 0):
-            flat, unravel = ravel_pytree(x)  # a piece could not tell which part of the centre is its own
+            flat, unravel = ravel_pytree(
+                x
+            )  # a piece could not tell which part of the centre is its own
             pieces, join = [flat], lambda flats: unravel(flats[0])
         for piece in pieces:
             self._origin(piece)
@@ -60,7 +64,9 @@ class Shifted(Wrapper):
         if _is_array(x):
             return spread("center", center, x)
         flat, unravel = ravel_pytree(x)
-        return unravel(jnp.broadcast_to(spread("center", center, flat), flat.shape).astype(flat.dtype))
+        return unravel(
+            jnp.broadcast_to(spread("center", center, flat), flat.shape).astype(flat.dtype)
+        )
 
     def _offset(self, x: Any) -> Any:
         return jax.tree.map(jnp.subtract, x, self._origin(x))
@@ -105,7 +111,11 @@ class Shifted(Wrapper):
 
     def _along_rows(self, rows: int) -> Self:
         by_row = _is_array(self._center) and jnp.shape(self._center) == (rows,)
-        return super()._along_rows(rows)._replace(_center=self._center[:, None] if by_row else self._center)
+        return (
+            super()
+            ._along_rows(rows)
+            ._replace(_center=self._center[:, None] if by_row else self._center)
+        )
 
 
 def _is_array(tree: Any) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxgmm._checks import real_array, require
+from jaxgmm._core.checks import real_array, require
 from jaxgmm.prox._base import NON_NEGATIVE, Penalty, Rule, in_precision, reach, times
 from jaxgmm.prox._numerics import direction, modulus, nonzero, products, run_means
 
@@ -26,9 +26,16 @@ class Slope(Penalty):
     def __init__(self, alphas: ArrayLike) -> None:
         array = real_array("alphas", alphas)
         if array.ndim != 1 or array.size == 0:
-            raise ValueError(f"alphas must be a vector with an entry per coordinate, got shape {array.shape}")
+            raise ValueError(
+                f"alphas must be a vector with an entry per coordinate, got shape {array.shape}"
+            )
         require("alphas", array, *NON_NEGATIVE)
-        require("alphas", array[1:], lambda later: later <= array[:-1], "sorted from largest to smallest")
+        require(
+            "alphas",
+            array[1:],
+            lambda later: later <= array[:-1],
+            "sorted from largest to smallest",
+        )
         self._set(_alphas=array)
 
     def _strengths(self, x: Array) -> Array:
@@ -36,7 +43,9 @@ class Slope(Penalty):
 
     def _check(self, x: Array) -> None:
         if self._alphas.shape != (x.size,):
-            raise ValueError(f"alphas has shape {self._alphas.shape}, but x has {x.size} coordinates")
+            raise ValueError(
+                f"alphas has shape {self._alphas.shape}, but x has {x.size} coordinates"
+            )
 
     def _valid(self) -> Array:
         return super()._valid() & jnp.all(self._alphas[1:] <= self._alphas[:-1])
@@ -89,7 +98,9 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     means = run_means(rest, _cluster_starts(lax.stop_gradient(rest)))
     back = jnp.zeros_like(order).at[order].set(jnp.arange(v.size, dtype=order.dtype))
     x = jnp.where(means[back] <= 0, 0, direction(v) * means[back])
-    unpenalised_zero = (v == 0) & (means[back] == 0) & (thresholds[back] == 0)  # its derivative is 1
+    unpenalised_zero = (
+        (v == 0) & (means[back] == 0) & (thresholds[back] == 0)
+    )  # its derivative is 1
     return jnp.where(jnp.all(jnp.isfinite(v)), jnp.where(unpenalised_zero, v, x), jnp.nan)
 
 

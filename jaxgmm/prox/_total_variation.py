@@ -19,7 +19,9 @@ class TotalVariation(ShapedPenalty):
 
     def _check(self, x: Array) -> None:
         if jnp.iscomplexobj(x):
-            raise TypeError("penalty TotalVariation has an exact prox for real x only, got complex x")
+            raise TypeError(
+                "penalty TotalVariation has an exact prox for real x only, got complex x"
+            )
         if x.ndim != 1:
             raise ValueError(f"penalty TotalVariation needs a vector, got shape {x.shape}")
 
@@ -32,7 +34,9 @@ class TotalVariation(ShapedPenalty):
     def _changes(self, old: Array, new: Array) -> Array:
         before, after = jnp.diff(old), jnp.diff(new)
         same_way = jnp.sign(before) == jnp.sign(after)
-        terms = jnp.where(same_way, jnp.sign(after) * jnp.diff(new - old), jnp.abs(after) - jnp.abs(before))
+        terms = jnp.where(
+            same_way, jnp.sign(after) * jnp.diff(new - old), jnp.abs(after) - jnp.abs(before)
+        )
         return times(spread("alpha", self._alpha, new), terms)
 
 
@@ -104,11 +108,18 @@ def _walk(knots: _Knots, sample: Array, way: int) -> tuple[Array, Array, Array]:
         return height + slope.astype(height.dtype) * (knots.places[index] - place)
 
     def short(state: _Walker) -> Array:
-        return (knots.first <= state[0]) & (state[0] <= knots.last) & (way * height_at_next(state) < 0)
+        return (
+            (knots.first <= state[0]) & (state[0] <= knots.last) & (way * height_at_next(state) < 0)
+        )
 
     def advance(state: _Walker) -> _Walker:
         index, slope, _, _ = state
-        return index + way, slope + way * knots.bends[index], knots.places[index], height_at_next(state)
+        return (
+            index + way,
+            slope + way * knots.bends[index],
+            knots.places[index],
+            height_at_next(state),
+        )
 
     end = knots.first if way > 0 else knots.last
     start = (end, jnp.ones_like(end), sample, jnp.zeros_like(sample))

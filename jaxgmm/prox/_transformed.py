@@ -11,7 +11,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgmm._checks import is_traced
+from jaxgmm._core.checks import is_traced
 from jaxgmm.prox._base import Penalty, real_dtype
 from jaxgmm.prox._numerics import norm, rounding
 from jaxgmm.prox._wrapper import Wrapper
@@ -44,7 +44,9 @@ class Transformed(Wrapper):
         for name, function in (("forward", forward), ("inverse", inverse)):
             if not callable(function):
                 raise TypeError(f"{name} must be a function of one argument, got {function!r}")
-            self._set(**{f"_{name}": function if isinstance(function, Partial) else Partial(function)})
+            self._set(
+                **{f"_{name}": function if isinstance(function, Partial) else Partial(function)}
+            )
 
     @property
     def _calls_user(self) -> bool:
@@ -59,14 +61,18 @@ class Transformed(Wrapper):
         probe = x if is_traced(x) else jax.tree.map(_probe_like, x)
         coefficients = _apply(self._forward, probe)
         if _size(coefficients) != _size(x) and _size(coefficients, 2) != _size(x, 2):
-            raise ValueError(f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}")
+            raise ValueError(
+                f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}"
+            )
         back = self._restore(coefficients, probe)
         if is_traced(back):
             return
         tolerance = max(1e-3, rounding(x)) * norm(probe)
         if abs(norm(coefficients) - norm(probe)) > tolerance:
             ratio = float(norm(coefficients) / norm(probe))
-            raise ValueError(f'forward must be orthogonal, but scales a norm by {ratio:.3g}; try norm="ortho"')
+            raise ValueError(
+                f'forward must be orthogonal, but scales a norm by {ratio:.3g}; try norm="ortho"'
+            )
         if norm(jax.tree.map(jnp.subtract, back, probe)) > tolerance:
             raise ValueError("inverse must undo forward, but inverse(forward(x)) differs from x")
 
@@ -82,19 +88,27 @@ class Transformed(Wrapper):
         if given != returned:
             raise ValueError(f"inverse must return the shapes of x, {given}, got {returned}")
         return jax.tree.map(
-            lambda new, old: (new if jnp.iscomplexobj(old) else jnp.real(new)).astype(old.dtype), x, like
+            lambda new, old: (new if jnp.iscomplexobj(old) else jnp.real(new)).astype(old.dtype),
+            x,
+            like,
         )
 
     def _value(self, x: Any) -> Array:
-        return _reduce(jnp.add, [self._penalty._value(piece) for piece in self._feasible_pieces(x)], x)
+        return _reduce(
+            jnp.add, [self._penalty._value(piece) for piece in self._feasible_pieces(x)], x
+        )
 
     def _prox(self, v: Any, step: Array) -> Any:
         pieces, join = self._penalty._split(_apply(self._forward, v))
-        moved = [self._penalty._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces]
+        moved = [
+            self._penalty._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces
+        ]
         return self._restore(join(moved), v)
 
     def _modulus(self, x: Array) -> Array:
-        return _reduce(jnp.minimum, [jnp.min(self._penalty._modulus(piece)) for piece in self._pieces(x)], x)
+        return _reduce(
+            jnp.minimum, [jnp.min(self._penalty._modulus(piece)) for piece in self._pieces(x)], x
+        )
 
     def _changes(self, old: Array, new: Array) -> Array | None:
         # The map rounds each coefficient relative to all of x, which would drown a small move.
@@ -105,14 +119,18 @@ class Transformed(Wrapper):
         return False if any(answer is False for answer in answers) else jnp.all(jnp.array(answers))
 
     def _dual_scale(self, z: Array) -> Array:
-        return _reduce(jnp.minimum, [self._penalty._dual_scale(piece) for piece in self._pieces(z)], z)
+        return _reduce(
+            jnp.minimum, [self._penalty._dual_scale(piece) for piece in self._pieces(z)], z
+        )
 
     def _dual_gap(self, x: Array, z: Array) -> Array:
         gaps = map(self._penalty._dual_gap, self._feasible_pieces(x), self._pieces(z))
         return _reduce(jnp.add, list(gaps), x)
 
     def _alpha_max(self, z: Array) -> Array:
-        return _reduce(jnp.maximum, [self._penalty._alpha_max(piece) for piece in self._pieces(z)], z)
+        return _reduce(
+            jnp.maximum, [self._penalty._alpha_max(piece) for piece in self._pieces(z)], z
+        )
 
 
 def _apply(function: Partial, x: ArrayTree) -> ArrayTree:
@@ -125,7 +143,9 @@ def _reduce(combine: Callable[[Array, Array], Array], parts: list[Array], x: Arr
 
 
 def _size(x: ArrayTree, per_complex: int = 1) -> int:
-    return sum(leaf.size * (per_complex if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
+    return sum(
+        leaf.size * (per_complex if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x)
+    )
 
 
 def _probe_like(leaf: Array) -> Array:

@@ -14,7 +14,9 @@ class Wrapper(Penalty):
 
     def _wrap(self, penalty: Penalty) -> None:
         if not isinstance(penalty, Penalty):
-            raise TypeError(f"penalty must be a prox.Penalty, got {penalty!r}; prox.Custom wraps a function")
+            raise TypeError(
+                f"penalty must be a prox.Penalty, got {penalty!r}; prox.Custom wraps a function"
+            )
         self._set(_penalty=penalty)
 
     @property

@@ -23,14 +23,21 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
 def assert_same_model(ours, theirs, error=1e-6):
     """The error is a share of the largest coefficient."""
-    assert ours.coef_.shape == theirs.coef_.shape and np.shape(ours.intercept_) == np.shape(theirs.intercept_)
+    assert ours.coef_.shape == theirs.coef_.shape and np.shape(ours.intercept_) == np.shape(
+        theirs.intercept_
+    )
     assert_allclose(ours.coef_, theirs.coef_, rtol=0, atol=error * np.abs(theirs.coef_).max())
-    assert_allclose(ours.intercept_, theirs.intercept_, rtol=error, atol=error * np.abs(theirs.coef_).max())
+    assert_allclose(
+        ours.intercept_, theirs.intercept_, rtol=error, atol=error * np.abs(theirs.coef_).max()
+    )
     assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
 
 
 def both(name, data, fit_options=None, **params):
-    ours, theirs = getattr(estimators, name)(**params), getattr(linear_model, name)(**params, **TIGHT)
+    ours, theirs = (
+        getattr(estimators, name)(**params),
+        getattr(linear_model, name)(**params, **TIGHT),
+    )
     return ours.fit(*data, **fit_options or {}), theirs.fit(*data, **fit_options or {})
 
 
@@ -57,7 +64,12 @@ def test_a_matrix_of_targets_has_the_same_shapes(columns):
     X, y = DIABETES
     ours, theirs = both("Lasso", (X, np.c_[y, np.sqrt(y)][:, :columns]), alpha=0.01)
     assert_same_model(ours, theirs)
-    for part in (lambda m: m.n_iter_, lambda m: m.dual_gap_, lambda m: m.predict(X), lambda m: m.sparse_coef_):
+    for part in (
+        lambda m: m.n_iter_,
+        lambda m: m.dual_gap_,
+        lambda m: m.predict(X),
+        lambda m: m.sparse_coef_,
+    ):
         assert np.shape(part(ours)) == np.shape(part(theirs))
 
 
@@ -71,13 +83,17 @@ def test_lasso_cv_on_diabetes(weights):
 
 
 def test_cv_takes_any_splitter():
-    ours, theirs = both("LassoCV", DIABETES, cv=TimeSeriesSplit(3), alphas=np.geomspace(1e-3, 1, 100))
+    ours, theirs = both(
+        "LassoCV", DIABETES, cv=TimeSeriesSplit(3), alphas=np.geomspace(1e-3, 1, 100)
+    )
     assert ours.alpha_ == theirs.alpha_
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
 
     groups = np.arange(442) % 7
     ours = estimators.LassoCV(cv=GroupKFold(3)).fit(*DIABETES, groups=groups)
-    theirs = linear_model.LassoCV(cv=list(GroupKFold(3).split(*DIABETES, groups)), **TIGHT).fit(*DIABETES)
+    theirs = linear_model.LassoCV(cv=list(GroupKFold(3).split(*DIABETES, groups)), **TIGHT).fit(
+        *DIABETES
+    )
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
 
 
@@ -109,7 +125,10 @@ def test_sparse_digits(dtype, error):
 @pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3.0}], ids=str)
 def test_logistic_on_breast_cancer(class_weight):
     params = {"C": 0.05, "l1_ratio": 1.0, "class_weight": class_weight}
-    ours, theirs = estimators.SparseLogisticRegression(**params).fit(*CANCER), saga(**params).fit(*CANCER)
+    ours, theirs = (
+        estimators.SparseLogisticRegression(**params).fit(*CANCER),
+        saga(**params).fit(*CANCER),
+    )
     assert_same_model(ours, theirs)
     assert_allclose(ours.predict_proba(CANCER[0]), theirs.predict_proba(CANCER[0]), atol=1e-6)
     assert ours.n_iter_.shape == theirs.n_iter_.shape
@@ -123,7 +142,10 @@ def test_alpha_weighs_the_mean_loss():
 @pytest.mark.slow
 def test_multinomial_on_digits():
     params = {"C": 0.02, "l1_ratio": 0.5}
-    ours, theirs = estimators.SparseLogisticRegression(**params).fit(*DIGITS), saga(**params).fit(*DIGITS)
+    ours, theirs = (
+        estimators.SparseLogisticRegression(**params).fit(*DIGITS),
+        saga(**params).fit(*DIGITS),
+    )
     assert_same_model(ours, theirs, 1e-4)
     assert_array_equal(ours.predict(DIGITS[0]), theirs.predict(DIGITS[0]))
 
@@ -134,7 +156,10 @@ def test_logistic_cv_on_breast_cancer(scoring):
     params = {"Cs": [0.1, 0.01, 1.0, 0.3], "l1_ratios": [0.5], "cv": 3}
     ours = estimators.SparseLogisticRegressionCV(scoring=scoring, **params).fit(*CANCER)
     theirs = saga(
-        linear_model.LogisticRegressionCV, scoring=scoring or "neg_log_loss", use_legacy_attributes=False, **params
+        linear_model.LogisticRegressionCV,
+        scoring=scoring or "neg_log_loss",
+        use_legacy_attributes=False,
+        **params,
     ).fit(*CANCER)
     assert_allclose(ours.C_, theirs.C_)
     assert_allclose(ours.scores_, theirs.scores_, rtol=1e-4)
@@ -144,7 +169,9 @@ def test_logistic_cv_on_breast_cancer(scoring):
 @pytest.mark.slow
 def test_poisson_on_diabetes():
     ours = estimators.SparsePoissonRegressor(0.1, l1_ratio=0.0).fit(*DIABETES)
-    theirs = linear_model.PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(*DIABETES)
+    theirs = linear_model.PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(
+        *DIABETES
+    )
     assert_same_model(ours, theirs)
     assert_allclose(ours.score(*DIABETES), theirs.score(*DIABETES), rtol=1e-7)
 
@@ -154,7 +181,12 @@ def test_group_lasso_on_diabetes():
     (X, y), groups, weights = DIABETES, np.array(list("bbccaaaaaa")), [2.0, 3.0, 1.0]
     ours = estimators.GroupLasso(0.3, groups=groups, weights=weights).fit(X, y)
     w, b = cvxpy.Variable(10), cvxpy.Variable()
-    norms = sum(weight * cvxpy.norm(w[groups == label]) for label, weight in zip("abc", weights, strict=True))
-    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(y - X @ w - b) / (2 * 442) + 0.3 * norms)).solve("CLARABEL")
+    norms = sum(
+        weight * cvxpy.norm(w[groups == label])
+        for label, weight in zip("abc", weights, strict=True)
+    )
+    cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(y - X @ w - b) / (2 * 442) + 0.3 * norms)).solve(
+        "CLARABEL"
+    )
     assert_allclose(ours.coef_, w.value, rtol=0, atol=1e-4 * np.abs(w.value).max())
     assert_array_equal(ours.coef_ == 0, groups == "b")

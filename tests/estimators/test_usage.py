@@ -25,11 +25,20 @@ X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
 STORED = Path(__file__).parents[1] / "stored"
 QUICK = ("Lasso", "ElasticNet", "LassoCV")
-EVERY = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in estimators.__all__]
+EVERY = [
+    pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow)
+    for name in estimators.__all__
+]
 
 
 def target(model):
-    return LABELS if is_classifier(model) else np.c_[y, -y] if isinstance(model, estimators.MultiTaskLasso) else y
+    return (
+        LABELS
+        if is_classifier(model)
+        else np.c_[y, -y]
+        if isinstance(model, estimators.MultiTaskLasso)
+        else y
+    )
 
 
 class PublicUnpickler(pickle.Unpickler):
@@ -62,11 +71,18 @@ def test_the_pickle_of_the_first_release_opens():
 def test_grid_search_with_two_jobs():
     def search(model, jobs):
         grid = {"lasso__alpha": [0.1, 1.0, 10.0]}
-        return GridSearchCV(make_pipeline(StandardScaler(), model), grid, n_jobs=jobs, error_score="raise").fit(X, y)
+        return GridSearchCV(
+            make_pipeline(StandardScaler(), model), grid, n_jobs=jobs, error_score="raise"
+        ).fit(X, y)
 
-    ours, theirs = search(estimators.Lasso(), 2), search(linear_model.Lasso(tol=1e-13, max_iter=100_000), 1)
+    ours, theirs = (
+        search(estimators.Lasso(), 2),
+        search(linear_model.Lasso(tol=1e-13, max_iter=100_000), 1),
+    )
     assert ours.best_params_ == theirs.best_params_
-    assert_allclose(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"], rtol=1e-6)
+    assert_allclose(
+        ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"], rtol=1e-6
+    )
 
 
 def test_float64_is_kept_while_jax_is_in_float32():
@@ -83,7 +99,9 @@ def test_a_warm_start_saves_steps_and_survives_other_data():
     assert model.fit(X[:, :4], y).coef_.shape == (4,)
 
 
-@pytest.mark.parametrize("category", [sklearn.exceptions.ConvergenceWarning, jaxgmm.ConvergenceWarning])
+@pytest.mark.parametrize(
+    "category", [sklearn.exceptions.ConvergenceWarning, jaxgmm.ConvergenceWarning]
+)
 def test_one_warning_answers_to_either_filter(category):
     with pytest.warns(category, match="Raise max_iter") as caught:
         estimators.Lasso(0.001, max_iter=0).fit(X, y)
@@ -109,15 +127,27 @@ def test_one_warning_answers_to_either_filter(category):
         (estimators.LassoCV(alphas=[]), (X, y), "alphas must be"),
         (estimators.LassoCV(cv=[]), (X, y), "no folds"),
         (estimators.LassoCV(), (X, y, np.arange(442) > 200), "no weight"),
-        (estimators.GroupLasso(groups=[[0, 1], [2]]), (X, y), "one label for each of the 10 features"),
+        (
+            estimators.GroupLasso(groups=[[0, 1], [2]]),
+            (X, y),
+            "one label for each of the 10 features",
+        ),
         (estimators.GroupLasso(groups=5, weights=[1.0]), (X, y), "each of the 2 groups"),
         (estimators.MultiTaskLasso(), (X, y), "use Lasso"),
         (estimators.SparsePoissonRegressor(), (X, -y), "y must be non-negative"),
         (estimators.SparsePoissonRegressor(), (X, 0 * y), "y is 0 for every sample"),
         (estimators.SparseLogisticRegression(0.1, C=1.0), (X, LABELS), "not both"),
-        (estimators.SparseLogisticRegression(class_weight={"hi": 2}), (X, LABELS), "class_weight has the keys"),
+        (
+            estimators.SparseLogisticRegression(class_weight={"hi": 2}),
+            (X, LABELS),
+            "class_weight has the keys",
+        ),
         (estimators.SparseLogisticRegression(), (X, LABELS, LABELS == "low"), "only one class"),
-        (estimators.SparseLogisticRegressionCV(Cs=3, cv=[([0], [1])]), (X, LABELS), "fold has only one class"),
+        (
+            estimators.SparseLogisticRegressionCV(Cs=3, cv=[([0], [1])]),
+            (X, LABELS),
+            "fold has only one class",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -138,7 +168,9 @@ def test_padding_wastes_little_and_leaves_few_shapes():
 
 
 def test_padding_a_sparse_matrix_sums_its_duplicates_in_a_copy():
-    matrix = scipy.sparse.csr_array(([1.0, 2.0, 4.0], [5, 5, 0], np.r_[0, 2, np.full(599, 3)]), shape=(600, 300))
+    matrix = scipy.sparse.csr_array(
+        ([1.0, 2.0, 4.0], [5, 5, 0], np.r_[0, 2, np.full(599, 3)]), shape=(600, 300)
+    )
     padded = padding.padded_design(matrix, np.float64, 0)
     assert matrix.nnz == 3 and len(np.unique(padded.indices, axis=0)) == 2
     assert_array_equal(padded.todense()[:600, :300], matrix.toarray())

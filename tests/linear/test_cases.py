@@ -26,7 +26,11 @@ def test_lasso(dtype):
 
 def test_logistic(dtype):
     assert_fit(lasso(X, y > 1, 1, loss="logistic"), np.zeros(5), np.log(13 / 17))
-    assert_fit(lasso(X, y > 1, 0.1, loss="logistic"), [0.58185954, 0.03794745, -1.31967773, 0, 0], -0.23325403)
+    assert_fit(
+        lasso(X, y > 1, 0.1, loss="logistic"),
+        [0.58185954, 0.03794745, -1.31967773, 0, 0],
+        -0.23325403,
+    )
 
 
 def test_logistic_slope_at_a_logit_of_zero(dtype):
@@ -89,12 +93,16 @@ def test_poisson_on_a_raw_column(dtype):
     assert_fit(lasso(x, counts, 0, loss="poisson"), [0.00759377], -1.26223824)
     fit = lasso(x, counts, 10, loss="poisson")
     assert_fit(fit, [0.007544830936], -1.2322130689)
-    np.testing.assert_allclose(fit.predict(x), np.exp(0.007544830936 * x[:, 0] - 1.2322130689), rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.predict(x), np.exp(0.007544830936 * x[:, 0] - 1.2322130689), rtol=1e-3
+    )
 
 
 def test_constant_counts(dtype):
     for count in (2, 7, 8, 11, 1000):
-        assert_fit(lasso(100 * np.arange(8)[:, None], [count] * 8, 10, loss="poisson"), [0], np.log(count))
+        assert_fit(
+            lasso(100 * np.arange(8)[:, None], [count] * 8, 10, loss="poisson"), [0], np.log(count)
+        )
 
 
 def test_constant_target(dtype):
@@ -116,7 +124,9 @@ def test_constant_columns(dtype):
 
 def test_repeated_column(dtype):
     fit = linear.fit(np.c_[X, X[:, 0]], y, prox.ElasticNet(0.1, 0.5))
-    assert_fit(fit, [0.91547596, 0.04502281, -2.69045968, 0.06040207, 0.27574590, 0.91547596], 1.02413865)
+    assert_fit(
+        fit, [0.91547596, 0.04502281, -2.69045968, 0.06040207, 0.27574590, 0.91547596], 1.02413865
+    )
 
 
 def test_small_integers(dtype):
@@ -125,18 +135,30 @@ def test_small_integers(dtype):
 
 
 def test_sample_weights(dtype):
-    weights, right = np.arange(30) % 3, ([1.76351924, 0.06748617, -2.78654346, 0, 0.13532739], 1.06374451)
+    weights, right = (
+        np.arange(30) % 3,
+        ([1.76351924, 0.06748617, -2.78654346, 0, 0.13532739], 1.06374451),
+    )
     assert_fit(lasso(X, y, 0.1, sample_weight=weights), *right)
-    np.testing.assert_allclose(linear.alpha_max(X, y, prox.L1(1.0), sample_weight=weights), 2.56073906, rtol=1e-5)
+    np.testing.assert_allclose(
+        linear.alpha_max(X, y, prox.L1(1.0), sample_weight=weights), 2.56073906, rtol=1e-5
+    )
     wild = np.where(weights[:, None] == 0, 1e12, X)
-    assert_fit(lasso(wild, np.where(weights == 0, -1e12, y), 0.1, sample_weight=1e-30 * weights), *right)
+    assert_fit(
+        lasso(wild, np.where(weights == 0, -1e12, y), 0.1, sample_weight=1e-30 * weights), *right
+    )
 
 
 def test_sparse_formats(dtype):
     assert_fit(lasso(THRESHOLDED, y, 0.1), W_SPARSE, B_SPARSE)
     rows, cols = np.nonzero(THRESHOLDED)
-    halves = scipy.sparse.coo_matrix((np.tile(THRESHOLDED[rows, cols] / 2, 2), (np.tile(rows, 2), np.tile(cols, 2))))
-    forms = [scipy.sparse.csr_array(THRESHOLDED).asformat(name) for name in ("csr", "csc", "coo", "lil", "dok", "dia")]
+    halves = scipy.sparse.coo_matrix(
+        (np.tile(THRESHOLDED[rows, cols] / 2, 2), (np.tile(rows, 2), np.tile(cols, 2)))
+    )
+    forms = [
+        scipy.sparse.csr_array(THRESHOLDED).asformat(name)
+        for name in ("csr", "csc", "coo", "lil", "dok", "dia")
+    ]
     forms += [halves, scipy.sparse.bsr_matrix(THRESHOLDED, blocksize=(1, 1))]
     for form in (*forms, pd.DataFrame(THRESHOLDED).astype(pd.SparseDtype(float, 0))):
         fit = lasso(form, y, 0.1)
@@ -163,13 +185,22 @@ def test_a_column_of_targets(dtype):
 def test_containers(dtype):
     locked = X.copy()
     locked.flags.writeable = False
-    for form in (X.tolist(), pd.DataFrame(X), np.asfortranarray(X), locked, X.astype(object), X.astype(">f8")):
+    for form in (
+        X.tolist(),
+        pd.DataFrame(X),
+        np.asfortranarray(X),
+        locked,
+        X.astype(object),
+        X.astype(">f8"),
+    ):
         assert_fit(lasso(form, pd.Series(y), 0.1), W0, B0)
         np.testing.assert_array_equal(form, X)
 
 
 def test_booleans():
-    np.testing.assert_array_equal(lasso(X > 0, list(y), 0.1).coef, lasso(1.0 * (X > 0), y, 0.1).coef)
+    np.testing.assert_array_equal(
+        lasso(X > 0, list(y), 0.1).coef, lasso(1.0 * (X > 0), y, 0.1).coef
+    )
 
 
 def test_float32_data_stay_float32():
@@ -195,7 +226,11 @@ def test_lanes_fail_alone(dtype):
     fits = batch(targets, jnp.array([0.01, 1, 10, 0.1, -1]))
     np.testing.assert_array_equal(fits.status, [0, 0, 0, Status.NON_FINITE, Status.INVALID])
     np.testing.assert_array_equal(fits.num_steps[2:], 0)
-    right = [[1.98996155, 0, -2.99097989, 0, 0.47239378], [1.13456554, 0, -1.54991001, 0, 0], np.zeros(5)]
+    right = [
+        [1.98996155, 0, -2.99097989, 0, 0.47239378],
+        [1.13456554, 0, -1.54991001, 0, 0],
+        np.zeros(5),
+    ]
     assert_fit(jax.tree.map(lambda leaf: leaf[:3], fits), right)
     assert fits.predict(X).shape == (5, 30)
 

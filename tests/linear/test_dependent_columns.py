@@ -37,7 +37,9 @@ def near_twins(dtype, apart, seed):
     [
         prox.L1(0.0),
         pytest.param(None, marks=pytest.mark.slow),
-        pytest.param(prox.Box(np.array([-np.inf, -np.inf, 0, 0, 0, 0]), np.inf), marks=pytest.mark.slow),
+        pytest.param(
+            prox.Box(np.array([-np.inf, -np.inf, 0, 0, 0, 0]), np.inf), marks=pytest.mark.slow
+        ),
         pytest.param(lambda v, step: v, marks=pytest.mark.slow),
     ],
 )
@@ -45,7 +47,9 @@ def test_near_twins_are_fitted_or_flagged(dtype, penalty):
     cases = [near_twins(dtype, apart, seed) for apart in NEAR[dtype] for seed in range(5)]
     X, y, _ = map(np.stack, zip(*cases, strict=True))
     fits = jax.vmap(lambda X, y: linear.fit(X, y, penalty, max_steps=2000))(X, y)
-    errors = np.array([excess(*case, *fit) for case, *fit in zip(cases, fits.coef, fits.intercept, strict=True)])
+    errors = np.array(
+        [excess(*case, *fit) for case, *fit in zip(cases, fits.coef, fits.intercept, strict=True)]
+    )
     assert np.all(errors[np.asarray(fits.converged)] <= ALLOWED[dtype])
     assert np.all(errors[:5] <= ALLOWED[dtype])
 
@@ -61,7 +65,9 @@ def test_high_powers_are_fitted_or_flagged(dtype, form):
             y = np.sin(waves * t).astype(dtype)
             fit = linear.fit(form(X), y, None)
             basis = np.polynomial.legendre.legvander(2 * t - 1, degree)[:, 1:]
-            assert not fit.converged or excess(X, y, basis, fit.coef, fit.intercept) <= ALLOWED[dtype]
+            assert (
+                not fit.converged or excess(X, y, basis, fit.coef, fit.intercept) <= ALLOWED[dtype]
+            )
 
 
 @pytest.mark.slow
@@ -70,7 +76,9 @@ def test_the_end_of_a_path_is_judged_too(dtype):
     X, y, basis = near_twins(dtype, NEAR[dtype][-1], 0)
     path = linear.path(X, y, prox.L1(1.0), alphas=np.array([0.1, 0.0]))
     assert path.converged[0]
-    assert path.converged[1] == (excess(X, y, basis, path.coef[1], path.intercept[1]) <= ALLOWED[dtype])
+    assert path.converged[1] == (
+        excess(X, y, basis, path.coef[1], path.intercept[1]) <= ALLOWED[dtype]
+    )
 
 
 @pytest.mark.slow

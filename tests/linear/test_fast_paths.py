@@ -33,7 +33,9 @@ def test_a_support_that_outgrows_every_working_set():
     X, y = correlated(30, 400)
     right = ElasticNet(0.5, l1_ratio=0.02, **TIGHT).fit(X, y)
     assert np.count_nonzero(right.coef_) > 200
-    assert_fit(linear.fit(X, y, prox.ElasticNet(0.5, 0.02), tol=1e-14), right.coef_, right.intercept_)
+    assert_fit(
+        linear.fit(X, y, prox.ElasticNet(0.5, 0.02), tol=1e-14), right.coef_, right.intercept_
+    )
 
 
 @slow
@@ -58,14 +60,23 @@ def test_packed_lanes_of_unequal_difficulty():
     assert fits.num_steps[0] == 0 and fits.num_steps[-1] > 2 * fits.num_steps[40]
     for lane in set(range(101)) - {17, 60}:
         right = Lasso(alphas[lane], **TIGHT).fit(X, targets[lane])
-        assert_fit(jax.tree.map(lambda leaf, lane=lane: leaf[lane], fits), right.coef_, right.intercept_)
+        assert_fit(
+            jax.tree.map(lambda leaf, lane=lane: leaf[lane], fits), right.coef_, right.intercept_
+        )
 
 
 @slow
 def test_nested_batches_with_a_design_for_each_lane():
-    designs, targets = map(np.stack, zip(*(correlated(12, 20, seed) for seed in range(40)), strict=True))
-    fits = jax.vmap(lambda alpha: jax.vmap(lambda X, y: lasso(X, y, alpha))(designs, targets))(np.array([0.05, 1.0]))
-    right = [[Lasso(a, **TIGHT).fit(X, y).coef_ for X, y in zip(designs, targets, strict=True)] for a in (0.05, 1.0)]
+    designs, targets = map(
+        np.stack, zip(*(correlated(12, 20, seed) for seed in range(40)), strict=True)
+    )
+    fits = jax.vmap(lambda alpha: jax.vmap(lambda X, y: lasso(X, y, alpha))(designs, targets))(
+        np.array([0.05, 1.0])
+    )
+    right = [
+        [Lasso(a, **TIGHT).fit(X, y).coef_ for X, y in zip(designs, targets, strict=True)]
+        for a in (0.05, 1.0)
+    ]
     assert_fit(fits, right)
 
 
@@ -79,7 +90,9 @@ def test_a_shared_design_is_not_copied_for_each_lane():
 def test_a_packed_batch_exports_with_full_precision():
     X, y = (part.astype(np.float32) for part in correlated(30, 400))
     batch = jax.jit(jax.vmap(lambda y: lasso(X, y, 0.1).coef))
-    text = jax.export.export(batch, platforms=["cuda", "rocm", "tpu"])(np.tile(y, (600, 1))).mlir_module()
+    text = jax.export.export(batch, platforms=["cuda", "rocm", "tpu"])(
+        np.tile(y, (600, 1))
+    ).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
 
@@ -93,4 +106,6 @@ def test_strict_promotion():
     X, y = correlated(30, 400)
     with jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(lambda: lasso(X, y > 3, 0.1, loss="logistic")).coef.shape == (400,)
-        assert jax.eval_shape(lambda: lasso(X, np.c_[y, y], 0.1, sample_weight=y * y)).coef.shape == (400, 2)
+        assert jax.eval_shape(
+            lambda: lasso(X, np.c_[y, y], 0.1, sample_weight=y * y)
+        ).coef.shape == (400, 2)

@@ -19,7 +19,9 @@ slow = pytest.mark.slow
 
 def test_multinomial():
     labels = np.digitize(y, [-1, 2])
-    right = linear_model.LogisticRegression(C=1 / (30 * 0.1), tol=1e-12, solver="newton-cg").fit(X, labels)
+    right = linear_model.LogisticRegression(C=1 / (30 * 0.1), tol=1e-12, solver="newton-cg").fit(
+        X, labels
+    )
     fit = linear.fit(X, labels, prox.Ridge(0.1), loss="multinomial", tol=1e-14)
     assert_fit(fit, right.coef_.T, right.intercept_)
     np.testing.assert_allclose(fit.predict(X), right.predict_proba(X), atol=1e-6)
@@ -31,7 +33,9 @@ def test_a_class_that_never_occurs_gets_no_probability():
     fit = jax.jit(lambda labels: lasso(X, labels, 0.1, loss="multinomial", num_classes=3))(labels)
     assert fit.converged
     np.testing.assert_array_equal(fit.predict(X)[:, 1], 0)
-    np.testing.assert_allclose(fit.coef[:, 2] - fit.coef[:, 0], [0.58185954, 0.03794745, -1.31967773, 0, 0], atol=1e-6)
+    np.testing.assert_allclose(
+        fit.coef[:, 2] - fit.coef[:, 0], [0.58185954, 0.03794745, -1.31967773, 0, 0], atol=1e-6
+    )
 
 
 @pytest.mark.slow
@@ -51,7 +55,9 @@ def test_several_targets_on_a_working_set():
     wide, first = correlated(20, 200)
     targets = np.c_[first, wide[:, 3] - 2 * wide[:, 50]]
     right = linear_model.MultiTaskLasso(0.3, tol=1e-14, max_iter=10**5).fit(wide, targets)
-    assert_fit(linear.fit(wide, targets, prox.GroupLasso(0.3, axis=1)), right.coef_.T, right.intercept_)
+    assert_fit(
+        linear.fit(wide, targets, prox.GroupLasso(0.3, axis=1)), right.coef_.T, right.intercept_
+    )
 
 
 @pytest.mark.slow
@@ -60,12 +66,16 @@ def test_an_operator(dtype):
     operator = linear.Operator(jax.tree_util.Partial(jnp.matmul, jnp.asarray(X * scales)), X.shape)
     fit = lasso(operator, y, 0.1 * scales)
     np.testing.assert_allclose(fit.coef * scales, W0, atol=1e-3 if dtype is np.float32 else 1e-6)
-    np.testing.assert_allclose(fit.predict(operator), X @ W0 + B0, atol=1e-2 if dtype is np.float32 else 1e-5)
+    np.testing.assert_allclose(
+        fit.predict(operator), X @ W0 + B0, atol=1e-2 if dtype is np.float32 else 1e-5
+    )
 
 
 @slow
 def test_an_operator_may_close_over_a_lane():
-    fits = jax.vmap(lambda s: lasso(linear.Operator(lambda w: s * (X @ w), X.shape), y, 0.1 * s))(jnp.arange(1.0, 41))
+    fits = jax.vmap(lambda s: lasso(linear.Operator(lambda w: s * (X @ w), X.shape), y, 0.1 * s))(
+        jnp.arange(1.0, 41)
+    )
     assert_fit(fits, W0 / np.arange(1, 41)[:, None], B0)
 
 
@@ -78,7 +88,9 @@ def test_a_large_sparse_design_is_never_made_dense():
     program = jax.jit(lambda targets: lasso(huge, targets, alpha)).lower(targets).compile()
     assert program.memory_analysis().temp_size_in_bytes < 100 * 8 * 40_000
     fit = program(targets)
-    gap = problem.l1_value(fit.coef, fit.intercept, alpha) - problem.l1_lower_bound(fit.coef, fit.intercept, alpha)
+    gap = problem.l1_value(fit.coef, fit.intercept, alpha) - problem.l1_lower_bound(
+        fit.coef, fit.intercept, alpha
+    )
     assert fit.converged and gap < 1e-7 * problem.null_value()
 
 
@@ -91,7 +103,9 @@ def test_long_one_hot_columns_in_float32():
     for alpha in problem.alpha_max() * np.array([0.3, 0.01]):
         with jax.enable_x64(False):
             fit = jax.device_get(lasso(one_hot, problem.y, alpha, loss="logistic"))
-        gap = problem.l1_value(fit.coef, fit.intercept, alpha) - problem.l1_lower_bound(fit.coef, fit.intercept, alpha)
+        gap = problem.l1_value(fit.coef, fit.intercept, alpha) - problem.l1_lower_bound(
+            fit.coef, fit.intercept, alpha
+        )
         assert fit.converged and gap < 1e-5 * problem.null_value()
 
 
@@ -104,8 +118,15 @@ def cases():
     a, order = np.array([1.0, 2, -1, 0.5, 3]), np.linspace(0.5, 0.1, 5)
     rotation = np.linalg.qr(np.cos(np.arange(25.0) ** 2).reshape(5, 5))[0]
     pair_norms = lambda w: cp.norm(w[:2]) + cp.norm(w[2:])  # noqa: E731
-    turn = jax.tree_util.Partial(jnp.matmul, rotation), jax.tree_util.Partial(jnp.matmul, rotation.T)
-    yield prox.SparseGroupLasso(0.4, 0.5, [0, 0, 1, 1, 1]), lambda w: 0.2 * (cp.norm1(w) + pair_norms(w)), None
+    turn = (
+        jax.tree_util.Partial(jnp.matmul, rotation),
+        jax.tree_util.Partial(jnp.matmul, rotation.T),
+    )
+    yield (
+        prox.SparseGroupLasso(0.4, 0.5, [0, 0, 1, 1, 1]),
+        lambda w: 0.2 * (cp.norm1(w) + pair_norms(w)),
+        None,
+    )
     yield prox.Slope(order), lambda w: cp.dotsort(cp.abs(w), order), None
     yield prox.L2Norm(0.5), lambda w: 0.5 * cp.norm(w), None
     yield prox.L2Ball(1.0), None, lambda w: [cp.norm(w) <= 1]
@@ -117,7 +138,9 @@ def cases():
 
 
 @slow
-@pytest.mark.parametrize(("penalty", "cost", "constraints"), list(cases()), ids=lambda item: type(item).__name__)
+@pytest.mark.parametrize(
+    ("penalty", "cost", "constraints"), list(cases()), ids=lambda item: type(item).__name__
+)
 def test_penalties_on_columns_of_unequal_scale(penalty, cost, constraints):
     raw, w, b = X * [1, 5, 0.3, 1, 2] + 3, cp.Variable(5), cp.Variable()
     objective = cp.sum_squares(raw @ w + b - y) / 60 + (cost(w) if cost else 0)
@@ -134,8 +157,14 @@ def test_penalties_on_columns_of_unequal_scale(penalty, cost, constraints):
 @slow
 def test_nuclear_norm():
     targets, w, b = np.c_[y, 2 * y + X[:, 0], X[:, 4]], cp.Variable((5, 3)), cp.Variable((1, 3))
-    program = cp.Problem(cp.Minimize(cp.sum_squares(X @ w + np.ones((30, 1)) @ b - targets) / 60 + 0.6 * cp.normNuc(w)))
-    np.testing.assert_allclose(linear.fit(X, targets, prox.Nuclear(0.6)).value, program.solve(cp.CLARABEL), rtol=1e-7)
+    program = cp.Problem(
+        cp.Minimize(
+            cp.sum_squares(X @ w + np.ones((30, 1)) @ b - targets) / 60 + 0.6 * cp.normNuc(w)
+        )
+    )
+    np.testing.assert_allclose(
+        linear.fit(X, targets, prox.Nuclear(0.6)).value, program.solve(cp.CLARABEL), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("scale", [1, 0.01])
@@ -145,7 +174,9 @@ def test_mcp_ends_at_a_stationary_point_and_claims_no_bound(scale):
     w = np.asarray(fit.coef)
     pull = (y - raw @ w - float(fit.intercept)) @ raw / 30
     assert fit.gap == np.inf and fit.value < y.var() / 2 and w.any()
-    np.testing.assert_allclose(pull[w != 0], (np.sign(w) * np.maximum(alpha - np.abs(w) / 3, 0))[w != 0], atol=1e-8)
+    np.testing.assert_allclose(
+        pull[w != 0], (np.sign(w) * np.maximum(alpha - np.abs(w) / 3, 0))[w != 0], atol=1e-8
+    )
     assert np.all(np.abs(pull[w == 0]) <= alpha)
 
 
@@ -166,7 +197,9 @@ def test_any_method_with_its_history(method):
     steps, history = int(fit.num_steps), fit.history
     assert history.value.shape == (2000,) and history.num_grads[steps - 1] == fit.num_grads
     assert history.value[steps - 1] == fit.value and history.residual[steps - 1] == fit.residual
-    assert np.all(history.value[:steps] >= fit.value - 1e-12) and history.value[0] > fit.value + 1e-3
+    assert (
+        np.all(history.value[:steps] >= fit.value - 1e-12) and history.value[0] > fit.value + 1e-3
+    )
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", pytest.param("poisson", marks=slow)])
@@ -179,7 +212,9 @@ def test_the_gap_bounds_the_error_of_an_unfinished_fit(loss):
             fit = lasso(X, targets, 0.1, loss=loss, max_steps=steps)
         value = problem.l1_value(fit.coef, fit.intercept, 0.1)
         assert fit.num_steps == steps and 1e-9 < value - least <= fit.gap < np.inf
-        np.testing.assert_allclose([fit.value, fit.residual], [value, fit.gap / problem.null_value()], rtol=1e-9)
+        np.testing.assert_allclose(
+            [fit.value, fit.residual], [value, fit.gap / problem.null_value()], rtol=1e-9
+        )
 
 
 @slow

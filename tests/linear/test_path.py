@@ -21,7 +21,9 @@ def test_a_path_on_working_sets(dtype):
 def test_strengths_may_repeat_and_fall_unevenly():
     wide, targets = correlated(30, 400)
     top = np.max(np.abs(targets @ wide)) / 30
-    alphas = top * np.repeat([1.5, 0.9, 0.899, 0.3, 0.29, 0.1, 0.0999, 0.02], [2, 1, 4, 1, 1, 7, 8, 1])
+    alphas = top * np.repeat(
+        [1.5, 0.9, 0.899, 0.3, 0.29, 0.1, 0.0999, 0.02], [2, 1, 4, 1, 1, 7, 8, 1]
+    )
     coefs = lasso_path(wide, targets, alphas=alphas, **TIGHT)[1].T
     fits = linear.path(wide, targets, prox.L1(1.0), alphas, fit_intercept=False)
     assert_fit(fits, np.where(np.abs(coefs) > 1e-12, coefs, 0))
@@ -39,7 +41,9 @@ def test_alpha_max_fits_the_unpenalised_columns_first():
     known = np.c_[X[:, 2], np.ones(30)]
     residual = y - known @ np.linalg.lstsq(known, y)[0]
     right = np.max(np.abs(residual @ X[:, [0, 1, 3]]) / [1, 2, 1]) / 30
-    np.testing.assert_allclose(linear.alpha_max(X, y, prox.L1([1, 2, 0, 1, np.inf])), right, rtol=1e-8)
+    np.testing.assert_allclose(
+        linear.alpha_max(X, y, prox.L1([1, 2, 0, 1, np.inf])), right, rtol=1e-8
+    )
 
 
 def test_cross_validation_matches_scikit_learn(dtype):
@@ -51,7 +55,9 @@ def test_cross_validation_matches_scikit_learn(dtype):
     np.testing.assert_allclose(cv.alpha, right.alpha_, rtol=close)
     assert cv.converged.shape == (20, 4) and cv.converged.all()
     assert_fit(cv.fit, right.coef_, right.intercept_)
-    named = linear.cross_validate(far, noisy, prox.L1(1.0), 20, np.repeat(list("abcd"), [8, 8, 7, 7]))
+    named = linear.cross_validate(
+        far, noisy, prox.L1(1.0), 20, np.repeat(list("abcd"), [8, 8, 7, 7])
+    )
     np.testing.assert_array_equal(named.losses, cv.losses)
 
 
@@ -68,6 +74,8 @@ def test_a_failed_fit_is_never_chosen():
 @pytest.mark.slow
 def test_folds_of_sorted_labels_hold_every_class():
     order = np.argsort(y)
-    cv = jax.jit(lambda X, y: linear.cross_validate(X, y, prox.L1(1.0), 8, 2, loss="logistic"))(X[order], y[order] > 1)
+    cv = jax.jit(lambda X, y: linear.cross_validate(X, y, prox.L1(1.0), 8, 2, loss="logistic"))(
+        X[order], y[order] > 1
+    )
     assert cv.converged.all() and cv.losses.min() < 0.4
     np.testing.assert_allclose(cv.losses[0], np.log(2), atol=0.1)

@@ -12,7 +12,11 @@ from bench.reference import Regression
 
 
 @pytest.mark.parametrize(
-    "name", ["diabetes", *(pytest.param(n, marks=pytest.mark.slow) for n in ("breast_cancer", "digits", "randhie"))]
+    "name",
+    [
+        "diabetes",
+        *(pytest.param(n, marks=pytest.mark.slow) for n in ("breast_cancer", "digits", "randhie")),
+    ],
 )
 def test_raw_data_from_alpha_max_down(name):
     results = accuracy.measure(accuracy.regression(name, None))
@@ -31,7 +35,9 @@ def logistic_support(X, y, weights, alpha, start):
         means = 1 / (1 + np.exp(-A @ x))
         hessian = (A[:, free].T * (shares * means * (1 - means))) @ A[:, free]
         x[free] -= np.linalg.solve(hessian, ((shares * (means - y)) @ A + alpha * signs)[free])
-    proven = np.all(np.sign(x[:-1]) == signs[:-1]) and np.all(np.abs((shares * (means - y)) @ A)[~free] <= alpha)
+    proven = np.all(np.sign(x[:-1]) == signs[:-1]) and np.all(
+        np.abs((shares * (means - y)) @ A)[~free] <= alpha
+    )
     return free[:-1] if proven else None
 
 
@@ -39,15 +45,22 @@ def logistic_support(X, y, weights, alpha, start):
 def test_bootstrap_supports_in_float32(loss):
     X, y = load_breast_cancer(return_X_y=True)
     X, y = data.standardised(X), y.astype(float)
-    counts = np.random.default_rng(0).multinomial(len(y), np.full(len(y), 1 / len(y)), 200).astype(float)
+    counts = (
+        np.random.default_rng(0).multinomial(len(y), np.full(len(y), 1 / len(y)), 200).astype(float)
+    )
     alpha = 0.02 * Regression(X, y).alpha_max()
     with jax.enable_x64(False):
-        fits = jax.device_get(jax.vmap(lambda w: jaxgmm.lasso(X, y, alpha, loss=loss, sample_weight=w))(counts))
+        fits = jax.device_get(
+            jax.vmap(lambda w: jaxgmm.lasso(X, y, alpha, loss=loss, sample_weight=w))(counts)
+        )
     assert fits.coef.dtype == np.float32 and fits.converged.all()
     wrong = 0
     for weights, coef, intercept in zip(counts, fits.coef, fits.intercept, strict=True):
         if loss == "squared":
-            reference = Lasso(alpha, tol=1e-13, max_iter=10**5, precompute=True).fit(X, y, weights).coef_ != 0
+            reference = (
+                Lasso(alpha, tol=1e-13, max_iter=10**5, precompute=True).fit(X, y, weights).coef_
+                != 0
+            )
         else:
             reference = logistic_support(X, y, weights, alpha, np.r_[coef, intercept].astype(float))
         wrong += reference is None or np.any(reference != (coef != 0))
@@ -55,7 +68,9 @@ def test_bootstrap_supports_in_float32(loss):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", sweep_linear.FAMILIES[::5], ids=lambda family: "-".join(map(str, family[:5])))
+@pytest.mark.parametrize(
+    "family", sweep_linear.FAMILIES[::5], ids=lambda family: "-".join(map(str, family[:5]))
+)
 def test_a_slice_of_the_sweep(family):
     verdicts = [sweep_linear.judge(family, seed) for seed in range(20)]
     assert not any(verdict.wrong for verdict in verdicts)

@@ -39,7 +39,9 @@ class Case(NamedTuple):
         return self.A @ x @ self.A + expit(self.B @ x) @ self.B + self.mu_f * x - self.c
 
     def value(self, x, xp=np):
-        return self.smooth(x, xp) + self.l1 * xp.abs(x).sum(-1) + self.mu_psi * xp.sum(x * x, -1) / 2
+        return (
+            self.smooth(x, xp) + self.l1 * xp.abs(x).sum(-1) + self.mu_psi * xp.sum(x * x, -1) / 2
+        )
 
     def error(self, x):
         return self.value(x) - self.value(self.solution)
@@ -63,14 +65,23 @@ def _case(seed, mu_f, mu_psi):
     B = rng.standard_normal((5, SIZE))
     solution = rng.standard_normal(SIZE) * (rng.random(SIZE) < 0.6)
     lipschitz = np.linalg.norm(A.T @ A + B.T @ B / 4, 2) + mu_f
-    l1, x0, guess = rng.uniform(0.05, 1), 3 * rng.standard_normal(SIZE), lipschitz * 10 ** rng.uniform(-2, 1)
+    l1, x0, guess = (
+        rng.uniform(0.05, 1),
+        3 * rng.standard_normal(SIZE),
+        lipschitz * 10 ** rng.uniform(-2, 1),
+    )
     case = Case(A, B, np.zeros(SIZE), mu_f, mu_psi, l1, x0, solution, lipschitz, guess)
-    subgradient = l1 * np.where(solution == 0, rng.uniform(-1, 1, SIZE), np.sign(solution)) + mu_psi * solution
+    subgradient = (
+        l1 * np.where(solution == 0, rng.uniform(-1, 1, SIZE), np.sign(solution))
+        + mu_psi * solution
+    )
     return case._replace(c=case.gradient(solution) + subgradient)
 
 
 MERELY_CONVEX = [_case(seed, 0.0, 0.0) for seed in range(6)]
-STRONGLY_CONVEX = [_case(6 + seed, *mus) for seed, mus in enumerate(2 * [(0.5, 0.0), (0.0, 0.5), (0.1, 0.2)])]
+STRONGLY_CONVEX = [
+    _case(6 + seed, *mus) for seed, mus in enumerate(2 * [(0.5, 0.0), (0.0, 0.5), (0.1, 0.2)])
+]
 CASES = MERELY_CONVEX + STRONGLY_CONVEX
 
 
@@ -98,10 +109,14 @@ def passes(build):
             state, report = method._step(problem, state, jnp.bool_(True))
             return state, Pass(state, report, method._bound(problem, state), method._growth(state))
 
-        start = method._init(problem, problem.slope(problem.embed(case.x0)), start_search(case.guess))
+        start = method._init(
+            problem, problem.linearize(problem.embed(case.x0)), start_search(case.guess)
+        )
         return jax.lax.scan(one_pass, start, length=PASSES)[1]
 
-    batch = jax.device_get(quick_jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES)))
+    batch = jax.device_get(
+        quick_jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES))
+    )
     return [(case, pick(batch, index)) for index, case in enumerate(CASES)]
 
 

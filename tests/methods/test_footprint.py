@@ -12,11 +12,19 @@ from jaxgmm.methods import AGMM, Restarted
 SIZE = 1_000_000
 
 
-@pytest.mark.parametrize(("memory", "lanes"), [(8, ()), (8, (3,)), pytest.param(32, (), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("memory", "lanes"), [(8, ()), (8, (3,)), pytest.param(32, (), marks=pytest.mark.slow)]
+)
 def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
     def solve(start, target):
         method = Restarted(AGMM(memory))
-        return minimize(lambda x, t: jnp.sum(jnp.cosh(x - t)), start, prox.L1(0.1), args=(target,), method=method)
+        return minimize(
+            lambda x, t: jnp.sum(jnp.cosh(x - t)),
+            start,
+            prox.L1(0.1),
+            args=(target,),
+            method=method,
+        )
 
     vectors = jax.ShapeDtypeStruct((*lanes, SIZE), jnp.float32)
     compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()

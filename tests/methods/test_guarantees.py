@@ -68,7 +68,11 @@ def original(case):
     return OriginalGMM(4)
 
 
-GMMS, AGMMS, RESTARTS = [gmm, gmm_paper, gmm_erratic], [agmm, agmm_paper, agmm_erratic], [soft, hard, known]
+GMMS, AGMMS, RESTARTS = (
+    [gmm, gmm_paper, gmm_erratic],
+    [agmm, agmm_paper, agmm_erratic],
+    [soft, hard, known],
+)
 
 
 def model(build, case, state):
@@ -77,7 +81,12 @@ def model(build, case, state):
     rows = memory.bundle.rows.x
     if build in GMMS:
         return np.vstack([np.zeros(SIZE), rows]), memory.bundle, state.iterate.point.x, 0
-    return np.vstack([memory.aggregate.x, rows]), memory.bundle, memory.anchor.x, case.mu if build in AGMMS else 0
+    return (
+        np.vstack([memory.aggregate.x, rows]),
+        memory.bundle,
+        memory.anchor.x,
+        case.mu if build in AGMMS else 0,
+    )
 
 
 def live_slots(bundle, accepted):
@@ -96,7 +105,12 @@ def test_cuts_lie_below_the_objective_and_their_gram_matrix_is_right(build):
             slopes, bundle, centre, mu = model(build, case, now.state)
             live = live_slots(bundle, now.report.accepted)
             slopes, away, fullest = slopes[live], points - centre, max(fullest, live.mean())
-            cuts = case.value(now.x) + bundle.offsets[live, None] + slopes @ away.T + mu * np.sum(away**2, 1) / 2
+            cuts = (
+                case.value(now.x)
+                + bundle.offsets[live, None]
+                + slopes @ away.T
+                + mu * np.sum(away**2, 1) / 2
+            )
             assert np.all(cuts <= values + ROUNDING)
             gram = slopes @ slopes.T
             stored = bundle.gram[np.ix_(live, live)] / bundle.unit
@@ -104,15 +118,22 @@ def test_cuts_lie_below_the_objective_and_their_gram_matrix_is_right(build):
     assert fullest >= 0.75
 
 
-@pytest.mark.parametrize("build", GMMS + AGMMS + RESTARTS + [known_gmm, restarted_fista, restarted_amgs])
+@pytest.mark.parametrize(
+    "build", GMMS + AGMMS + RESTARTS + [known_gmm, restarted_fista, restarted_amgs]
+)
 def test_the_guarantee_bounds_the_error(build):
     for case, record in steps(build):
         start = case.x0
-        for x, guarantee, restarted in zip(record.x, record.state.guarantee, record.report.restarted, strict=True):
+        for x, guarantee, restarted in zip(
+            record.x, record.state.guarantee, record.report.restarted, strict=True
+        ):
             if restarted:
                 start = x
             else:
-                assert case.error(x) <= np.sum((start - case.solution) ** 2) / (2 * guarantee) + ROUNDING
+                assert (
+                    case.error(x)
+                    <= np.sum((start - case.solution) ** 2) / (2 * guarantee) + ROUNDING
+                )
 
 
 @pytest.mark.parametrize("build", GMMS + AGMMS + RESTARTS)
@@ -121,17 +142,24 @@ def test_a_rejected_trial_changes_neither_the_iterate_nor_the_guarantee(build):
         rejected = np.flatnonzero(~record.report.accepted[1:]) + 1
         assert rejected.size
         np.testing.assert_array_equal(record.x[rejected], record.x[rejected - 1])
-        np.testing.assert_array_equal(record.state.guarantee[rejected], record.state.guarantee[rejected - 1])
+        np.testing.assert_array_equal(
+            record.state.guarantee[rejected], record.state.guarantee[rejected - 1]
+        )
 
 
 @pytest.mark.parametrize("build", GMMS)
 def test_gmm_steps_at_least_as_far_as_the_gradient_method(build):
     longer = 0
     for case, record in steps(build):
-        guarantee, shortest = record.state.guarantee, 1 / (record.report.gauge.lipschitz + case.mu_psi)
+        guarantee, shortest = (
+            record.state.guarantee,
+            1 / (record.report.gauge.lipschitz + case.mu_psi),
+        )
         ratios = np.diff(guarantee, prepend=0) / shortest
         assert np.all(ratios >= 1 - 1e-9)
-        assert np.all(guarantee >= np.arange(1, guarantee.size + 1) / (case.worst_lipschitz + case.mu_psi))
+        assert np.all(
+            guarantee >= np.arange(1, guarantee.size + 1) / (case.worst_lipschitz + case.mu_psi)
+        )
         longer += np.sum(ratios > 1.01)
     assert longer > 0
 
@@ -153,7 +181,9 @@ def test_gmm_converges_linearly(build):
             assert np.all(case.error(record.x) <= case.mu * rate * distance / (1 - rate))
             # The sharper form, from the steps that were taken.
             shrinkage = np.cumprod(1 + case.mu * np.diff(record.state.guarantee, prepend=0))
-            assert np.all(np.sum((record.x - case.solution) ** 2, 1) <= distance / shrinkage + ROUNDING)
+            assert np.all(
+                np.sum((record.x - case.solution) ** 2, 1) <= distance / shrinkage + ROUNDING
+            )
 
 
 @pytest.mark.parametrize("build", AGMMS)
@@ -163,12 +193,18 @@ def test_agmm_earns_at_least_the_guarantee_of_acgm(build):
         guarantee = record.state.guarantee
         weight, k = np.diff(guarantee, prepend=0), np.arange(1, guarantee.size + 1)
         # ACGM's weight makes this ratio 1.
-        ratios = (record.report.gauge.lipschitz + case.mu_psi) * weight**2 / (guarantee * (1 + case.mu * guarantee))
+        ratios = (
+            (record.report.gauge.lipschitz + case.mu_psi)
+            * weight**2
+            / (guarantee * (1 + case.mu * guarantee))
+        )
         assert np.all(ratios >= 1 - 1e-9)
         raised += np.sum(ratios > 1.01)
 
         q = case.mu / (case.worst_lipschitz + case.mu_psi)
-        rate = np.minimum(4 / (k + 1) ** 2, (1 - np.sqrt(q)) ** (k - 1)) * (case.worst_lipschitz - case.mu_f)
+        rate = np.minimum(4 / (k + 1) ** 2, (1 - np.sqrt(q)) ** (k - 1)) * (
+            case.worst_lipschitz - case.mu_f
+        )
         assert np.all(guarantee * rate >= 1)
         assert np.all(case.error(record.x) <= rate * np.sum((case.x0 - case.solution) ** 2) / 2)
     assert raised > 0
@@ -195,7 +231,10 @@ def test_the_adaptive_rule_follows_algorithm_7():
     ratio, lowered, kept = 1 / (np.exp(2) - 1), 0, 0
     for case, record in steps(soft):
         ends = np.flatnonzero(record.report.restarted)
-        falls, estimates = -np.diff(case.value(np.vstack([case.x0, record.x[ends]]))), record.growth[ends]
+        falls, estimates = (
+            -np.diff(case.value(np.vstack([case.x0, record.x[ends]]))),
+            record.growth[ends],
+        )
         assert np.all(record.growth[: ends[0]] == 0)
         assert np.all(record.state.guarantee * record.growth < np.exp(2))
         for run in np.flatnonzero(falls[1:] > ROUNDING) + 1:
@@ -208,7 +247,9 @@ def test_the_adaptive_rule_follows_algorithm_7():
 
 def test_the_gradient_rule_restarts_when_the_iterate_moves_uphill():
     for case, record in steps(restarted_fista):
-        along = np.sum(record.report.gauge.move * np.diff(np.vstack([case.x0, record.x]), axis=0), 1)
+        along = np.sum(
+            record.report.gauge.move * np.diff(np.vstack([case.x0, record.x]), axis=0), 1
+        )
         np.testing.assert_array_equal(record.report.restarted, along < 0)
     assert any(record.report.restarted.any() for _, record in steps(restarted_fista))
 
@@ -217,7 +258,9 @@ def test_the_function_rule_restarts_from_the_better_point_when_the_objective_ris
     rises = 0
     for case, record in steps(restarted_amgs):
         before = np.vstack([case.x0, record.x[:-1]])
-        change = case.value(record.report.slope.point.x + record.report.gauge.move) - case.value(before)
+        change = case.value(record.report.slope.point.x + record.report.gauge.move) - case.value(
+            before
+        )
         clear = np.abs(change) > ROUNDING
         np.testing.assert_array_equal(record.report.restarted[clear], change[clear] > 0)
         np.testing.assert_array_equal(record.x[change > ROUNDING], before[change > ROUNDING])
@@ -227,7 +270,9 @@ def test_the_function_rule_restarts_from_the_better_point_when_the_objective_ris
 
 @pytest.mark.parametrize(("build", "keeps"), [(soft, True), (hard, False)])
 def test_only_a_soft_restart_keeps_the_cuts(build, keeps):
-    kept = np.concatenate([r.state.memory.inner.bundle.filled[r.report.restarted].any(1) for _, r in steps(build)])
+    kept = np.concatenate(
+        [r.state.memory.inner.bundle.filled[r.report.restarted].any(1) for _, r in steps(build)]
+    )
     assert kept.size and np.all(kept == keeps)
 
 
@@ -237,7 +282,9 @@ def test_a_new_cut_replaces_the_oldest_or_the_steepest(build, cyclic):
         rows = record.state.memory.bundle.rows.x[:40]
         capacity = rows.shape[1]
         for step in range(capacity, len(rows)):
-            victim = step % capacity if cyclic else np.argmax(np.linalg.norm(rows[step - 1], axis=1))
+            victim = (
+                step % capacity if cyclic else np.argmax(np.linalg.norm(rows[step - 1], axis=1))
+            )
             assert np.flatnonzero(np.any(rows[step] != rows[step - 1], axis=1)).tolist() == [victim]
 
 
@@ -245,4 +292,6 @@ def test_a_lower_bound_stays_in_the_model():
     for case, record in steps(gmm):
         bundle, early = record.state.memory.bundle, case.error(record.x) > 1e-9
         assert bundle.filled[early, 0].all()
-        np.testing.assert_allclose(bundle.offsets[:, 0], -case.error(record.x), rtol=0, atol=ROUNDING)
+        np.testing.assert_allclose(
+            bundle.offsets[:, 0], -case.error(record.x), rtol=0, atol=ROUNDING
+        )

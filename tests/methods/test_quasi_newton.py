@@ -44,10 +44,14 @@ def test_the_move_minimises_the_dense_bfgs_model_on_the_free_coordinates(count):
     model = np.diag(store.latest.diagonal)
     for move, turn in stored[-4:]:
         image = model @ move
-        model = model - np.outer(image, image) / (move @ image) + np.outer(turn, turn) / (move @ turn)
+        model = (
+            model - np.outer(image, image) / (move @ image) + np.outer(turn, turn) / (move @ turn)
+        )
     gradient, wanted, free = rng.standard_normal(9), rng.standard_normal(9), np.arange(9) % 3 > 0
     got = jax.jit(pairs.newton_move)(store, gradient, free, wanted.copy())
-    wanted[free] = -np.linalg.solve(model[free][:, free], gradient[free] + model[free][:, ~free] @ wanted[~free])
+    wanted[free] = -np.linalg.solve(
+        model[free][:, free], gradient[free] + model[free][:, ~free] @ wanted[~free]
+    )
     np.testing.assert_allclose(got, wanted, atol=1e-11)
 
 
@@ -68,7 +72,9 @@ def test_the_objective_never_rises_and_the_safeguard_keeps_its_guarantee():
         errors, guarantee = case.error(record.x), record.state.guarantee
         anchors = record.state.memory.inner.inner.anchor.x
         assert np.diff(errors).max() < 1e-12
-        assert np.all(2 * guarantee * (errors - 1e-12) <= np.sum((anchors - case.solution) ** 2, axis=1))
+        assert np.all(
+            2 * guarantee * (errors - 1e-12) <= np.sum((anchors - case.solution) ** 2, axis=1)
+        )
         trials = np.diff(np.flatnonzero(np.r_[True, record.state.memory.turns.owed > 0, True]))
         assert trials.max() <= 32
         assert errors[-1] < 1e-9 * case.error(case.x0)
@@ -117,7 +123,9 @@ def test_it_holds_few_vectors_and_copies_no_buffer(lanes):
     loops, _ = compiled.as_text().split("\nENTRY ")
     copied = re.findall(r"= f32\[([\d,]+)\]\S* copy\(", loops)
     assert "while" in loops
-    assert [shape for shape in copied if np.prod(list(map(int, shape.split(",")))) >= 8 * vectors.size] == []
+    assert [
+        shape for shape in copied if np.prod(list(map(int, shape.split(",")))) >= 8 * vectors.size
+    ] == []
 
 
 @pytest.mark.parametrize("safeguard", [AGMM(), Restarted(GMM()), "AGMM"])

@@ -28,7 +28,11 @@ BAD = [
     (lambda: AGMM(inner_tol=np.nan), ValueError, "inner_tol must be non-negative"),
     (lambda: FISTA(lipschitz_up=1), ValueError, "lipschitz_up must be finite and above 1"),
     (lambda: AMGS(lipschitz_down=1.1), ValueError, r"lipschitz_down must be in \(0, 1\]"),
-    (lambda: jax.jit(lambda up: AMGS(lipschitz_up=up))(2.0), TypeError, "lipschitz_up is a static setting"),
+    (
+        lambda: jax.jit(lambda up: AMGS(lipschitz_up=up))(2.0),
+        TypeError,
+        "lipschitz_up is a static setting",
+    ),
     (lambda: Restarted(OriginalGMM()), TypeError, "method must keep a guarantee"),
     (lambda: Restarted(Restarted(AGMM())), TypeError, "method must keep a guarantee"),
     (lambda: Restarted(AGMM), TypeError, "method must keep a guarantee"),
@@ -37,11 +41,23 @@ BAD = [
     (lambda: Restarted(AGMM(), rule="adaptive", mu=1), ValueError, "mu goes with rule='known'"),
     (lambda: Restarted(AGMM(), mu=0), ValueError, "mu must be finite and positive"),
     (lambda: Restarted(AGMM(), soft="hard"), TypeError, "soft must be True or False"),
-    (lambda: Restarted(AGMM(), rule="adaptive", decrease=0.5), ValueError, "decrease must be between 0 and 0.5"),
+    (
+        lambda: Restarted(AGMM(), rule="adaptive", decrease=0.5),
+        ValueError,
+        "decrease must be between 0 and 0.5",
+    ),
     (lambda: Restarted(AGMM(), mu=1, decrease=1), ValueError, "decrease must be between 0 and 1"),
     (lambda: Restarted(AGMM(), backoff=1), ValueError, "backoff must be finite and above 1"),
-    (lambda: minimize(jnp.sum, np.ones(2), lambda v, step: v, method=GMM()), ValueError, "needs the penalty's value"),
-    (lambda: minimize(jnp.sum, np.ones(2), lambda v, step: v, method=Restarted(GMM())), ValueError, "GMM needs"),
+    (
+        lambda: minimize(jnp.sum, np.ones(2), lambda v, step: v, method=GMM()),
+        ValueError,
+        "needs the penalty's value",
+    ),
+    (
+        lambda: minimize(jnp.sum, np.ones(2), lambda v, step: v, method=Restarted(GMM())),
+        ValueError,
+        "GMM needs",
+    ),
 ]
 
 
@@ -53,7 +69,11 @@ def test_a_bad_setting_is_named(call, kind, words):
 
 def test_a_bad_traced_setting_is_a_status():
     def solve(mu_f, mu):
-        return minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), method=Restarted(AGMM(1, mu_f=mu_f), mu=mu))
+        return minimize(
+            lambda x: jnp.sum((x - 1) ** 2),
+            np.zeros(2),
+            method=Restarted(AGMM(1, mu_f=mu_f), mu=mu),
+        )
 
     sol = quick_jit(jax.vmap(solve))(np.array([1, -1, np.nan, 1]), np.array([2.0, 2, 2, 0]))
     assert sol.status.tolist() == [Status.CONVERGED] + 3 * [Status.INVALID]

@@ -32,7 +32,9 @@ def test_the_solver_finds_the_minimum_on_the_filled_slots(name):
     hessians = slopes @ slopes.transpose(0, 2, 1)
 
     def solve(hessian, offset):
-        return InnerSolver(name, 5000, 1e-10)(quadratic(hessian, offset, FILLED), jnp.eye(6)[0], jnp.bool_(True))
+        return InnerSolver(name, 5000, 1e-10)(
+            quadratic(hessian, offset, FILLED), jnp.eye(6)[0], jnp.bool_(True)
+        )
 
     found, taken = jax.device_get(jax.jit(jax.vmap(solve))(hessians, offsets))
     assert np.all(found >= 0) and np.all(found[:, ~FILLED] == 0) and np.all(taken < 5000)

@@ -25,7 +25,9 @@ PHASES = np.fft.fft(np.eye(3), norm="ortho").astype(np.complex64)
 def mixed(x):
     """Of a complex matrix z and a real vector b. Its growth is 1."""
     z = jnp.sum(CURVATURES * jnp.abs(x["z"] - TARGETS) ** 2)
-    return (z + jnp.sum(CURVATURES[0] * jnp.abs(PHASES @ (x["b"] - 2).astype(jnp.complex64)) ** 2)) / 2
+    return (
+        z + jnp.sum(CURVATURES[0] * jnp.abs(PHASES @ (x["b"] - 2).astype(jnp.complex64)) ** 2)
+    ) / 2
 
 
 each_method = pytest.mark.parametrize(
@@ -54,8 +56,12 @@ each_method = pytest.mark.parametrize(
 @each_method
 def test_float32_stays_float32_under_strict_promotion(method):
     def first_step(method, start):
-        problem = BlackBox(lambda x: jnp.sum(CURVATURES * x**2), None, Composite(prox.Ridge(1.0), start))
-        state = method._init(problem, problem.slope(problem.embed(start)), start_search(jnp.float32(1)))
+        problem = BlackBox(
+            lambda x: jnp.sum(CURVATURES * x**2), None, Composite(prox.Ridge(1.0), start)
+        )
+        state = method._init(
+            problem, problem.linearize(problem.embed(start)), start_search(jnp.float32(1))
+        )
         state, report = method._step(problem, state, method._valid())
         return state, report, method._bound(problem, state), method._growth(state)
 
@@ -75,21 +81,31 @@ def test_a_batch_of_complex_pytrees_in_float32(method):
     with jax.numpy_rank_promotion("raise"), jax.enable_x64(False):
         sol = jax.device_get(quick_jit(jax.vmap(solve, (None, 0)))(method, strengths))
     assert sol.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
-    assert (sol.x["z"].dtype, sol.x["b"].dtype, sol.value.dtype) == (np.complex64, np.float32, np.float32)
-    expected = TARGETS * np.maximum(1 - strengths[:2, None, None] / (CURVATURES * np.abs(TARGETS)), 0)
+    assert (sol.x["z"].dtype, sol.x["b"].dtype, sol.value.dtype) == (
+        np.complex64,
+        np.float32,
+        np.float32,
+    )
+    expected = TARGETS * np.maximum(
+        1 - strengths[:2, None, None] / (CURVATURES * np.abs(TARGETS)), 0
+    )
     np.testing.assert_allclose(sol.x["z"][:2], expected, atol=3e-4)
     np.testing.assert_array_equal(sol.x["z"][:2] == 0, expected == 0)
     np.testing.assert_allclose(sol.x["b"][:2], 2, atol=3e-4)
 
 
-@pytest.mark.parametrize("method", [AGMM(4), slow(AGMM(1)), slow(AGMM(4, mu_f=1.0, inner="fgm")), AMGS(), slow(GMM(4))])
+@pytest.mark.parametrize(
+    "method", [AGMM(4), slow(AGMM(1)), slow(AGMM(4, mu_f=1.0, inner="fgm")), AMGS(), slow(GMM(4))]
+)
 def test_a_long_float32_run_with_strong_convexity_does_not_overflow(method):
     curvatures, target = CURVATURES.ravel(), np.arange(1, 7, dtype=np.float32)
 
     def run(mu):
         penalty = Composite(prox.Ridge(mu), target)
         problem = BlackBox(lambda x: jnp.sum(curvatures * (x - target) ** 2) / 2, None, penalty)
-        start = method._init(problem, problem.slope(problem.embed(jnp.zeros(6))), start_search(jnp.float32(16)))
+        start = method._init(
+            problem, problem.linearize(problem.embed(jnp.zeros(6))), start_search(jnp.float32(16))
+        )
 
         def one_pass(state, _):
             state, report = method._step(problem, state, jnp.bool_(True))
@@ -106,7 +122,9 @@ def test_a_long_float32_run_with_strong_convexity_does_not_overflow(method):
 
 
 def solve_case(case, method, **options):
-    penalty = options.pop("penalty", prox.ElasticNet(case.l1 + case.mu_psi, case.l1 / (case.l1 + case.mu_psi)))
+    penalty = options.pop(
+        "penalty", prox.ElasticNet(case.l1 + case.mu_psi, case.l1 / (case.l1 + case.mu_psi))
+    )
     return minimize(lambda x: case.smooth(x, jnp), case.x0, penalty, method=method, **options)
 
 
@@ -134,7 +152,9 @@ def test_the_history_and_the_gap_describe_each_step():
     assert np.all(case.error(sol.x) <= sol.gap) and sol.gap[-1] < 1e-6
     for lane, count in enumerate(sol.num_steps):
         for column in history:
-            shared = count - (column is history.num_grads)  # the last count includes the closing check
+            shared = count - (
+                column is history.num_grads
+            )  # the last count includes the closing check
             np.testing.assert_array_equal(column[lane, :shared], column[-1, :shared])
             assert not column[lane, count:].any()
     valid = jax.tree.map(lambda column: column[-1, : sol.num_steps[-1]], history)
@@ -145,11 +165,15 @@ def test_the_history_and_the_gap_describe_each_step():
 
 @pytest.mark.parametrize("history", [False, True])
 def test_the_history_is_in_the_program_only_when_asked_for(history):
-    program = jax.make_jaxpr(lambda: solve_case(STRONGLY_CONVEX[0], FISTA(), max_steps=777, history=history))()
+    program = jax.make_jaxpr(
+        lambda: solve_case(STRONGLY_CONVEX[0], FISTA(), max_steps=777, history=history)
+    )()
     assert ("[777]" in str(program)) == history
 
 
-@pytest.mark.parametrize("method", [slow(GMM(1)), slow(AGMM(mu_f=0.5)), slow(OriginalGMM()), Restarted(AGMM(), mu=0.5)])
+@pytest.mark.parametrize(
+    "method", [slow(GMM(1)), slow(AGMM(mu_f=0.5)), slow(OriginalGMM()), Restarted(AGMM(), mu=0.5)]
+)
 def test_a_bare_prox_is_enough_and_claims_no_gap(method):
     case = STRONGLY_CONVEX[0]
 
@@ -163,7 +187,12 @@ def test_a_bare_prox_is_enough_and_claims_no_gap(method):
 
 @pytest.mark.parametrize(
     "method",
-    [Restarted(AGMM()), slow(Restarted(AGMM(), rule="adaptive")), slow(GMM(replace="max_norm")), slow(OriginalGMM())],
+    [
+        Restarted(AGMM()),
+        slow(Restarted(AGMM(), rule="adaptive")),
+        slow(GMM(replace="max_norm")),
+        slow(OriginalGMM()),
+    ],
 )
 def test_false_cuts_of_a_nonconvex_function_do_not_stop_the_descent(method):
     def wells(x):

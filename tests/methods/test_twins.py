@@ -79,7 +79,9 @@ def amgs(case):
         pytest.param(lambda case: AGMM(1, mu_f=case.mu_f), acgm, id="AGMM"),
         pytest.param(lambda case: FISTA(), fista, id="FISTA"),
         pytest.param(lambda case: AMGS(), amgs, id="AMGS"),
-        pytest.param(lambda case: OriginalGMM(1), proximal_gradient, id="OriginalGMM", marks=pytest.mark.slow),
+        pytest.param(
+            lambda case: OriginalGMM(1), proximal_gradient, id="OriginalGMM", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_iterates_match(build, twin):

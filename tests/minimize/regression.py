@@ -36,9 +36,15 @@ def pack(dtype, X=X, y=Y, *, weights=None, loss="squared", intercept=1, factor=1
     """The data, padded to 30 × 7 with columns of zeros and rows of no weight."""
     rows = np.arange(30) % len(y)
     weights = np.arange(30) < len(y) if weights is None else weights
-    numbers = {"X": np.pad(X[rows], ((0, 0), (0, WIDTH - X.shape[1]))), "y": y[rows], "weights": weights / sum(weights)}
+    numbers = {
+        "X": np.pad(X[rows], ((0, 0), (0, WIDTH - X.shape[1]))),
+        "y": y[rows],
+        "weights": weights / sum(weights),
+    }
     numbers |= {"intercept": intercept, "factor": factor, "constant": constant}
-    return {name: np.array(value, dtype) for name, value in numbers.items()} | {"loss": list(LOSSES).index(loss)}
+    return {name: np.array(value, dtype) for name, value in numbers.items()} | {
+        "loss": list(LOSSES).index(loss)
+    }
 
 
 def padded(w):
@@ -49,9 +55,13 @@ def start(dtype, w=(), b=0):
     return {"w": padded(w).astype(dtype), "b": np.array(b, dtype)}
 
 
-def solve(dtype, alpha=0.1, l1_ratio=1.0, *, x0=None, penalty=None, tol=None, max_steps=None, **data):
+def solve(
+    dtype, alpha=0.1, l1_ratio=1.0, *, x0=None, penalty=None, tol=None, max_steps=None, **data
+):
     if penalty is None:
-        penalty = prox.ElasticNet(padded(alpha) if np.ndim(alpha) else np.full(WIDTH, alpha), l1_ratio)
+        penalty = prox.ElasticNet(
+            padded(alpha) if np.ndim(alpha) else np.full(WIDTH, alpha), l1_ratio
+        )
     x0 = start(dtype) if x0 is None else x0
     options = {"args": (pack(dtype, **data),), "tol": tol, "max_steps": max_steps}
     return jaxgmm.minimize(objective, x0, {"w": penalty, "b": None}, **options)
@@ -60,7 +70,9 @@ def solve(dtype, alpha=0.1, l1_ratio=1.0, *, x0=None, penalty=None, tol=None, ma
 def assert_close(got, wanted, dtype):
     """To 1e-3 or 1e-5 of the largest entry, with exact zeros."""
     got, wanted = np.asarray(got), np.asarray(wanted)
-    assert np.abs(got - wanted).max() <= (1e-3 if dtype is np.float32 else 1e-5) * np.abs(wanted).max(), got
+    assert (
+        np.abs(got - wanted).max() <= (1e-3 if dtype is np.float32 else 1e-5) * np.abs(wanted).max()
+    ), got
     assert np.array_equal(got == 0, wanted == 0), got
 
 

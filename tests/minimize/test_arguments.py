@@ -63,7 +63,10 @@ def never(x):
     ("call", "words"),
     [
         (lambda: jaxgmm.minimize(never, START, max_steps=10**9 + 1), "max_steps .* 1,000,000,000"),
-        (lambda: jaxgmm.minimize(never, START, max_steps=10**7 + 1, history=True), "10,000,000 when history=True"),
+        (
+            lambda: jaxgmm.minimize(never, START, max_steps=10**7 + 1, history=True),
+            "10,000,000 when history=True",
+        ),
         (lambda: methods.QuasiNewton(33), "memory must be between 1 and 32"),
         (lambda: methods.AGMM(129), "memory must be between 1 and 128"),
     ],
@@ -86,7 +89,9 @@ def test_float32_stays_float32_and_new_numbers_compile_nothing():
         return jaxgmm.minimize(traced, x0, prox.L1(alpha), args=(columns, y.astype(np.float32)))
 
     first, count = fit(0.1, Y), len(traces)
-    others = [fit(alpha, y) for alpha, y in ((np.float64(0.1), -Y), (0.01, Y), (1, Y), (10.0, 2 * Y))]
+    others = [
+        fit(alpha, y) for alpha, y in ((np.float64(0.1), -Y), (0.01, Y), (1, Y), (10.0, 2 * Y))
+    ]
     assert len(traces) == count
     assert first.x.dtype == first.value.dtype == np.float32
     assert_close(first.x, W1, np.float32)
@@ -103,7 +108,9 @@ def test_integers_aux_and_a_given_gradient(dtype):
         return (X @ w - y) @ X / len(y)
 
     columns, y = np.rint(20 * X).astype(np.int8), np.rint(Y).astype(int)
-    sol = jaxgmm.minimize(opaque, np.zeros(5, int), prox.L1(0.1), args=(columns, y), grad=gradient, has_aux=True)
+    sol = jaxgmm.minimize(
+        opaque, np.zeros(5, int), prox.L1(0.1), args=(columns, y), grad=gradient, has_aux=True
+    )
     assert sol.x.dtype == dtype
     assert_close(sol.x, [0.10607993, 0.00135590, -0.15393437, -0.00233452, 0.04305584], dtype)
     np.testing.assert_allclose(sol.aux["residual"], columns @ np.asarray(sol.x) - y, atol=1e-4)
@@ -114,20 +121,37 @@ def test_half_precision_is_solved_in_float32_and_each_leaf_keeps_its_dtype():
         return misfit(jnp.concatenate(p), X, y)
 
     x0 = jnp.zeros(2, jnp.bfloat16), jnp.zeros(3, jnp.float16)
-    sol = jaxgmm.minimize(split, x0, prox.L1(0.1), args=(X.astype(np.float32), Y.astype(np.float32)))
+    sol = jaxgmm.minimize(
+        split, x0, prox.L1(0.1), args=(X.astype(np.float32), Y.astype(np.float32))
+    )
     for got, like, wanted in zip(sol.x, x0, (W1[:2], W1[2:]), strict=True):
         assert got.dtype == like.dtype
-        np.testing.assert_allclose(np.asarray(got, float), wanted, rtol=float(jnp.finfo(like.dtype).eps))
+        np.testing.assert_allclose(
+            np.asarray(got, float), wanted, rtol=float(jnp.finfo(like.dtype).eps)
+        )
 
 
 @pytest.mark.slow
 def test_traced_options_are_judged_lane_by_lane_and_a_bad_guess_at_l_is_harmless():
     def lane(tol, max_steps, lipschitz):
         return jaxgmm.minimize(
-            misfit, START, prox.L1(0.1), args=(X, Y), tol=tol, max_steps=max_steps, lipschitz=lipschitz
+            misfit,
+            START,
+            prox.L1(0.1),
+            args=(X, Y),
+            tol=tol,
+            max_steps=max_steps,
+            lipschitz=lipschitz,
         )
 
-    rows = [(1e-9, 999, 1e-12), (1e-9, 999, 1e12), (1e-9, 2, 1), (-1, 99, 1), (1e-9, -1, 1), (1e-9, 99, 0)]
+    rows = [
+        (1e-9, 999, 1e-12),
+        (1e-9, 999, 1e12),
+        (1e-9, 2, 1),
+        (-1, 99, 1),
+        (1e-9, -1, 1),
+        (1e-9, 99, 0),
+    ]
     tol, max_steps, lipschitz = np.array(rows).T
     sol = jax.vmap(lane)(tol, max_steps.astype(int), lipschitz)
     assert list(sol.status) == [Status.CONVERGED] * 2 + [Status.MAX_STEPS] + [Status.INVALID] * 3

@@ -10,20 +10,52 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxgmm
 from jaxgmm import Status, prox
-from tests.minimize.regression import B0, W0, W1, X, Y, assert_close, assert_fit, objective, pack, solve, start
+from tests.minimize.regression import (
+    B0,
+    W0,
+    W1,
+    X,
+    Y,
+    assert_close,
+    assert_fit,
+    objective,
+    pack,
+    solve,
+    start,
+)
 
-COUNTS = {"X": 100.0 * np.arange(8)[:, None], "y": np.array([0, 1, 0, 3, 7, 12, 30, 55]), "loss": "poisson"}
+COUNTS = {
+    "X": 100.0 * np.arange(8)[:, None],
+    "y": np.array([0, 1, 0, 3, 7, 12, 30, 55]),
+    "loss": "poisson",
+}
 LABELS = {"y": Y > 1, "loss": "logistic"}
 CASES = {
     "lasso": ({}, W0, B0),
     "no intercept": ({"intercept": 0}, W1, 0),
     "logistic, all zero": (LABELS | {"alpha": 1}, [0], np.log(13 / 17)),
     "logistic": (LABELS, [0.58185954, 0.03794745, -1.31967773, 0, 0], -0.23325403),
-    "no strength": ({"alpha": 0}, [2.01317381, -0.01167671, -3.01072424, -0.00335470, 0.49667905], 0.99691323),
-    "ridge": ({"l1_ratio": 0}, [1.65471980, 0.15950055, -2.57478345, 0.13223050, 0.22652465], 1.01242497),
+    "no strength": (
+        {"alpha": 0},
+        [2.01317381, -0.01167671, -3.01072424, -0.00335470, 0.49667905],
+        0.99691323,
+    ),
+    "ridge": (
+        {"l1_ratio": 0},
+        [1.65471980, 0.15950055, -2.57478345, 0.13223050, 0.22652465],
+        1.01242497,
+    ),
     "small data": ({"X": X * 1e-4, "y": Y * 1e-4, "alpha": 1e-9}, W0, B0 * 1e-4),
-    "small columns": ({"X": X * 1e-8, "alpha": 1e-9, "intercept": 1e-8}, np.multiply(W0, 1e8), B0 * 1e8),
-    "large columns": ({"X": X * 1e8, "alpha": 1e7, "intercept": 1e8}, np.multiply(W0, 1e-8), B0 * 1e-8),
+    "small columns": (
+        {"X": X * 1e-8, "alpha": 1e-9, "intercept": 1e-8},
+        np.multiply(W0, 1e8),
+        B0 * 1e8,
+    ),
+    "large columns": (
+        {"X": X * 1e8, "alpha": 1e7, "intercept": 1e8},
+        np.multiply(W0, 1e-8),
+        B0 * 1e-8,
+    ),
     "poisson": (COUNTS | {"alpha": 0}, [0.00759377], -1.26223824),
     "poisson, penalised": (COUNTS | {"alpha": 10}, [0.007544830936], -1.2322130689),
     "constant target": ({"y": np.full(30, 4.0)}, [0], 4),
@@ -35,7 +67,11 @@ CASES = {
         [0.91547596, 0.04502281, -2.69045968, 0.06040207, 0.27574590, 0.91547596],
         1.02413865,
     ),
-    "weights": ({"weights": np.arange(30) % 3}, [1.76351924, 0.06748617, -2.78654346, 0, 0.13532739], 1.06374451),
+    "weights": (
+        {"weights": np.arange(30) % 3},
+        [1.76351924, 0.06748617, -2.78654346, 0, 0.13532739],
+        1.06374451,
+    ),
 }
 # Columns and intercept differ in scale by 400 or more. In float32 the answer is right, but the rule cannot tell.
 TOO_STIFF_TO_CERTIFY = ("small data", "poisson", "poisson, penalised")
@@ -74,7 +110,11 @@ def test_tiny_non_negative_least_squares(dtype):
 
 def test_an_infeasible_start(dtype):
     x0 = start(dtype, [-5, -5, -5, 5, 5])
-    assert_fit(solve(dtype, penalty=prox.NonNegative(), x0=x0, intercept=0), dtype, [1.83322447, 0, 0, 0.53401602, 0])
+    assert_fit(
+        solve(dtype, penalty=prox.NonNegative(), x0=x0, intercept=0),
+        dtype,
+        [1.83322447, 0, 0, 0.53401602, 0],
+    )
     with pytest.warns(jaxgmm.ConvergenceWarning, match="max_steps"):
         sol = solve(dtype, penalty=prox.NonNegative(), x0=x0, intercept=0, max_steps=0)
     assert (sol.status, sol.num_steps) == (Status.MAX_STEPS, 0)
@@ -87,7 +127,9 @@ def test_a_start_at_the_solution(dtype):
     assert_fit(again, dtype, W0, B0)
 
 
-@pytest.mark.parametrize("constant", [1e6, -np.mean((Y - X @ W1) ** 2) / 2 - 0.1 * np.abs(W1).sum()])
+@pytest.mark.parametrize(
+    "constant", [1e6, -np.mean((Y - X @ W1) ** 2) / 2 - 0.1 * np.abs(W1).sum()]
+)
 def test_a_constant_in_f(constant, dtype):
     assert_fit(solve(dtype, intercept=0, constant=constant), dtype, W1)
 
@@ -116,7 +158,9 @@ def test_an_unbounded_objective_diverges_with_finite_numbers(loss, dtype):
     with pytest.warns(jaxgmm.ConvergenceWarning, match="unbounded"):
         sol = solve(dtype, 0, loss=loss)
     assert sol.status == Status.DIVERGED
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((sol.x, sol.value, sol.residual)))
+    assert all(
+        np.isfinite(leaf).all() for leaf in jax.tree.leaves((sol.x, sol.value, sol.residual))
+    )
 
 
 def test_each_lane_has_its_own_answer_and_status(dtype):
@@ -134,7 +178,11 @@ def test_each_lane_has_its_own_answer_and_status(dtype):
     assert list(sol.status) == [Status.CONVERGED] * 3 + [Status.NON_FINITE, Status.INVALID]
     assert list(sol.num_steps) == [*clean.num_steps[:3], 0, 0]
     np.testing.assert_array_equal(sol.x["w"][:3], clean.x["w"][:3])
-    answers = [1.98996155, 0, -2.99097989, 0, 0.47239378], [1.13456554, 0, -1.54991001, 0, 0], [0] * 5
+    answers = (
+        [1.98996155, 0, -2.99097989, 0, 0.47239378],
+        [1.13456554, 0, -1.54991001, 0, 0],
+        [0] * 5,
+    )
     for got, wanted in zip(sol.x["w"], answers, strict=False):
         assert_close(got[:5], wanted, dtype)
     assert "3 CONVERGED, 1 NON_FINITE, 1 INVALID" in repr(sol)

@@ -28,7 +28,11 @@ PENALTIES = {
         lambda size: np.full_like(size, ALPHA),
     ),
     "MCP": (prox.MCP(ALPHA, 30.0), np.abs, lambda size: np.maximum(ALPHA - size / 30, 0)),
-    "SCAD": (prox.SCAD(ALPHA, 30.0), np.abs, lambda size: np.clip((30 * ALPHA - size) / 29, 0, ALPHA)),
+    "SCAD": (
+        prox.SCAD(ALPHA, 30.0),
+        np.abs,
+        lambda size: np.clip((30 * ALPHA - size) / 29, 0, ALPHA),
+    ),
 }
 
 
@@ -43,17 +47,24 @@ PENALTIES = {
 def test_a_small_network(name, precision):
     penalty, size_of, slope_at = PENALTIES[name]
     x0, args = jax.tree.map(lambda leaf: leaf.astype(precision), (START, (INPUTS, TARGETS)))
-    sol = jaxgmm.minimize(network, x0, {"hidden": penalty, "out": None}, args=args, history=True, max_steps=3000)
+    sol = jaxgmm.minimize(
+        network, x0, {"hidden": penalty, "out": None}, args=args, history=True, max_steps=3000
+    )
     assert sol.gap == np.inf
     assert np.diff(sol.history.value[: sol.num_steps]).max() <= 10 * np.finfo(precision).eps
 
     point = jax.tree.map(lambda leaf: np.asarray(leaf, float), sol.x)
-    gradient, w = jax.device_get(jax.jit(jax.grad(network))(point, INPUTS, TARGETS)), point["hidden"]
+    gradient, w = (
+        jax.device_get(jax.jit(jax.grad(network))(point, INPUTS, TARGETS)),
+        point["hidden"],
+    )
     size, tol = size_of(w), 1e-5 if precision is np.float32 else 1e-8
     used = size > 0
     assert list(np.flatnonzero(used.any(axis=1))) == [0, 1]
     assert np.abs(gradient["out"]).max() < tol
-    assert np.abs(gradient["hidden"][used] + slope_at(size[used]) * w[used] / size[used]).max() < tol
+    assert (
+        np.abs(gradient["hidden"][used] + slope_at(size[used]) * w[used] / size[used]).max() < tol
+    )
     assert size_of(gradient["hidden"])[~used].max() < ALPHA
 
 

@@ -34,7 +34,9 @@ def test_a_constant_in_f_costs_no_accuracy_and_little_work(constant, dtype):
 
 @pytest.mark.parametrize("distance", [1e3, 1e6, 1e12])
 def test_a_distant_start_costs_no_accuracy(distance, dtype):
-    assert_fit(solve(dtype, x0=start(dtype, distance * np.cos(np.arange(5)), distance)), dtype, W0, B0)
+    assert_fit(
+        solve(dtype, x0=start(dtype, distance * np.cos(np.arange(5)), distance)), dtype, W0, B0
+    )
 
 
 @pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
@@ -86,15 +88,22 @@ def test_a_failure_warns_once_at_the_caller(options, status, advice, dtype):
 
 
 def test_a_tighter_tolerance_is_met_and_takes_longer():
-    solves = [solve(np.float64, 0, X=X * [1, 10, 0.1, 3, 0.3], tol=tol) for tol in (1e-1, 1e-3, 1e-12)]
-    assert [sol.residual <= tol for sol, tol in zip(solves, (1e-1, 1e-3, 1e-12), strict=True)] == [True] * 3
+    solves = [
+        solve(np.float64, 0, X=X * [1, 10, 0.1, 3, 0.3], tol=tol) for tol in (1e-1, 1e-3, 1e-12)
+    ]
+    assert [sol.residual <= tol for sol, tol in zip(solves, (1e-1, 1e-3, 1e-12), strict=True)] == [
+        True
+    ] * 3
     assert solves[0].num_steps < solves[1].num_steps < solves[2].num_steps
 
 
 SLICES = [
     ("elastic net", "float32"),
     ("bare L1 prox", "float64"),
-    *(pytest.param(penalty, "float32", marks=pytest.mark.slow) for penalty in ("box", "ball", "nuclear norm")),
+    *(
+        pytest.param(penalty, "float32", marks=pytest.mark.slow)
+        for penalty in ("box", "ball", "nuclear norm")
+    ),
     pytest.param("group lasso", "float64", marks=pytest.mark.slow),
 ]
 
@@ -109,5 +118,7 @@ def test_a_slice_of_the_sweep(penalty, precision):
 def test_the_sweep_catches_a_wrong_answer():
     case = blackbox_planted.case("elastic net", "float32", 0)
     assert case.error(case.planted.x) == 0
-    outcome = sweep_minimize.Outcome(0, Status.CONVERGED, case.error(1.05 * case.planted.x), True, 1)
+    outcome = sweep_minimize.Outcome(
+        0, Status.CONVERGED, case.error(1.05 * case.planted.x), True, 1
+    )
     assert sweep_minimize.wrong([outcome], "float32") == [outcome]

@@ -19,7 +19,9 @@ def start(*arguments, **settings):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     command = [sys.executable, "-m", "tests.pipelines.children", *map(str, arguments)]
     return subprocess.Popen(
-        command, cwd=Path(__file__).parents[2], env=environment | {"JAX_PLATFORMS": "cpu"} | settings
+        command,
+        cwd=Path(__file__).parents[2],
+        env=environment | {"JAX_PLATFORMS": "cpu"} | settings,
     )
 
 
@@ -67,7 +69,9 @@ def distributed(rank, port, folder):
     mesh = jax.make_mesh((2,), ("d",))
 
     def put(array, *spec):
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, PartitionSpec(*spec)), array.__getitem__)
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, PartitionSpec(*spec)), array.__getitem__
+        )
 
     def by_minimize(X, y, start, alpha):
         return minimize(squared_loss, start, prox.L1(alpha), args=(X, y), method=LEAN).x
@@ -77,13 +81,19 @@ def distributed(rank, port, folder):
         answers = {
             "rows": by_minimize(put(X, "d"), put(Y, "d"), put(zeros), 0.05),
             "columns": by_minimize(put(X, None, "d"), put(Y), put(zeros, "d"), 0.05),
-            "batch": jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha))(put(np.array([0.05, 0.2]), "d")),
+            "batch": jax.vmap(lambda alpha: by_minimize(X, Y, zeros, alpha))(
+                put(np.array([0.05, 0.2]), "d")
+            ),
             "lasso": lasso(put(X, "d"), put(Y, "d"), 0.05, fit_intercept=False, method=LEAN).coef,
         }
-    np.savez(Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()})
+    np.savez(
+        Path(folder) / f"{rank}.npz", **{name: x.addressable_data(0) for name, x in answers.items()}
+    )
     jax.distributed.shutdown()
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"interrupt": interrupt, "resume": resume, "distributed": distributed}[sys.argv[1]](*sys.argv[2:])
+    {"interrupt": interrupt, "resume": resume, "distributed": distributed}[sys.argv[1]](
+        *sys.argv[2:]
+    )

@@ -4,7 +4,9 @@ import math
 import re
 from typing import NamedTuple
 
-_COLLECTIVE = re.compile(r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\(")
+_COLLECTIVE = re.compile(
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
 _CALLED = re.compile(r"%([\w.\-]+)")
 
 

@@ -44,7 +44,9 @@ def reference_lasso(X, y, alpha, fit_intercept=False, sample_weight=None):
 
 def assert_close(actual, expected, tol):
     """Relative to the largest entry."""
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * np.max(np.abs(expected)), equal_nan=False)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tol * np.max(np.abs(expected)), equal_nan=False
+    )
 
 
 def accuracy(dtype):

@@ -56,7 +56,9 @@ def blocks(theta, tol=None):
 def by_differences():
     with jax.enable_x64(True):
         solve, h = quick_jit(functools.partial(blocks, tol=1e-14)), 1e-5
-        slopes = [(solve(THETA + step) - solve(THETA - step)) / (2 * h) for step in h * np.eye(len(THETA))]
+        slopes = [
+            (solve(THETA + step) - solve(THETA - step)) / (2 * h) for step in h * np.eye(len(THETA))
+        ]
         return np.array(solve(THETA)), np.array(slopes).T
 
 
@@ -86,7 +88,9 @@ def lasso(alpha, **options):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_has_the_derivative_of_the_closed_form(name):
     def solve(alpha):
-        x = lasso(alpha, method=METHODS[name], tol=1e-6).x  # which AGMM reaches without restarts too
+        x = lasso(
+            alpha, method=METHODS[name], tol=1e-6
+        ).x  # which AGMM reaches without restarts too
         return x, x
 
     slope, x = quick_jit(jax.jacrev(solve, has_aux=True))(0.1)
@@ -103,7 +107,9 @@ def test_second_derivatives_in_a_closed_over_value():
         value, first = jax.value_and_grad(w)(k)
         return first, value
 
-    (first, value), second = quick_jit(jax.vmap(jax.value_and_grad(slope, has_aux=True)))(jnp.array([3.0, 0.5]))
+    (first, value), second = quick_jit(jax.vmap(jax.value_and_grad(slope, has_aux=True)))(
+        jnp.array([3.0, 0.5])
+    )
     np.testing.assert_allclose([value, first, second], [[2, 0], [1, 0], [0, 0]], atol=1e-8)
 
 
@@ -119,17 +125,25 @@ def test_second_derivatives_of_complex_x_value_and_aux():
 
     def solved(theta):
         penalty, centre = prox.ElasticNet(theta[0], 0.5), c + 1j * theta[1]
-        sol = minimize(loss, jnp.zeros(4, complex), penalty, args=(centre,), has_aux=True, method=LEAN)
+        sol = minimize(
+            loss, jnp.zeros(4, complex), penalty, args=(centre,), has_aux=True, method=LEAN
+        )
         return figures(sol.x, sol.value, sol.aux)
 
     def closed_form(theta):
         half, centre = theta[0] / 2, c + 1j * theta[1]
         size = jnp.maximum(jnp.abs(centre) - half, 0) / (1 + half)
         z = size * centre / jnp.abs(centre)
-        return figures(z, jnp.sum((size - jnp.abs(centre)) ** 2 / 2 + half * (size + size**2 / 2)), z[0].imag ** 2)
+        return figures(
+            z,
+            jnp.sum((size - jnp.abs(centre)) ** 2 / 2 + half * (size + size**2 / 2)),
+            z[0].imag ** 2,
+        )
 
     theta = jnp.array([1.0, 0.1])
-    assert_close(quick_jit(jax.hessian(solved))(theta), quick_jit(jax.hessian(closed_form))(theta), 1e-6)
+    assert_close(
+        quick_jit(jax.hessian(solved))(theta), quick_jit(jax.hessian(closed_form))(theta), 1e-6
+    )
 
 
 @quick_jit
@@ -137,7 +151,14 @@ def derivatives(design, alpha, max_steps, cotangent):
     """Forward and reverse in alpha, and the slope of the minimum."""
 
     def solve(alpha):
-        sol = minimize(squared_loss, jnp.zeros(5), prox.L1(alpha), args=(design, Y), max_steps=max_steps, method=LEAN)
+        sol = minimize(
+            squared_loss,
+            jnp.zeros(5),
+            prox.L1(alpha),
+            args=(design, Y),
+            max_steps=max_steps,
+            method=LEAN,
+        )
         return (sol.x, sol.value), sol.status
 
     _, push, status = jax.linearize(solve, alpha, has_aux=True)
@@ -175,11 +196,18 @@ def test_memory_does_not_grow_with_the_steps():
 def test_an_ill_conditioned_derivative_is_right_or_nan():
     basis = np.linalg.qr(np.random.RandomState(0).randn(12, 12))[0]
     conditions = 10.0 ** np.arange(1, 10)
-    hessians = np.array([basis * np.geomspace(1, 1 / kappa, 12) @ basis.T for kappa in conditions], np.float32)
+    hessians = np.array(
+        [basis * np.geomspace(1, 1 / kappa, 12) @ basis.T for kappa in conditions], np.float32
+    )
 
     def slope(hessian):
         def solve(t):
-            return minimize(lambda x: (x - 1) @ hessian @ (x - 1) / 2 - t * x[0], jnp.ones(12), tol=1e-2, method=LEAN).x
+            return minimize(
+                lambda x: (x - 1) @ hessian @ (x - 1) / 2 - t * x[0],
+                jnp.ones(12),
+                tol=1e-2,
+                method=LEAN,
+            ).x
 
         return jax.jvp(solve, (0.0,), (1.0,))[1]
 
@@ -188,7 +216,9 @@ def test_an_ill_conditioned_derivative_is_right_or_nan():
     given = ~np.isnan(slopes).any(axis=1)
     assert given[:3].all() and not given[-2:].any()
     for hessian, found in zip(hessians[given], slopes[given], strict=True):
-        assert_close(found, np.linalg.solve(np.float64(hessian + hessian.T) / 2, np.eye(12)[0]), 3e-3)
+        assert_close(
+            found, np.linalg.solve(np.float64(hessian + hessian.T) / 2, np.eye(12)[0]), 3e-3
+        )
 
 
 @pytest.mark.slow
@@ -211,12 +241,19 @@ def test_a_given_gradient_and_a_bare_prox_are_differentiated():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
-    [prox.TotalVariation, prox.L1Ball, lambda a: prox.MCP(a, 4.0), lambda a: prox.Slope(a * jnp.linspace(1, 0.5, 5))],
+    [
+        prox.TotalVariation,
+        prox.L1Ball,
+        lambda a: prox.MCP(a, 4.0),
+        lambda a: prox.Slope(a * jnp.linspace(1, 0.5, 5)),
+    ],
     ids=["TotalVariation", "L1Ball", "MCP", "Slope"],
 )
 def test_other_penalties_match_finite_differences(penalty):
     def solve(alpha):
-        sol = minimize(squared_loss, jnp.zeros(5), penalty(alpha), args=(X, Y), tol=1e-14, method=LEAN)
+        sol = minimize(
+            squared_loss, jnp.zeros(5), penalty(alpha), args=(X, Y), tol=1e-14, method=LEAN
+        )
         return (jnp.append(sol.x, sol.value),) * 2
 
     run = quick_jit(jax.jacrev(solve, has_aux=True))

@@ -23,7 +23,9 @@ def loss(w, X, y):
 
 
 def with_method(method):
-    return lambda X, y, alpha: minimize(loss, jnp.zeros(X.shape[1]), L1(alpha), args=(X, y), method=method).x
+    return lambda X, y, alpha: (
+        minimize(loss, jnp.zeros(X.shape[1]), L1(alpha), args=(X, y), method=method).x
+    )
 
 
 def differentiated(solve):
@@ -61,7 +63,9 @@ def by_compat_update(X, y, alpha):
 
 def resumed(X, y, alpha):
     options = {"args": (X, y), "method": LEAN, "history": True, "max_steps": 9, "keep_state": True}
-    return minimize(loss, X[0], L1(alpha), state=minimize(loss, X[0], L1(alpha), **options).state, **options)
+    return minimize(
+        loss, X[0], L1(alpha), state=minimize(loss, X[0], L1(alpha), **options).state, **options
+    )
 
 
 def coef(X, y, alpha):
@@ -76,7 +80,9 @@ def structured(X, y, alpha):
         "d": prox.Slope(X[0] ** 2),
     }
     start = {"a": X[:4], "b": X[0], "c": X[1], "d": X[2]}
-    sol = minimize(lambda x: loss(x["a"][0] + x["b"] + x["c"] + x["d"], X, y), start, penalty, method=LEAN)
+    sol = minimize(
+        lambda x: loss(x["a"][0] + x["b"] + x["c"] + x["d"], X, y), start, penalty, method=LEAN
+    )
     return sol.x["a"]
 
 
@@ -92,13 +98,31 @@ SLOW = {
     "structured penalties, reverse": (pulled_back(structured), TALL),
     "resumed": (resumed, TALL),
     "gram, second order": (differentiated(coef), TALL),
-    "packed": (lambda X, y, alpha: jax.vmap(coef, (None, None, 0))(X, y, alpha * jnp.ones(600)), TALL),
-    "sparse, reverse": (pulled_back(lambda X, y, alpha: coef(BCOO.fromdense(X, nse=99), y, alpha)), WIDE),
-    "operator": (lambda X, y, alpha: coef(linear.Operator(lambda w: X @ w, X.shape), y, alpha), TALL),
-    "logistic, predict": (lambda X, y, alpha: linear.fit(X, y, L1(alpha), loss="logistic").predict(X), TALL),
-    "multinomial": (lambda X, y, alpha: linear.fit(X, y, L1(alpha), loss="multinomial", num_classes=3).coef, TALL),
+    "packed": (
+        lambda X, y, alpha: jax.vmap(coef, (None, None, 0))(X, y, alpha * jnp.ones(600)),
+        TALL,
+    ),
+    "sparse, reverse": (
+        pulled_back(lambda X, y, alpha: coef(BCOO.fromdense(X, nse=99), y, alpha)),
+        WIDE,
+    ),
+    "operator": (
+        lambda X, y, alpha: coef(linear.Operator(lambda w: X @ w, X.shape), y, alpha),
+        TALL,
+    ),
+    "logistic, predict": (
+        lambda X, y, alpha: linear.fit(X, y, L1(alpha), loss="logistic").predict(X),
+        TALL,
+    ),
+    "multinomial": (
+        lambda X, y, alpha: linear.fit(X, y, L1(alpha), loss="multinomial", num_classes=3).coef,
+        TALL,
+    ),
     "path, alpha_max": (lambda X, y, alpha: linear.path(X, y, L1(1.0), 3).coef, WIDE),
-    "cross_validate": (lambda X, y, alpha: linear.cross_validate(X, y, L1(1.0), 3, folds=2).alpha, TALL),
+    "cross_validate": (
+        lambda X, y, alpha: linear.cross_validate(X, y, L1(1.0), 3, folds=2).alpha,
+        TALL,
+    ),
     "gmm": (by_optax(jaxgmm.optax.gmm), TALL),
     "compat, reverse": (pulled_back(by_compat), TALL),
     "compat, update": (by_compat_update, TALL),
@@ -115,10 +139,15 @@ def exported(function, shape):
 
 def precisions(text):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    return {found[1] if (found := re.search(r"precision = \[(.*?)\]", line)) else "DEFAULT" for line in products}
+    return {
+        found[1] if (found := re.search(r"precision = \[(.*?)\]", line)) else "DEFAULT"
+        for line in products
+    }
 
 
-@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+@pytest.mark.parametrize(
+    "name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
 def test_it_lowers_with_full_precision_and_no_callback(name):
     text = exported(*(QUICK | SLOW)[name])
     assert not re.search(r"@\w*callback|stablehlo\.(send|recv|outfeed)", text)
@@ -129,4 +158,6 @@ def test_the_user_s_own_precision_stands():
     with jax.default_matmul_precision("high"):
         text = exported(with_method(LEAN), TALL)
     # Inner products of two vectors cost little, and stay at the highest.
-    assert precisions("\n".join(line for line in text.splitlines() if "40x8xf32" in line)) == {"HIGH, HIGH"}
+    assert precisions("\n".join(line for line in text.splitlines() if "40x8xf32" in line)) == {
+        "HIGH, HIGH"
+    }

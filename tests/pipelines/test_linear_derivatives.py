@@ -7,7 +7,15 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 from jaxgmm import lasso, linear, prox
-from tests.pipelines.problems import W1_SLOPE, X, Y, accuracy, assert_close, reference_lasso, regression
+from tests.pipelines.problems import (
+    W1_SLOPE,
+    X,
+    Y,
+    accuracy,
+    assert_close,
+    reference_lasso,
+    regression,
+)
 from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
@@ -55,11 +63,19 @@ def test_data_weights_and_strength_match_the_closed_form(shape, wrap, precision)
     pattern = X > -0.5
     inputs = (X * pattern, y, 1.0 + np.arange(len(y)) % 3, np.float64(0.15))
     random = np.random.RandomState(1)
-    directions = [random.randn(*np.shape(part)) * mask for part, mask in zip(inputs, (pattern, 1, 1, 1), strict=True)]
-    signs = np.sign(reference_lasso(*inputs[:2], inputs[3], fit_intercept=True, sample_weight=inputs[2]))
+    directions = [
+        random.randn(*np.shape(part)) * mask
+        for part, mask in zip(inputs, (pattern, 1, 1, 1), strict=True)
+    ]
+    signs = np.sign(
+        reference_lasso(*inputs[:2], inputs[3], fit_intercept=True, sample_weight=inputs[2])
+    )
 
     def moved(t):
-        return [part + t[i] * direction for i, (part, direction) in enumerate(zip(inputs, directions, strict=True))]
+        return [
+            part + t[i] * direction
+            for i, (part, direction) in enumerate(zip(inputs, directions, strict=True))
+        ]
 
     def solve(t):
         X, y, weights, alpha = moved(t)
@@ -67,7 +83,9 @@ def test_data_weights_and_strength_match_the_closed_form(shape, wrap, precision)
 
     def both(t):
         _, push = jax.linearize(solve, t)
-        return jax.vmap(push, out_axes=1)(jnp.eye(4)), jax.linear_transpose(push, t)(jnp.ones(shape[1] + 2))[0]
+        return jax.vmap(push, out_axes=1)(jnp.eye(4)), jax.linear_transpose(push, t)(
+            jnp.ones(shape[1] + 2)
+        )[0]
 
     expected = quick_jit(jax.jacfwd(lambda t: on_support(*moved(t), signs)))(jnp.zeros(4))
     with jax.enable_x64(precision is np.float64):
@@ -80,7 +98,9 @@ def test_data_weights_and_strength_match_the_closed_form(shape, wrap, precision)
 
 def test_a_packed_batch_has_each_lane_s_derivative_and_nan_for_a_bad_lane():
     alphas = np.append(np.linspace(0.09, 0.11, 39), -1.0)
-    slopes = quick_jit(jax.vmap(jax.jacrev(lambda alpha: lasso(X, Y, alpha, fit_intercept=False).coef)))(alphas)
+    slopes = quick_jit(
+        jax.vmap(jax.jacrev(lambda alpha: lasso(X, Y, alpha, fit_intercept=False).coef))
+    )(alphas)
     assert_close(slopes[:-1], np.tile(W1_SLOPE, (39, 1)), 1e-6)
     assert np.isnan(slopes[-1]).all()
 
@@ -116,13 +136,18 @@ def test_other_losses_match_finite_differences(loss, y, penalty):
 
     run, t = quick_jit(jax.jacrev(solve, has_aux=True)), np.array([0.1, 0.0])
     stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
-    expected = [sum(c * run(t + k * 1e-3 * axis)[1] for k, c in stencil.items()) / 1e-3 for axis in np.eye(2)]
+    expected = [
+        sum(c * run(t + k * 1e-3 * axis)[1] for k, c in stencil.items()) / 1e-3
+        for axis in np.eye(2)
+    ]
     assert_close(run(t)[0], np.transpose(expected), 1e-6)
 
 
 @slow
 def test_a_path_is_differentiated_at_every_strength():
     def coefs(scale):
-        return linear.path(X, Y, prox.L1(1.0), scale * np.array([0.1, 0.11, 10]), fit_intercept=False).coef
+        return linear.path(
+            X, Y, prox.L1(1.0), scale * np.array([0.1, 0.11, 10]), fit_intercept=False
+        ).coef
 
     assert_close(quick_jit(jax.jacrev(coefs))(1.0), np.outer([0.1, 0.11, 0], W1_SLOPE), 1e-6)

@@ -13,7 +13,16 @@ from sklearn.datasets import load_digits
 
 from jaxgmm import Status, minimize, prox
 from jaxgmm.optax import gmm, proximal
-from tests.pipelines.problems import LEAN, METHODS, W1, X, Y, assert_close, reference_lasso, squared_loss
+from tests.pipelines.problems import (
+    LEAN,
+    METHODS,
+    W1,
+    X,
+    Y,
+    assert_close,
+    reference_lasso,
+    squared_loss,
+)
 from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
@@ -29,11 +38,15 @@ def train(optimizer, function, start, steps):
     def step(carry, _):
         params, state = carry
         value, grad = jax.value_and_grad(function)(params)
-        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=function)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=function
+        )
         params = optax.apply_updates(params, updates)
         return (params, state), params
 
-    (_, state), trail = quick_jit(lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps))(start)
+    (_, state), trail = quick_jit(
+        lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps)
+    )(start)
     return trail, state
 
 
@@ -41,9 +54,9 @@ def train(optimizer, function, start, steps):
 @pytest.mark.parametrize("name", ["default", "Restarted"])
 def test_gmm_takes_the_steps_of_minimize(name):
     trail, state = train(gmm(prox.L1(0.1), METHODS[name]), loss, jnp.zeros(5), 300)
-    sol = quick_jit(lambda w: minimize(loss, w, prox.L1(0.1), method=METHODS[name], history=True, max_steps=7))(
-        jnp.zeros(5)
-    )
+    sol = quick_jit(
+        lambda w: minimize(loss, w, prox.L1(0.1), method=METHODS[name], history=True, max_steps=7)
+    )(jnp.zeros(5))
     values = [loss(w) + 0.1 * np.abs(w).sum() for w in np.array(trail[:7])]
     assert_close(values, sol.history.value, 1e-9)
     assert_close(trail[-1], W1, 1e-7)
@@ -51,7 +64,9 @@ def test_gmm_takes_the_steps_of_minimize(name):
 
 
 def test_gmm_is_called_as_lbfgs_and_follows_a_change_of_problem():
-    factory = optax.inject_hyperparams(lambda alpha: optax.chain(optax.identity(), gmm(prox.L1(alpha), LEAN)))
+    factory = optax.inject_hyperparams(
+        lambda alpha: optax.chain(optax.identity(), gmm(prox.L1(alpha), LEAN))
+    )
     optimizer = factory(alpha=0.1)
 
     @quick_jit
@@ -59,7 +74,9 @@ def test_gmm_is_called_as_lbfgs_and_follows_a_change_of_problem():
         def step(_, carry):
             w, state = carry
             value, grad = jax.value_and_grad(loss)(w, y)
-            updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=loss, y=y, other=1)
+            updates, state = optimizer.update(
+                grad, state, w, value=value, grad=grad, value_fn=loss, y=y, other=1
+            )
             return optax.apply_updates(w, updates), state
 
         return jax.lax.fori_loop(0, 400, step, (w, state))
@@ -79,7 +96,11 @@ def test_gmm_is_called_as_lbfgs_and_follows_a_change_of_problem():
 
 
 @pytest.mark.parametrize(
-    "build", [pytest.param(lambda box: gmm(box, LEAN), marks=slow), functools.partial(proximal, optax.sgd(1.0))]
+    "build",
+    [
+        pytest.param(lambda box: gmm(box, LEAN), marks=slow),
+        functools.partial(proximal, optax.sgd(1.0)),
+    ],
 )
 def test_parameters_never_round_to_outside_a_bound(build):
     random = np.random.RandomState(0)
@@ -105,7 +126,9 @@ def test_proximal_adam_is_the_prox_in_adam_s_metric():
         mean, square = 0.9 * mean + 0.1 * g, 0.999 * square + 0.001 * g**2
         rate = 0.2 - 0.15 * t / 20
         step = rate / (np.sqrt(square / (1 - 0.999 ** (t + 1))) + 1e-8)
-        w = shrink(w - step * mean / (1 - 0.9 ** (t + 1)) - rate * 0.1 * w, 0.3 * min(t / 5, 1) * step)
+        w = shrink(
+            w - step * mean / (1 - 0.9 ** (t + 1)) - rate * 0.1 * w, 0.3 * min(t / 5, 1) * step
+        )
         assert_close(trail[t], w, 1e-5)
 
 
@@ -118,18 +141,26 @@ OPTIMIZERS = {
     "clipped": optax.chain(optax.clip_by_global_norm(0.5), optax.sgd(0.02, momentum=0.9)),
     "centred rmsprop": optax.rmsprop(DECAY, eps=1e-2, centered=True, momentum=0.5),
     "adagrad": optax.adagrad(0.5),
-    "by leaf": optax.multi_transform({"a": optax.adam(DECAY), "b": optax.sgd(0.1, 0.5)}, {"w": "a", "b": "b"}),
+    "by leaf": optax.multi_transform(
+        {"a": optax.adam(DECAY), "b": optax.sgd(0.1, 0.5)}, {"w": "a", "b": "b"}
+    ),
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=slow if i > 2 else ()) for i, n in enumerate(OPTIMIZERS)])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=slow if i > 2 else ()) for i, n in enumerate(OPTIMIZERS)]
+)
 def test_every_optimiser_finds_the_minimum_of_loss_plus_penalty(name):
     """The group lasso with a free intercept, whose groups must share a step."""
     penalty = {"w": prox.GroupLasso(0.8, groups=[0, 0, 1, 2, 2]), "b": None}
     start = {"w": jnp.ones(5), "b": jnp.zeros(())}
-    trail, _ = train(proximal(OPTIMIZERS[name], penalty), lambda p: loss(p["w"], Y - p["b"]), start, 2000)
+    trail, _ = train(
+        proximal(OPTIMIZERS[name], penalty), lambda p: loss(p["w"], Y - p["b"]), start, 2000
+    )
     assert_close(
-        np.append(trail["w"][-1], trail["b"][-1]), [1.01954523, 0.38320991, -1.8591054, 0, 0, 0.99995592], 1e-5
+        np.append(trail["w"][-1], trail["b"][-1]),
+        [1.01954523, 0.38320991, -1.8591054, 0, 0, 0.99995592],
+        1e-5,
     )
     assert not trail["w"][-1, 3:].any()
 
@@ -140,7 +171,11 @@ def test_proximal_keeps_dtypes_and_handles_zero_gradients_and_bare_proxes():
         "complex": jnp.array([3 + 4j], jnp.complex64),
         "unused": jnp.ones(2, "f"),
     }
-    penalty = {"half": lambda v, step: jnp.maximum(v, 0.5), "complex": prox.L1(1.0), "unused": prox.L1(1.0)}
+    penalty = {
+        "half": lambda v, step: jnp.maximum(v, 0.5),
+        "complex": prox.L1(1.0),
+        "unused": prox.L1(1.0),
+    }
     optimizer = proximal(optax.sgd(0.5, momentum=0.5), penalty)
     grads = {
         "half": jnp.array([4, -1], jnp.bfloat16),
@@ -149,7 +184,9 @@ def test_proximal_keeps_dtypes_and_handles_zero_gradients_and_bare_proxes():
     }
     updates, _ = quick_jit(lambda p: optimizer.update(grads, optimizer.init(p), p))(start)
     assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, start)
-    reached = np.concatenate([np.complex64(leaf) for leaf in optax.apply_updates(start, updates).values()])
+    reached = np.concatenate(
+        [np.complex64(leaf) for leaf in optax.apply_updates(start, updates).values()]
+    )
     assert_close(reached, [2.7 + 3.6j, 0.5, 1.5, 0.5, 0.5], 1e-6)
 
 
@@ -210,15 +247,22 @@ def digits():
 
 
 def network_loss(params, inputs, labels):
-    errors = optax.softmax_cross_entropy_with_integer_labels(Network().apply({"params": params}, inputs), labels)
+    errors = optax.softmax_cross_entropy_with_integer_labels(
+        Network().apply({"params": params}, inputs), labels
+    )
     return jnp.mean(errors) + 1e-3 * jnp.sum(params["output"]["kernel"] ** 2) / 2
 
 
 def on_batches(wrap, params, steps=2000):
-    optimizer, (inputs, labels) = wrap(optax.adam(optax.cosine_decay_schedule(0.01, steps))), digits()[0]
+    optimizer, (inputs, labels) = (
+        wrap(optax.adam(optax.cosine_decay_schedule(0.01, steps))),
+        digits()[0],
+    )
 
     def step(carry, rows):
-        grads = jax.grad(network_loss)(carry[0], jnp.asarray(inputs)[rows], jnp.asarray(labels)[rows])
+        grads = jax.grad(network_loss)(
+            carry[0], jnp.asarray(inputs)[rows], jnp.asarray(labels)[rows]
+        )
         updates, state = optimizer.update(grads, carry[1], carry[0])
         return (optax.apply_updates(carry[0], updates), state), None
 
@@ -242,7 +286,9 @@ def dense_score():
     return score(on_batches(lambda adam: adam, first_params()))
 
 
-@pytest.mark.parametrize("way", ["proximal", pytest.param("minimize", marks=slow), pytest.param("gmm", marks=slow)])
+@pytest.mark.parametrize(
+    "way", ["proximal", pytest.param("minimize", marks=slow), pytest.param("gmm", marks=slow)]
+)
 def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
     penalty = {"hidden": {"kernel": prox.GroupLasso(0.05, axis=1), "bias": None}, "output": None}
     with jax.enable_x64(False):
@@ -250,7 +296,9 @@ def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
         if way == "proximal":
             params = on_batches(lambda adam: proximal(adam, penalty), params)
         elif way == "minimize":
-            params = quick_jit(lambda p: minimize(network_loss, p, penalty, args=digits()[0], max_steps=500).x)(params)
+            params = quick_jit(
+                lambda p: minimize(network_loss, p, penalty, args=digits()[0], max_steps=500).x
+            )(params)
         else:
             trail, _ = train(gmm(penalty), lambda p: network_loss(p, *digits()[0]), params, 500)
             params = jax.tree.map(lambda leaf: leaf[-1], trail)

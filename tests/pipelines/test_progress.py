@@ -13,7 +13,9 @@ from tests.prox.catalogue import quick_jit
 
 
 def solve(alpha, progress=True):
-    return minimize(squared_loss, np.zeros(5), prox.L1(alpha), args=(X, Y), method=LEAN, progress=progress)
+    return minimize(
+        squared_loss, np.zeros(5), prox.L1(alpha), args=(X, Y), method=LEAN, progress=progress
+    )
 
 
 def finished_bars(capsys):
@@ -51,13 +53,17 @@ def test_a_fit_draws_a_bar_under_grad(capsys):
 
 @pytest.mark.slow
 def test_a_path_draws_one_bar(capsys):
-    steps = np.sum(quick_jit(lambda y: linear.path(X, y, prox.L1(1.0), [1.0, 0.1], progress=True).num_steps)(Y))
+    steps = np.sum(
+        quick_jit(lambda y: linear.path(X, y, prox.L1(1.0), [1.0, 0.1], progress=True).num_steps)(Y)
+    )
     assert finished_bars(capsys) == [("path", 100, steps)]
 
 
 @pytest.mark.slow
 def test_cross_validation_draws_one_bar(capsys):
-    search = quick_jit(lambda y: linear.cross_validate(X, y, prox.L1(1.0), [1.0, 0.1], folds=2, progress=True))
+    search = quick_jit(
+        lambda y: linear.cross_validate(X, y, prox.L1(1.0), [1.0, 0.1], folds=2, progress=True)
+    )
     jax.block_until_ready(search(Y))
     assert [percent for _, percent, _ in finished_bars(capsys)] == [100]
 

@@ -46,13 +46,19 @@ def test_every_method_resumes_bit_for_bit(method):
     assert_identical(jax.tree.leaves(run(20_000, second.state)), run(20_000, None))
 
 
-@pytest.mark.parametrize(("alpha", "y"), [(0.01, Y), (0.5, Y), (0.05, Y[::-1])], ids=["weaker", "stronger", "new data"])
+@pytest.mark.parametrize(
+    ("alpha", "y"), [(0.01, Y), (0.5, Y), (0.05, Y[::-1])], ids=["weaker", "stronger", "new data"]
+)
 @pytest.mark.parametrize("steps", [13, 1000], ids=["midway", "finished"])
 @pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
 def test_another_problem_gets_its_own_answer(alpha, y, steps):
     first = solve("default", max_steps=steps)
     second = solve("default", alpha, y, state=first.state)
-    assert second.converged and second.num_steps > first.num_steps and second.num_grads > first.num_grads
+    assert (
+        second.converged
+        and second.num_steps > first.num_steps
+        and second.num_grads > first.num_grads
+    )
     assert_close(second.x, reference_lasso(X, y, alpha), 1e-5)
 
 
@@ -64,7 +70,8 @@ def test_a_finished_solve_takes_no_more_steps():
 def test_another_version_keeps_the_point_and_the_counters_only():
     first = halfway("default")
     same, other = (
-        halfway("default", 0, state=first.state | {"version": np.int32(v)}) for v in (first.state["version"], -1)
+        halfway("default", 0, state=first.state | {"version": np.int32(v)})
+        for v in (first.state["version"], -1)
     )
     assert same.residual == first.residual and np.isinf(other.residual)
     assert other.status == Status.MAX_STEPS and other.num_steps == first.num_steps

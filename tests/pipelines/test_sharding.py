@@ -15,7 +15,14 @@ import jaxgmm.optax
 from jaxgmm import lasso, linear, methods, minimize, prox
 from tests.pipelines import children
 from tests.pipelines.hlo import collectives
-from tests.pipelines.problems import LEAN, METHODS, assert_close, reference_lasso, regression, squared_loss
+from tests.pipelines.problems import (
+    LEAN,
+    METHODS,
+    assert_close,
+    reference_lasso,
+    regression,
+    squared_loss,
+)
 from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
@@ -31,7 +38,10 @@ def mesh(kind):
 
 
 def put(kind, arrays, specs):
-    return [jax.device_put(a, NamedSharding(mesh(kind), spec)) for a, spec in zip(arrays, specs, strict=True)]
+    return [
+        jax.device_put(a, NamedSharding(mesh(kind), spec))
+        for a, spec in zip(arrays, specs, strict=True)
+    ]
 
 
 def compiled_and_run(function, *args):
@@ -42,11 +52,15 @@ def compiled_and_run(function, *args):
 def assert_only_vectors_move(found, layout):
     """A gradient for rows, and predictions for columns. Neither X, nor x, nor a stack of them is gathered."""
     assert {collective.kind for collective in found} == {"all-reduce"}
-    assert max(max(collective.sizes) for collective in found if collective.loops) == (WIDTH if layout == "rows" else N)
+    assert max(max(collective.sizes) for collective in found if collective.loops) == (
+        WIDTH if layout == "rows" else N
+    )
 
 
 def by_minimize(method):
-    return lambda X, y, start: minimize(squared_loss, start, prox.L1(0.2), args=(X, y), method=method, keep_state=True)
+    return lambda X, y, start: minimize(
+        squared_loss, start, prox.L1(0.2), args=(X, y), method=method, keep_state=True
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +87,9 @@ def test_the_bundle_method_moves_few_vectors(layout, kind, most):
 @slow
 @pytest.mark.parametrize(("layout", "most"), [("rows", 5), ("columns", 17)])
 def test_the_default_method_moves_few_vectors(layout, most):
-    found, sol = compiled_and_run(by_minimize(None), *put(AxisType.Auto, (X, Y, np.zeros(WIDTH)), LAYOUTS[layout]))
+    found, sol = compiled_and_run(
+        by_minimize(None), *put(AxisType.Auto, (X, Y, np.zeros(WIDTH)), LAYOUTS[layout])
+    )
     assert_close(sol.x, reference_lasso(X, Y, 0.2), 1e-6)
     assert_only_vectors_move(found, layout)
     assert sum(collective.loops > 0 for collective in found) <= most
@@ -84,7 +100,9 @@ def test_the_default_method_moves_few_vectors(layout, most):
     [("rows", AxisType.Explicit, 11), pytest.param("columns", AxisType.Auto, 28, marks=slow)],
 )
 def test_a_wide_linear_model_moves_few_vectors(layout, kind, most):
-    found, fit = compiled_and_run(lambda X, y: lasso(X, y, 0.2), *put(kind, (X, Y), LAYOUTS[layout][:2]))
+    found, fit = compiled_and_run(
+        lambda X, y: lasso(X, y, 0.2), *put(kind, (X, Y), LAYOUTS[layout][:2])
+    )
     assert_close(fit.coef, reference_lasso(X, Y, 0.2, fit_intercept=True), 1e-6)
     assert_only_vectors_move(found, layout)
     assert sum(collective.loops > 0 and not collective.audit for collective in found) <= most
@@ -94,9 +112,13 @@ def test_a_wide_linear_model_moves_few_vectors(layout, kind, most):
 @slow
 def test_a_tall_linear_model_sums_its_gram_matrix_once():
     X, y = regression(400, 24)
-    found, fit = compiled_and_run(lambda X, y: lasso(X, y, 0.1), *put(AxisType.Auto, (X, y), LAYOUTS["rows"][:2]))
+    found, fit = compiled_and_run(
+        lambda X, y: lasso(X, y, 0.1), *put(AxisType.Auto, (X, y), LAYOUTS["rows"][:2])
+    )
     assert_close(fit.coef, reference_lasso(X, y, 0.1, fit_intercept=True), 1e-6)
-    assert {(collective.kind, collective.loops) for collective in found if not collective.audit} == {("all-reduce", 0)}
+    assert {
+        (collective.kind, collective.loops) for collective in found if not collective.audit
+    } == {("all-reduce", 0)}
     assert {collective.kind for collective in found} == {"all-reduce"}
     assert sum(24 * 24 in collective.sizes for collective in found) == 1
 
@@ -110,7 +132,9 @@ def linear_lane(alpha):
 
 
 def by_device(function, in_specs=P("d"), out_specs=P("d")):  # noqa: B008
-    return jax.shard_map(function, mesh=mesh(AxisType.Explicit), in_specs=in_specs, out_specs=out_specs)
+    return jax.shard_map(
+        function, mesh=mesh(AxisType.Explicit), in_specs=in_specs, out_specs=out_specs
+    )
 
 
 def assert_lanes_are_solved(answers):
@@ -120,14 +144,17 @@ def assert_lanes_are_solved(answers):
 
 @pytest.mark.parametrize("solve", [lane, pytest.param(linear_lane, marks=slow)])
 def test_a_batch_under_shard_map_moves_nothing(solve):
-    found, answers = compiled_and_run(by_device(jax.vmap(solve)), *put(AxisType.Explicit, [ALPHAS], [P("d")]))
+    found, answers = compiled_and_run(
+        by_device(jax.vmap(solve)), *put(AxisType.Explicit, [ALPHAS], [P("d")])
+    )
     assert_lanes_are_solved(answers)
     assert not found
 
 
 @slow
 @pytest.mark.parametrize(
-    ("solve", "kind"), [(lane, AxisType.Auto), (lane, AxisType.Explicit), (linear_lane, AxisType.Explicit)]
+    ("solve", "kind"),
+    [(lane, AxisType.Auto), (lane, AxisType.Explicit), (linear_lane, AxisType.Explicit)],
 )
 def test_a_sharded_batch_moves_only_flags(solve, kind):
     with jax.set_mesh(mesh(kind)):
@@ -135,13 +162,17 @@ def test_a_sharded_batch_moves_only_flags(solve, kind):
     assert_lanes_are_solved(answers)
     # XLA does not split `top_k` by lane, so between rounds a linear model gathers the scores of its columns.
     in_steps = [collective for collective in found if solve is lane or collective.loops > 1]
-    assert {(collective.kind, max(collective.sizes)) for collective in in_steps} == {("all-reduce", 1)}
+    assert {(collective.kind, max(collective.sizes)) for collective in in_steps} == {
+        ("all-reduce", 1)
+    }
     assert max(max(collective.sizes) for collective in found) <= len(ALPHAS) * WIDTH
 
 
 def every_solver():
     def with_method(method):
-        return lambda alpha: minimize(squared_loss, jnp.zeros(WIDTH), prox.L1(alpha), args=(X, Y), method=method).x
+        return lambda alpha: (
+            minimize(squared_loss, jnp.zeros(WIDTH), prox.L1(alpha), args=(X, Y), method=method).x
+        )
 
     tall, target = regression(2000, 100)
     return {
@@ -149,14 +180,19 @@ def every_solver():
         "working sets": linear_lane,
         "gram": lambda alpha: lasso(alpha * tall, target, 0.1).coef,
         "path": lambda alpha: linear.path(X, Y, prox.L1(1.0), alpha * np.array([2, 1])).coef[1],
-        "own loss": lambda alpha: linear.fit(X, alpha * Y, prox.L1(0.1), loss=optax.huber_loss).coef,
+        "own loss": lambda alpha: (
+            linear.fit(X, alpha * Y, prox.L1(0.1), loss=optax.huber_loss).coef
+        ),
     }
 
 
 @slow
 @pytest.mark.parametrize("name", every_solver())
 def test_every_solver_keeps_its_types_in_a_sharded_batch(name):
-    batch, (alphas,) = jax.vmap(every_solver()[name]), put(AxisType.Explicit, [np.tile(ALPHAS, 20)], [P("d")])
+    batch, (alphas,) = (
+        jax.vmap(every_solver()[name]),
+        put(AxisType.Explicit, [np.tile(ALPHAS, 20)], [P("d")]),
+    )
     with jax.set_mesh(mesh(AxisType.Explicit)):
         for function in (batch, by_device(batch)):
             assert jax.eval_shape(function, alphas).sharding.spec == P("d", None)
@@ -206,14 +242,20 @@ def test_a_function_written_for_explicit_axes_may_close_over_its_data():
 @pytest.mark.parametrize("name", ["gmm", "proximal"])
 def test_optax_trains_sharded_parameters(name):
     penalty = prox.L1(0.2)
-    optimizer = jaxgmm.optax.gmm(penalty, LEAN) if name == "gmm" else jaxgmm.optax.proximal(optax.sgd(0.05), penalty)
+    optimizer = (
+        jaxgmm.optax.gmm(penalty, LEAN)
+        if name == "gmm"
+        else jaxgmm.optax.proximal(optax.sgd(0.05), penalty)
+    )
 
     def train(X, w, state):
         def loss(w):
             return jnp.mean((jnp.dot(X, w, out_sharding=P()) - Y) ** 2) / 2
 
         def step(_, carry):
-            updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0], value_fn=loss)
+            updates, state = optimizer.update(
+                jax.grad(loss)(carry[0]), carry[1], carry[0], value_fn=loss
+            )
             return optax.apply_updates(carry[0], updates), state
 
         return jax.lax.fori_loop(0, 1000, step, (w, state))[0]
@@ -244,6 +286,13 @@ def test_two_processes_give_the_one_device_answer(tmp_path):
     first, second = (np.load(tmp_path / f"{rank}.npz") for rank in (0, 1))
     expected = reference_lasso(children.X, children.Y, 0.05)
     columns = np.concatenate([first["columns"], second["columns"]])
-    for answer in (first["rows"], second["rows"], first["lasso"], second["lasso"], columns, first["batch"][0]):
+    for answer in (
+        first["rows"],
+        second["rows"],
+        first["lasso"],
+        second["lasso"],
+        columns,
+        first["batch"][0],
+    ):
         assert_close(answer, expected, 1e-5)
     assert_close(second["batch"][0], reference_lasso(children.X, children.Y, 0.2), 1e-5)

@@ -22,7 +22,9 @@ FALLING = np.array([2.5, 1.5, 1.25, 1.0, 1.0, 0.5])
 CENTER = np.array([0.31, -2.1, 5.3, 0.0, 1.7, -0.13])
 DCT = scipy.fft.dct(np.eye(6), norm="ortho", axis=0)
 DFT = np.fft.fft(np.eye(6), norm="ortho")
-ROWS = np.array([[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 0, 3, -2], [1, 3, 1, -1, 3, -1]])  # the third is a sum
+ROWS = np.array(
+    [[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 0, 3, -2], [1, 3, 1, -1, 3, -1]]
+)  # the third is a sum
 TARGETS = np.array([1.0, -2, -1])
 PHASES = np.exp(1j * np.arange(6))
 
@@ -41,7 +43,9 @@ HASTE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-quick_jit = functools.partial(jax.jit, compiler_options=dict(pair for pair in HASTE.items() if accepted(*pair)))
+quick_jit = functools.partial(
+    jax.jit, compiler_options=dict(pair for pair in HASTE.items() if accepted(*pair))
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,9 @@ class Case:
     homogeneous: bool = True
     kinks: tuple = ()  # the `special_points` at which the prox has no derivative
     has: str = ""  # its capabilities
-    profile: Callable | None = None  # for a penalty that is not convex: Ψ of one modulus, in place of `cost`
+    profile: Callable | None = (
+        None  # for a penalty that is not convex: Ψ of one modulus, in place of `cost`
+    )
 
     def random(self, seed):
         rs = np.random.RandomState(seed)
@@ -65,7 +71,9 @@ class Case:
         zeros = np.zeros_like(self.random(0))
         sparse = self.random(0) * (np.arange(zeros.size).reshape(self.shape) % 2)
         points = {"zeros": zeros, "ties": zeros + 1.3, "sparse": sparse}
-        return points | ({"identity": zeros + 2 * np.eye(*self.shape)} if len(self.shape) == 2 else {})
+        return points | (
+            {"identity": zeros + 2 * np.eye(*self.shape)} if len(self.shape) == 2 else {}
+        )
 
     def psi(self, x):
         if self.profile:
@@ -105,7 +113,9 @@ def mcp(r, alpha=1.0, gamma=3.0):
 
 def scad(r, alpha=1.0, gamma=3.7):
     middle = (2 * gamma * alpha * r - r**2 - alpha**2) / (2 * gamma - 2)
-    return np.select([r <= alpha, r <= gamma * alpha], [alpha * r, middle], (gamma + 1) * alpha**2 / 2)
+    return np.select(
+        [r <= alpha, r <= gamma * alpha], [alpha * r, middle], (gamma + 1) * alpha**2 / 2
+    )
 
 
 def l1(x, weights=1.0):
@@ -117,7 +127,9 @@ def squares(x, weights=1.0):
 
 
 def group_norms(x):
-    return sum(weight * cp.norm(x[group]) for weight, group in zip(GROUP_WEIGHTS, MEMBERS, strict=True))
+    return sum(
+        weight * cp.norm(x[group]) for weight, group in zip(GROUP_WEIGHTS, MEMBERS, strict=True)
+    )
 
 
 def row_norms(x):
@@ -214,10 +226,23 @@ CASES = [
         shape=(4, 3),
         has="dual alpha_max",
     ),
-    Case("Nuclear complex", prox.Nuclear, nuclear_of_complex, shape=(2, 3), complex=True, has="dual alpha_max"),
+    Case(
+        "Nuclear complex",
+        prox.Nuclear,
+        nuclear_of_complex,
+        shape=(2, 3),
+        complex=True,
+        has="dual alpha_max",
+    ),
     Case("TotalVariation", prox.TotalVariation, lambda x: l1(cp.diff(x)), has="changes"),
     Case("Slope", lambda s: prox.Slope(s * FALLING), sorted_l1, has="changes dual alpha_max"),
-    Case("Slope complex", lambda s: prox.Slope(s * FALLING), sorted_l1, complex=True, has="dual alpha_max"),
+    Case(
+        "Slope complex",
+        lambda s: prox.Slope(s * FALLING),
+        sorted_l1,
+        complex=True,
+        has="dual alpha_max",
+    ),
     Case(
         "Simplex",
         lambda s: prox.Simplex(2 * s),
@@ -231,7 +256,9 @@ CASES = [
         complex=True,
         has="changes dual",
     ),
-    Case("L2Ball", prox.L2Ball, domain=lambda x: [cp.norm(x) <= 1], complex=True, has="changes dual"),
+    Case(
+        "L2Ball", prox.L2Ball, domain=lambda x: [cp.norm(x) <= 1], complex=True, has="changes dual"
+    ),
     Case(
         "Halfspace",
         lambda s: prox.Halfspace(WEIGHTS * PHASES, -4 * s),
@@ -247,7 +274,13 @@ CASES = [
         has="changes",
     ),
     Case("MCP", lambda s: prox.MCP(s, 3.0), profile=mcp, has="changes face alpha_max"),
-    Case("SCAD", lambda s: prox.SCAD(s, 3.7), profile=scad, complex=True, has="changes face alpha_max"),
+    Case(
+        "SCAD",
+        lambda s: prox.SCAD(s, 3.7),
+        profile=scad,
+        complex=True,
+        has="changes face alpha_max",
+    ),
     Case(
         "Shifted",
         lambda s: prox.Shifted(prox.L1(s), s * CENTER),
@@ -276,4 +309,6 @@ CASES = [
 
 
 def each_case(wanted=lambda case: True):
-    return pytest.mark.parametrize("case", [case for case in CASES if wanted(case)], ids=lambda case: case.name)
+    return pytest.mark.parametrize(
+        "case", [case for case in CASES if wanted(case)], ids=lambda case: case.name
+    )

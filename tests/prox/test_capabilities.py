@@ -56,7 +56,9 @@ def having(capability):
 def test_each_penalty_offers_what_it_should(case):
     penalty, v = case.build(1.0), case.random(0)
     answers = program(case)(v, v)
-    offered = {name for name in ("changes", "face", "dual", "alpha_max") if answers.get(name) is not None}
+    offered = {
+        name for name in ("changes", "face", "dual", "alpha_max") if answers.get(name) is not None
+    }
     assert offered == set(case.has.split())
     assert answers["valid"] and penalty._has_value and penalty._convex == (case.profile is None)
     assert_allclose(answers["modulus"], {"Ridge": WEIGHTS, "ElasticNet": 0.4}.get(case.name, 0))
@@ -75,10 +77,14 @@ def test_changes_sum_to_the_difference(case):
 
 @each_case(lambda case: "changes" in case.has and case.psi(case.random(0)) > 0)
 def test_changes_resolve_a_move_of_a_few_last_places(case):
-    old = case.in_dtype(abs(case.random(0)) if case.name == "L1 positive" else case.random(0), np.float32)
+    old = case.in_dtype(
+        abs(case.random(0)) if case.name == "L1 positive" else case.random(0), np.float32
+    )
     new = case.in_dtype(old * (1 + 3e-7 * case.random(1)), np.float32)
     terms = quick_jit(lambda penalty: penalty._changes(old, new))(case.build(1.0))
-    exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(old.astype(np.result_type(old, float)))
+    exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(
+        old.astype(np.result_type(old, float))
+    )
     assert terms.dtype == np.float32
     assert_allclose(np.sum(terms), exact, rtol=1e-4)
 
@@ -134,7 +140,9 @@ def test_an_array_step_acts_block_by_block(case):
         "SparseGroupLasso": by_group,
         "GroupLasso by axis": [2, 2, 0.3, 0.3, 4, 4],
     }
-    expected = np.reshape((pools | {"L2Norm": [4] * 6, "Slope": [4] * 6}).get(case.name, curvature), case.shape)
+    expected = np.reshape(
+        (pools | {"L2Norm": [4] * 6, "Slope": [4] * 6}).get(case.name, curvature), case.shape
+    )
 
     @quick_jit
     def both(penalty):
@@ -167,7 +175,10 @@ def test_no_dual_where_a_direction_is_free():
 def test_valid_reports_traced_parameters():
     def verdicts(s):
         penalties = [
-            *(kind(s) for kind in (prox.L1, prox.L2Norm, prox.Nuclear, prox.TotalVariation, prox.Simplex)),
+            *(
+                kind(s)
+                for kind in (prox.L1, prox.L2Norm, prox.Nuclear, prox.TotalVariation, prox.Simplex)
+            ),
             prox.L1Ball(s),
             prox.Box(0, s),
             prox.GroupLasso(1, LABELS, weights=s * np.ones(3)),
@@ -190,8 +201,15 @@ def test_valid_reports_traced_parameters():
 
 def test_with_alpha_replaces_a_scalar_and_scales_weights():
     x = np.array([1.0, -2.0])
-    penalties = [prox.TotalVariation(7), prox.Slope([2, 1]), prox.L1([2, 0]), prox.Shifted(prox.L1(7), 1)]
-    values = quick_jit(lambda alpha: [penalty._with_alpha(alpha).value(x) for penalty in penalties])(10.0)
+    penalties = [
+        prox.TotalVariation(7),
+        prox.Slope([2, 1]),
+        prox.L1([2, 0]),
+        prox.Shifted(prox.L1(7), 1),
+    ]
+    values = quick_jit(
+        lambda alpha: [penalty._with_alpha(alpha).value(x) for penalty in penalties]
+    )(10.0)
     assert_allclose(values, [30, 50, 20, 30])
     with pytest.raises(TypeError, match="Simplex has no alpha"):
         prox.Simplex()._with_alpha(1.0)
@@ -199,7 +217,10 @@ def test_with_alpha_replaces_a_scalar_and_scales_weights():
 
 def test_along_rows_reads_parameters_by_row_of_a_square_matrix():
     x = np.array([[3.0, 4.0], [5.0, 12.0]])
-    penalties = [prox.GroupLasso(1, ["b", "a"], weights=[1, 2]), prox.Shifted(prox.L1([1, 2]), [3, 5])]
+    penalties = [
+        prox.GroupLasso(1, ["b", "a"], weights=[1, 2]),
+        prox.Shifted(prox.L1([1, 2]), [3, 5]),
+    ]
     values = quick_jit(lambda x: [penalty._along_rows(2).value(x) for penalty in penalties])(x)
     assert_allclose(values, [2 * 5 + 13, 1 + 2 * 7])
 

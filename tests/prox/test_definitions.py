@@ -31,7 +31,9 @@ def survey(case, dtype):
     strengths, points, steps = zip(*lanes.values(), strict=True)
     penalties = jax.tree.map(lambda *leaves: np.stack(leaves), *map(case.build, strengths))
     points = case.in_dtype(points, dtype)
-    jit = jax.jit if dtype is np.float32 else quick_jit  # float32 shows how the optimiser changes rounding
+    jit = (
+        jax.jit if dtype is np.float32 else quick_jit
+    )  # float32 shows how the optimiser changes rounding
     results = map(np.asarray, jit(evaluate)(penalties, points, np.array(steps)))
     return dict(zip(lanes, zip(points, *results, strict=True), strict=True))
 
@@ -53,14 +55,19 @@ def rounding(dtype):
 def test_the_catalogue_is_complete_and_only_value_and_prox_are_public():
     penalties = [case.build(1.0) for case in CASES]
     assert {type(penalty).__name__ for penalty in penalties} == set(prox.__all__) - {"Penalty"}
-    assert {name for penalty in penalties for name in dir(penalty) if name[0] != "_"} == {"prox", "value"}
+    assert {name for penalty in penalties for name in dir(penalty) if name[0] != "_"} == {
+        "prox",
+        "value",
+    }
 
 
 @each_case()
 def test_prox_and_value_match_the_reference(case, dtype):
     v, x, value, _ = survey(case, dtype)[0]
     assert (x.dtype, x.shape, value.dtype) == (v.dtype, v.shape, dtype)
-    assert_allclose(x, reference(case), atol=1e-4)  # the accuracy of the grid and of the conic solver
+    assert_allclose(
+        x, reference(case), atol=1e-4
+    )  # the accuracy of the grid and of the conic solver
     assert_allclose(value, case.psi(x.astype(np.result_type(x, float))), rtol=rounding(dtype))
 
 
@@ -84,7 +91,10 @@ def test_zeros_are_exact(case, dtype):
 @each_case()
 def test_value_is_finite_on_outputs_and_infinite_outside(case, dtype):
     for name, (v, x, value, start) in survey(case, dtype).items():
-        if name not in ("nan", "scale 1e+20"):  # there the true value can exceed the range of float32
+        if name not in (
+            "nan",
+            "scale 1e+20",
+        ):  # there the true value can exceed the range of float32
             assert np.isfinite(x).all() and np.isfinite(value), name
         if isinstance(name, int):
             assert np.isinf(start) == (case.violation(v.astype(np.result_type(v, float))) > 0)

@@ -27,7 +27,9 @@ def check(program, probe, point, way, smooth=True):
     assert_allclose(reverse, inner(probe, slopes[0]), rtol=1e-10, atol=1e-12)
     if smooth:
         ahead, behind = (
-            jax.device_get(program(tuple(p + h * w for p, w in zip(point, way, strict=True)), way)[0])
+            jax.device_get(
+                program(tuple(p + h * w for p, w in zip(point, way, strict=True)), way)[0]
+            )
             for h in (1e-6, -1e-6)
         )
         for slope, a, b in zip(*map(jax.tree.leaves, (slopes, ahead, behind)), strict=True):
@@ -40,10 +42,18 @@ def test_first_and_second_derivatives_in_v_step_and_strength(case):
     program = differentiate(lambda v, step, strength: case.build(strength).prox(v, step), probe)
     points = {seed: case.random(seed) for seed in range(3)} | case.special_points()
     for name, v in points.items():
-        check(program, probe, (v, STEP, 1.0), (case.random(21), 0.3, -0.8), smooth=name not in case.kinks)
+        check(
+            program,
+            probe,
+            (v, STEP, 1.0),
+            (case.random(21), 0.3, -0.8),
+            smooth=name not in case.kinks,
+        )
 
 
-@each_case(lambda case: case.name in ("L1", "GroupLasso", "Nuclear", "TotalVariation", "Slope", "MCP"))
+@each_case(
+    lambda case: case.name in ("L1", "GroupLasso", "Nuclear", "TotalVariation", "Slope", "MCP")
+)
 def test_strength_zero_is_the_identity_and_inf_is_constant(case):
     way = case.random(1)
     slope = quick_jit(lambda v, penalty: jax.jvp(lambda v: penalty.prox(v, STEP), (v,), (way,)))
@@ -84,6 +94,7 @@ def test_derivatives_in_other_parameters(name):
 def test_float32_derivatives_do_not_depend_on_the_scale(case):
     gradient = quick_jit(jax.grad(lambda v, penalty: jnp.sum(penalty.prox(v, STEP)).real))
     tiny, usual, huge = (
-        gradient(case.in_dtype(scale * case.random(0), np.float32), case.build(scale)) for scale in (1e-20, 1.0, 1e20)
+        gradient(case.in_dtype(scale * case.random(0), np.float32), case.build(scale))
+        for scale in (1e-20, 1.0, 1e20)
     )
     assert_allclose([tiny, huge], [usual, usual], atol=1e-5, equal_nan=False)

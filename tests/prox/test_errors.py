@@ -24,7 +24,10 @@ BAD_VALUES = [
     (lambda: prox.GroupLasso(1), "give either groups, one label per coordinate, or axis"),
     (lambda: prox.GroupLasso(1, [0, 1], axis=0), "not both"),
     (lambda: prox.GroupLasso(1, [0, np.nan]), "groups must be free of missing"),
-    (lambda: prox.GroupLasso(1, [0, 1], weights=[1]), "weights must have an entry for each of the 2"),
+    (
+        lambda: prox.GroupLasso(1, [0, 1], weights=[1]),
+        "weights must have an entry for each of the 2",
+    ),
     (lambda: prox.GroupLasso(1, [0, 1], weights=[1, -1]), "weights must be non-negative"),
     (lambda: prox.Slope([1, 2]), "alphas must be sorted"),
     (lambda: prox.Slope(1), "alphas must be a vector"),
@@ -41,7 +44,10 @@ BAD_VALUES = [
     (at(prox.L1([1, 2]), VECTOR), "alpha has shape"),
     (at(prox.GroupLasso(1, [0, 1]), VECTOR), "groups has shape"),
     (at(prox.GroupLasso(1, axis=1), VECTOR), "axis must name"),
-    (at(prox.GroupLasso(1, axis=1, weights=VECTOR), TREE["b"]), "weights must have an entry per group"),
+    (
+        at(prox.GroupLasso(1, axis=1, weights=VECTOR), TREE["b"]),
+        "weights must have an entry per group",
+    ),
     (at(prox.GroupLasso(1, axis=0), TREE), "needs a single array"),
     (at(prox.Nuclear(1), TREE), "needs a single array"),
     (at(prox.Shifted(prox.TotalVariation(1), 0), TREE), "needs a single array"),
@@ -76,7 +82,9 @@ BAD_TYPES = [
 ]
 
 
-@pytest.mark.parametrize(("call", "message"), BAD_VALUES, ids=[message for _, message in BAD_VALUES])
+@pytest.mark.parametrize(
+    ("call", "message"), BAD_VALUES, ids=[message for _, message in BAD_VALUES]
+)
 def test_bad_values(call, message):
     with pytest.raises(ValueError, match=message):
         call()

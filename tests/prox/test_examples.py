@@ -27,7 +27,9 @@ def close(actual, expected, dtype=np.float64):
 
 def test_l2_norm_at_and_away_from_the_origin(dtype):
     penalty = prox.L2Norm(1)
-    close([apply(penalty, np.array(v, dtype)) for v in ([0, 0], [3, 4])], [[0, 0], [2.4, 3.2]], dtype)
+    close(
+        [apply(penalty, np.array(v, dtype)) for v in ([0, 0], [3, 4])], [[0, 0], [2.4, 3.2]], dtype
+    )
     jacobians = quick_jit(lambda v: [mode(penalty.prox)(v, 1) for mode in (jax.jacfwd, jax.jacrev)])
     assert not np.any(jacobians(np.zeros(2, dtype)))
 
@@ -39,7 +41,9 @@ def test_group_lasso_regression(dtype):
     y = X @ [2, 0, -3, 0, 0.5] + 1 + 0.1 * rs.randn(30)
     centred, penalty, w = X - X.mean(0), prox.GroupLasso(0.8, [0, 0, 1, 2, 2]), np.zeros(5)
     for _ in range(300):
-        w = np.asarray(apply(penalty, (w - 0.3 * (centred @ w - y) @ centred / 30).astype(dtype), 0.3))
+        w = np.asarray(
+            apply(penalty, (w - 0.3 * (centred @ w - y) @ centred / 30).astype(dtype), 0.3)
+        )
     assert_allclose(w, [1.01954523, 0.38320991, -1.85910540, 0, 0], rtol=1e-5)
     assert_allclose(np.mean(y - X @ w), 0.99995592, rtol=1e-5)
 
@@ -68,14 +72,18 @@ ON_A_TREE = {
     "Shifted": (prox.Shifted(prox.L1(1), {"a": np.array([1, 0.5]), "b": [[-7]]}), [2, 0.5, -5], 3),
     "Shifted Custom": (
         prox.Shifted(
-            prox.Custom(lambda v, t: {"a": v["a"] / (1 + t), "b": v["b"]}, lambda x: x["a"] @ x["a"] / 2),
+            prox.Custom(
+                lambda v, t: {"a": v["a"] / (1 + t), "b": v["b"]}, lambda x: x["a"] @ x["a"] / 2
+            ),
             {"a": np.ones(2), "b": np.ones((1, 1))},
         ),
         [2, 0.5, -4],
         0.625,
     ),
     "Transformed": (
-        prox.Transformed(prox.L1([1, 2, 1]), lambda x: (x["b"], -x["a"]), lambda u: {"a": -u[1], "b": u[0]}),
+        prox.Transformed(
+            prox.L1([1, 2, 1]), lambda x: (x["b"], -x["a"]), lambda u: {"a": -u[1], "b": u[0]}
+        ),
         [1, 0, -3],
         5,
     ),
@@ -107,7 +115,9 @@ def test_wrappers_take_a_custom_penalty_without_a_value():
 def test_transformed_takes_a_traced_basis():
     @quick_jit
     def shrink(basis, v):
-        return prox.Transformed(prox.L1(1), Partial(jnp.matmul, basis), Partial(jnp.matmul, basis.T)).prox(v, 1)
+        return prox.Transformed(
+            prox.L1(1), Partial(jnp.matmul, basis), Partial(jnp.matmul, basis.T)
+        ).prox(v, 1)
 
     assert_allclose(shrink(DCT, 3 * DCT[2] + 0.5 * DCT[4]), 2 * DCT[2], atol=1e-14)
 
@@ -131,13 +141,18 @@ def test_weights_follow_the_sorted_labels(labels):
 def test_labels_may_be_of_mixed_types_or_traced():
     v, expected = np.array([3.0, 7.0, 4.0]), [[2.4, 6, 3.2]]
     close(apply(prox.GroupLasso(1, [1, "1", 1]), v), expected)
-    close(quick_jit(lambda labels: prox.GroupLasso(1, labels).prox(v, 1))(np.array([8, -2, 8])), expected)
+    close(
+        quick_jit(lambda labels: prox.GroupLasso(1, labels).prox(v, 1))(np.array([8, -2, 8])),
+        expected,
+    )
 
 
 def test_a_new_labelling_compiles_nothing():
     traces = []
     value = quick_jit(lambda penalty: traces.append(1) or penalty.value(np.array([3.0, 4.0, 0.0])))
-    assert_allclose([value(prox.GroupLasso(1, [0, 0, 1])), value(prox.GroupLasso(2.0, list("xyx")))], [5, 14])
+    assert_allclose(
+        [value(prox.GroupLasso(1, [0, 0, 1])), value(prox.GroupLasso(2.0, list("xyx")))], [5, 14]
+    )
     assert len(traces) == 1
 
 
@@ -146,20 +161,28 @@ def test_each_group_has_its_own_scale():
     close(apply(prox.GroupLasso(1, [0, 0, 1, 1], weights=[1e-20, 1e20]), v), [0.8 * v], np.float32)
 
 
-@pytest.mark.parametrize(("kind", "profile", "gamma"), [(prox.MCP, mcp, 3.0), (prox.SCAD, scad, 3.7)])
+@pytest.mark.parametrize(
+    ("kind", "profile", "gamma"), [(prox.MCP, mcp, 3.0), (prox.SCAD, scad, 3.7)]
+)
 def test_concave_prox_is_the_global_minimiser_at_every_step(kind, profile, gamma):
     v = np.linspace(-7, 7, 90)
     for step in (0.5, 2.7, 3.0, 3.5, 4.7, 9.0):
         x = np.asarray(apply(kind(0.8, gamma), v, step))
         found, best = (
-            profile(abs(u), 0.8) + (u - v) ** 2 / (2 * step) for u in (x, grid_prox(lambda r: profile(r, 0.8), v, step))
+            profile(abs(u), 0.8) + (u - v) ** 2 / (2 * step)
+            for u in (x, grid_prox(lambda r: profile(r, 0.8), v, step))
         )
         assert np.all(found <= best + 1e-14)
 
 
 def test_long_total_variation_meets_its_optimality_condition(dtype):
     rs = np.random.RandomState(0)
-    for v in (rs.randn(2000), rs.randint(3, size=2000), np.cumsum(rs.randn(2000)), np.arange(2000) / 100):
+    for v in (
+        rs.randn(2000),
+        rs.randint(3, size=2000),
+        np.cumsum(rs.randn(2000)),
+        np.arange(2000) / 100,
+    ):
         for alpha in (0.01, 1.0, 300.0):
             x = np.asarray(apply(prox.TotalVariation(alpha), v.astype(dtype)), float)
             last_place = np.finfo(dtype).eps * abs(v).max()
@@ -188,7 +211,9 @@ def test_slope_with_equal_alphas_does_not_tie_equal_entries():
     assert_allclose(jacobian, np.eye(3))
 
 
-@pytest.mark.parametrize("penalty", [prox.Halfspace(0.3, 0), prox.Affine(np.ones(7), 0)], ids=["≤", "="])
+@pytest.mark.parametrize(
+    "penalty", [prox.Halfspace(0.3, 0), prox.Affine(np.ones(7), 0)], ids=["≤", "="]
+)
 def test_a_projection_that_cancels_all_of_v_is_feasible(penalty):
     for size in np.geomspace(1e-3, 1e8, 30):
         x, value = with_value(penalty, np.full(7, size, np.float32))
@@ -204,6 +229,8 @@ def test_simplex_keeps_small_entries_beside_a_large_one():
 
 def test_affine_with_rounded_redundant_rows_in_any_units():
     units = np.array([1e-9, 0.3, 1e9])
-    penalty = prox.Affine((units[:, None] * ROWS).astype(np.float32), (units * TARGETS).astype(np.float32))
+    penalty = prox.Affine(
+        (units[:, None] * ROWS).astype(np.float32), (units * TARGETS).astype(np.float32)
+    )
     assert_allclose(apply(penalty, np.zeros(6)), np.linalg.pinv(ROWS) @ TARGETS, atol=1e-6)
     assert "svd" not in str(jax.make_jaxpr(penalty.prox)(np.zeros(6), 1.0))

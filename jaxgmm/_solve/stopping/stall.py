@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm import _tree as tree
+from jaxgmm._core import tree
 from jaxgmm._problem import Problem, epsilon
 from jaxgmm.methods._base import Report
 
@@ -26,11 +26,17 @@ def start(zero: Array, steps: Array) -> Patience:
     return Patience(zero + jnp.inf, zero, steps, jnp.zeros_like(steps), jnp.bool_(False))
 
 
-def observe(problem: Problem, old: Patience, measure: Array, steps: Array, report: Report) -> Patience:
+def observe(
+    problem: Problem, old: Patience, measure: Array, steps: Array, report: Report
+) -> Patience:
     fall = old.fall - jnp.where(report.accepted, report.change.estimate, 0)
-    noise = report.change.noise + (0 if problem.depth is None else epsilon(fall) * problem.depth)
+    noise = report.change.noise + (
+        0 if problem.objective_scale is None else epsilon(fall) * problem.objective_scale
+    )
     # A clear rise is the ripple of an accelerated method, and no more rounding than a fall is.
-    progress = report.accepted & ((measure < 0.9 * old.best) | (fall > 4 * noise) | (fall < -1000 * noise))
+    progress = report.accepted & (
+        (measure < 0.9 * old.best) | (fall > 4 * noise) | (fall < -1000 * noise)
+    )
     rejections = jnp.where(report.accepted, 0, old.rejections + 1)
     waiting = old._replace(fall=fall, rejections=rejections, blocked=old.blocked | ~report.finite)
     renewed = start(jnp.zeros_like(fall), steps)._replace(best=jnp.fmin(measure, old.best))

@@ -48,7 +48,9 @@ def while_any(is_live: Callable[[T], Array], body: Callable[[T, Array], T], star
 
 def if_any(needed: Array, work: Callable[[T], T], carry: T) -> T:
     """`work(carry)` if a lane needs it, else `carry`. The work must leave other lanes as they are."""
-    return jax.lax.cond(any_lane(needed), lambda c: typed_as(needed, work(c)), lambda c: c, typed_as(needed, carry))
+    return jax.lax.cond(
+        any_lane(needed), lambda c: typed_as(needed, work(c)), lambda c: c, typed_as(needed, carry)
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -79,11 +81,19 @@ def _(size: int, batched: Any, like: Array) -> tuple[Array, bool]:
 def is_sharded(arrays: Any) -> bool:
     """Whether the compiler may have spread any of the arrays over devices. Inside `shard_map` it has not."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
-    return any(size > 1 and name not in mesh.manual_axes for mesh in meshes for name, size in mesh.shape.items())
+    return any(
+        size > 1 and name not in mesh.manual_axes
+        for mesh in meshes
+        for name, size in mesh.shape.items()
+    )
 
 
 def while_packed(
-    is_live: Callable[[T], Array], body: Callable[[Any, T, Array], T], fixed: Any, start: T, width: int
+    is_live: Callable[[T], Array],
+    body: Callable[[Any, T, Array], T],
+    fixed: Any,
+    start: T,
+    width: int,
 ) -> T:
     """`while_any` for a `body(fixed, carry, live)` that closes over no traced value.
 
@@ -100,11 +110,15 @@ def while_packed(
     @packed.def_vmap
     def _(lanes: int, batched: Any, fixed: Any, start: T) -> tuple[T, Any]:
         axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, batched[0])
-        start = jax.tree.map(lambda x, has: x if has else jax.lax.broadcast(x, (lanes,)), start, batched[1])
+        start = jax.tree.map(
+            lambda x, has: x if has else jax.lax.broadcast(x, (lanes,)), start, batched[1]
+        )
         size = _pack_size(lanes, width)
 
         def take(whole: Any, has_lanes: Any, chosen: Array) -> Any:
-            return jax.tree.map(lambda x, has: x.at[chosen].get(mode="clip") if has else x, whole, has_lanes)
+            return jax.tree.map(
+                lambda x, has: x.at[chosen].get(mode="clip") if has else x, whole, has_lanes
+            )
 
         def sweep(carry: T, _: Array) -> T:
             live = jax.vmap(is_live)(carry)
@@ -113,18 +127,28 @@ def while_packed(
             def one_pack(state: tuple[Array, T], _: Array) -> tuple[Array, T]:
                 first, carry = state
                 chosen = jax.lax.dynamic_slice_in_dim(order, first, size)
-                pack = take(fixed, batched[0], chosen), take(carry, everywhere, chosen), chosen < lanes
+                pack = (
+                    take(fixed, batched[0], chosen),
+                    take(carry, everywhere, chosen),
+                    chosen < lanes,
+                )
                 done = jax.vmap(body, (axes, 0, 0))(*pack)
-                return first + size, jax.tree.map(lambda x, new: x.at[chosen].set(new, mode="drop"), carry, done)
+                return first + size, jax.tree.map(
+                    lambda x, new: x.at[chosen].set(new, mode="drop"), carry, done
+                )
 
-            return while_any(lambda state: state[0] < jnp.sum(live), one_pack, (jnp.int32(0), carry))[1]
+            return while_any(
+                lambda state: state[0] < jnp.sum(live), one_pack, (jnp.int32(0), carry)
+            )[1]
 
         everywhere = jax.tree.map(lambda _: True, start)
         # The rule is traced later than the call, outside whatever set the precision.
         with jax.default_matmul_precision(precision):
             if size >= lanes or is_sharded((fixed, start)):
                 return jax.vmap(plain, (axes, 0))(fixed, start), everywhere
-            return while_any(lambda carry: jnp.any(jax.vmap(is_live)(carry)), sweep, start), everywhere
+            return while_any(
+                lambda carry: jnp.any(jax.vmap(is_live)(carry)), sweep, start
+            ), everywhere
 
     return packed(fixed, start)
 

@@ -23,7 +23,7 @@ def inner(a: ArrayTree, b: ArrayTree) -> Array:
     return jnp.real(optax.tree.vdot(a, b))
 
 
-def energy(x: ArrayTree, curvature: ArrayLike) -> Array:
+def quadratic_form(x: ArrayTree, curvature: ArrayLike) -> Array:
     """curvature·‖x‖². It has the units of F, so it stays in range where ‖x‖² would not."""
     scaled = scale(jnp.sqrt(curvature), x)
     return inner(scaled, scaled)
@@ -35,7 +35,9 @@ def overlap(a: ArrayTree, b: ArrayTree) -> Array:
 
 
 def largest(x: ArrayTree) -> Array:
-    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)])
+    return functools.reduce(
+        jnp.maximum, [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    )
 
 
 def norm(x: ArrayTree) -> Array:
@@ -46,7 +48,9 @@ def norm(x: ArrayTree) -> Array:
 
 
 def is_finite(tree: Any) -> Array:
-    return functools.reduce(operator.and_, [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)])
+    return functools.reduce(
+        operator.and_, [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    )
 
 
 def add(a: T, b: T) -> T:
@@ -75,16 +79,24 @@ def select(condition: ArrayLike, a: T, b: T) -> T:
 
 
 def zero_rows(x: T, count: int) -> T:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape)), x)
+    return jax.tree.map(
+        lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (count, *leaf.shape)), x
+    )
 
 
 def set_row(rows: T, slot: Array, row: T) -> T:
-    return jax.tree.map(lambda stack, leaf: jax.lax.dynamic_update_index_in_dim(stack, leaf, slot, 0), rows, row)
+    return jax.tree.map(
+        lambda stack, leaf: jax.lax.dynamic_update_index_in_dim(stack, leaf, slot, 0), rows, row
+    )
 
 
 def row_inners(rows: ArrayTree, x: ArrayTree) -> Array:
     """⟨row, x⟩ for every row."""
-    return total(jax.tree.map(lambda stack, leaf: jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim).real, rows, x))
+    return total(
+        jax.tree.map(
+            lambda stack, leaf: jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim).real, rows, x
+        )
+    )
 
 
 def cross_inners(rows: ArrayTree, others: ArrayTree) -> Array:
@@ -99,7 +111,9 @@ def cross_inners(rows: ArrayTree, others: ArrayTree) -> Array:
 
 def masked(mask: ArrayTree, x: T) -> T:
     """x, or each of its rows, with zeros where the mask is false."""
-    return jax.tree.map(lambda keep, leaf: jnp.where(jnp.broadcast_to(keep, leaf.shape), leaf, 0), mask, x)
+    return jax.tree.map(
+        lambda keep, leaf: jnp.where(jnp.broadcast_to(keep, leaf.shape), leaf, 0), mask, x
+    )
 
 
 def combine(weights: Array, rows: T) -> T:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxgmm._node import Node
-from jaxgmm._solve.programs import make_room
+from jaxgmm._solve.transforms.programs import make_room
 
 T = TypeVar("T")
 
@@ -21,10 +21,14 @@ class Hoisted(Node):
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        self._set(closed=list(traced.consts), jaxpr=traced.jaxpr, structure=jax.tree.structure(shapes))
+        self._set(
+            closed=list(traced.consts), jaxpr=traced.jaxpr, structure=jax.tree.structure(shapes)
+        )
 
     def __call__(self, *args: Any) -> Any:
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.closed, *jax.tree.leaves(args)))
+        return self.structure.unflatten(
+            jax.core.eval_jaxpr(self.jaxpr, self.closed, *jax.tree.leaves(args))
+        )
 
 
 def frozen(function: Callable[[], T]) -> T:

@@ -15,7 +15,9 @@ def is_traced(tree: Any) -> bool:
 def is_hidden(tree: Any) -> bool:
     """Whether the values cannot be looked at: they are traced, or partly held by other processes."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    return is_traced(arrays) or not all(array.is_fully_addressable or array.is_fully_replicated for array in arrays)
+    return is_traced(arrays) or not all(
+        array.is_fully_addressable or array.is_fully_replicated for array in arrays
+    )
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -27,7 +29,9 @@ def real_array(name: str, value: Any) -> Any:
             array = np.array(value)  # type: ignore[assignment]
         except ValueError as error:
             raise TypeError(f"{name} must be a real number or an array of them: {error}") from None
-    if not any(jax.numpy.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+    if not any(
+        jax.numpy.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)
+    ):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
     return array.astype(float)
 
@@ -39,13 +43,17 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> No
     array = np.asarray(value)
     good = np.asarray(holds(array))
     if not good.all():
-        raise ValueError(f"{name} must be {rule}, got {np.broadcast_to(array, good.shape)[~good].flat[0]}")
+        raise ValueError(
+            f"{name} must be {rule}, got {np.broadcast_to(array, good.shape)[~good].flat[0]}"
+        )
 
 
 def real_scalar(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> Any:
     array = real_array(name, value)
     if array.ndim:
-        raise ValueError(f"{name} must be a scalar, got shape {array.shape}; use jax.vmap for a batch")
+        raise ValueError(
+            f"{name} must be a scalar, got shape {array.shape}; use jax.vmap for a batch"
+        )
     require(name, array, holds, rule)
     return array
 

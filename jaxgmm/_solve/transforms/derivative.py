@@ -14,11 +14,11 @@ from chex import ArrayTree
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgmm import _tree as tree
+from jaxgmm._core import tree
 from jaxgmm._node import Node
-from jaxgmm._solve import sharding, tangent
-from jaxgmm._solve.arguments import at_full_precision
-from jaxgmm._solve.closure import Hoisted
+from jaxgmm._solve.transforms import sharding, tangent
+from jaxgmm._solve.transforms.arguments import at_full_precision
+from jaxgmm._solve.transforms.closure import Hoisted
 
 
 class Optimality(Node):
@@ -67,7 +67,9 @@ class Optimality(Node):
     def _descend(self, x: ArrayTree) -> ArrayTree:
         """t∇f(x)."""
         gradient = self.inputs[0](x) if self.has_grad else jax.grad(self.inputs[0])(x)
-        return jax.tree.map(lambda t, g, like: t * jnp.conj(jnp.asarray(g, like.dtype)), self._steps(x), gradient, x)
+        return jax.tree.map(
+            lambda t, g, like: t * jnp.conj(jnp.asarray(g, like.dtype)), self._steps(x), gradient, x
+        )
 
     def _prox(self, v: ArrayTree) -> ArrayTree:
         return self.inputs[1](v, self.step)
@@ -85,7 +87,9 @@ def _solution(condition: Optimality, x: ArrayTree) -> ArrayTree:
 @at_full_precision
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
     condition, x = primals[0], _solution(*primals)
-    rhs, nudge = _vary(lambda varied: varied._prox(tree.sub(x, varied._descend(x))), condition, tangents[0])
+    rhs, nudge = _vary(
+        lambda varied: varied._prox(tree.sub(x, varied._descend(x))), condition, tangents[0]
+    )
     descent, step_hessian = jax.linearize(condition._descend, x)
     _, prox_jacobian = jax.linearize(condition._prox, tree.sub(x, descent))
 
@@ -94,7 +98,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
     longest = tree.largest(steps)
     root = jax.tree.map(lambda t: jnp.sqrt(t / longest), steps)
     grow, shrink = (functools.partial(jax.tree.map, op) for op in (jnp.multiply, jnp.divide))
-    jacobian, hessian = (lambda z, m=m: shrink(m(grow(z, root)), root) for m in (prox_jacobian, step_hessian))
+    jacobian, hessian = (
+        lambda z, m=m: shrink(m(grow(z, root)), root) for m in (prox_jacobian, step_hessian)
+    )
     product = functools.partial(tangent.apply, jacobian, hessian)
     solve = functools.partial(tangent.solve_checked, jacobian, hessian, condition.trusted)
     return x, grow(_solved_or_nan(product, solve, shrink(rhs, root), nudge), root)
@@ -117,14 +123,20 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return varied[1](tree.add(x, tree.sub(end, condition._prox(v))))
 
     rate, nudge = _vary(moved, (condition, objective), tangents[:2])
-    return _minimum(*primals), _solved_or_nan(lambda same: same, lambda same, _: (same, condition.trusted), rate, nudge)
+    return _minimum(*primals), _solved_or_nan(
+        lambda same: same, lambda same, _: (same, condition.trusted), rate, nudge
+    )
 
 
 def _vary(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> tuple[Any, Array]:
     """The tangent of `function(inputs)`, and a zero that depends on the tangent of every input."""
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
-    moving = {i: dot for i, dot in enumerate(structure.flatten_up_to(tangents)) if not isinstance(dot, SymbolicZero)}
+    moving = {
+        i: dot
+        for i, dot in enumerate(structure.flatten_up_to(tangents))
+        if not isinstance(dot, SymbolicZero)
+    }
     moving = {i: dot for i, dot in moving.items() if dot.dtype != jax.dtypes.float0}
 
     def of_moving(moved: dict[int, Any]) -> Any:
@@ -135,7 +147,10 @@ def _vary(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> tuple[A
 
 
 def _solved_or_nan(
-    product: tangent.Linear, solve: Callable[[Any, bool], tuple[Any, Array]], rhs: ArrayTree, nudge: Array
+    product: tangent.Linear,
+    solve: Callable[[Any, bool], tuple[Any, Array]],
+    rhs: ArrayTree,
+    nudge: Array,
 ) -> Any:
     """δ with `product(δ) = rhs`. `solve(rhs, transposed)` returns it, and whether it is sound.
 
@@ -162,4 +177,7 @@ def _solved_or_nan(
 
 
 def _zero_from(tangents: Any) -> Array:
-    return sum((jnp.sum(0 * dot.real).astype(jnp.float32) for dot in jax.tree.leaves(tangents)), jnp.float32(0))
+    return sum(
+        (jnp.sum(0 * dot.real).astype(jnp.float32) for dot in jax.tree.leaves(tangents)),
+        jnp.float32(0),
+    )

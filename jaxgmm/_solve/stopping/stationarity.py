@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import _tree as tree
-from jaxgmm._problem import Gauge, Slope, epsilon
+from jaxgmm._core import tree
+from jaxgmm._problem import Linearization, ProxGradStep, epsilon
 
 # The relative distance, and the root of the relative error in F, may exceed `tol` by these factors.
 _DISTANCE_LENIENCE = 1000.0
@@ -40,10 +40,14 @@ class Stationarity(NamedTuple):
 
 def start(x: ArrayTree, curvature: Array) -> Stationarity:
     zero, inf = jnp.zeros_like(curvature), jnp.full_like(curvature, jnp.inf)
-    return Stationarity(inf, inf, tree.norm(x), curvature, curvature, x, inf, zero, inf, jnp.bool_(True))
+    return Stationarity(
+        inf, inf, tree.norm(x), curvature, curvature, x, inf, zero, inf, jnp.bool_(True)
+    )
 
 
-def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stationarity:
+def observe(
+    old: Stationarity, x: ArrayTree, slope: Linearization, gauge: ProxGradStep
+) -> Stationarity:
     lipschitz, limits = gauge.lipschitz, jnp.finfo(gauge.lipschitz.dtype)
     root, size = jnp.sqrt(lipschitz), tree.norm(x)
     latest = jnp.where(gauge.curvature >= 0, jnp.minimum(gauge.curvature, lipschitz), old.latest)
@@ -56,35 +60,52 @@ def observe(old: Stationarity, x: ArrayTree, slope: Slope, gauge: Gauge) -> Stat
     steepness *= jnp.maximum(1, gauge.curvature / lipschitz / _MOST_UNDERSTATED)
 
     # On an ill-conditioned problem a short step is no sign of a near solution; the past distances are.
-    covered = jnp.sqrt(tree.energy(tree.sub(x, old.mark), lipschitz)) / root
+    covered = jnp.sqrt(tree.quadratic_form(tree.sub(x, old.mark), lipschitz)) / root
     reach = jnp.where(old.mark_steepness > 0, covered / old.mark_steepness, 0)
     longest, stiffness = jnp.maximum(reach, old.reach), jnp.minimum(curvature, lipschitz)
 
     # Where ∇f and Ψ nearly cancel, as when x is about to vanish, their rounding error sets the scale.
     moved = jax.tree.map(lambda leaf: leaf != 0, gauge.move)
-    pull = root * jnp.sqrt(tree.energy(tree.masked(moved, slope.gradient), 1 / lipschitz)) / 8
+    pull = (
+        root * jnp.sqrt(tree.quadratic_form(tree.masked(moved, slope.gradient), 1 / lipschitz)) / 8
+    )
     pull = jnp.minimum(pull, _MOST_PULL * stiffness * size)
     in_x = steepness / (jnp.minimum(stiffness, _DISTANCE_LENIENCE / longest) * size + pull)
 
     # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax a scale.
-    depth = depth_at(old, slope)
-    in_value = steepness * jnp.sqrt(jnp.maximum(longest, 1 / stiffness)) / jnp.sqrt(depth) / VALUE_LENIENCE
-    residual = jnp.where(steepness == 0, 0, jnp.maximum(in_x, jnp.where(jnp.isfinite(depth), in_value, 0)))
+    objective_scale = depth_at(old, slope)
+    in_value = (
+        steepness
+        * jnp.sqrt(jnp.maximum(longest, 1 / stiffness))
+        / jnp.sqrt(objective_scale)
+        / VALUE_LENIENCE
+    )
+    residual = jnp.where(
+        steepness == 0, 0, jnp.maximum(in_x, jnp.where(jnp.isfinite(objective_scale), in_value, 0))
+    )
 
-    now = old._replace(residual=residual, steepness=steepness, size=size, curvature=curvature, latest=latest)
+    now = old._replace(
+        residual=residual, steepness=steepness, size=size, curvature=curvature, latest=latest
+    )
     now = now._replace(settled=tree.largest(unsettled(x, gauge.move)) == 0)
     # What was learnt far from here may not hold here.
     far = covered > 2 * size
-    marked = now._replace(mark=x, mark_steepness=steepness, reach=jnp.where(far, 0, jnp.maximum(reach, old.reach / 2)))
+    marked = now._replace(
+        mark=x, mark_steepness=steepness, reach=jnp.where(far, 0, jnp.maximum(reach, old.reach / 2))
+    )
     return tree.select(far | (steepness * _WINDOW < old.mark_steepness), marked, now)
 
 
-def depth_at(watch: Stationarity, slope: Slope) -> Array:
+def depth_at(watch: Stationarity, slope: Linearization) -> Array:
     """The scale for errors in F: what f has gained since 0, and what Ψ holds against it. It may not be finite."""
     rounding = 4 * epsilon(watch.level) * jnp.abs(watch.level)
-    return jnp.abs(watch.level - slope.smooth) + rounding + tree.overlap(slope.gradient, slope.point.x)
+    return (
+        jnp.abs(watch.level - slope.smooth) + rounding + tree.overlap(slope.gradient, slope.point.x)
+    )
 
 
 def unsettled(x: ArrayTree, move: ArrayTree) -> ArrayTree:
     """The move on the coordinates that it still changes by a good share of themselves."""
-    return jax.tree.map(lambda leaf, step: jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0), x, move)
+    return jax.tree.map(
+        lambda leaf, step: jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0), x, move
+    )

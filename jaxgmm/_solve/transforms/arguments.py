@@ -42,13 +42,20 @@ class Bound(Node):
 
     def __call__(self, x: Any) -> Any:
         numbers = iter(self.numbers)
-        leaves = [next(numbers) if c is None else c.value if isinstance(c, _ByIdentity) else c for c in self.constants]
+        leaves = [
+            next(numbers) if c is None else c.value if isinstance(c, _ByIdentity) else c
+            for c in self.constants
+        ]
         function, args = self.structure.unflatten(leaves)
         return function(x, *args)
 
 
 def _is_table(leaf: Any) -> bool:
-    return not isinstance(leaf, jax.Array | np.ndarray | type) and hasattr(leaf, "__array__") and not callable(leaf)
+    return (
+        not isinstance(leaf, jax.Array | np.ndarray | type)
+        and hasattr(leaf, "__array__")
+        and not callable(leaf)
+    )
 
 
 def _is_number(leaf: Any) -> bool:

@@ -5,6 +5,7 @@ XLA's CPU backend takes about 800 maps for each compiled solve, and aborts the p
 
 import gc
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -20,6 +21,13 @@ def make_room() -> None:
 
 def _share_in_use() -> float:
     try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(
+            Path("/proc/sys/vm/max_map_count").read_text()
+        )
     except (OSError, ValueError):
         return 0.0
+
+
+def bounded_jit(function: Any, static_argnums: Any = ()) -> Any:
+    """`jax.jit` for an entry point of the library, which is called with positional arguments."""
+    return jax.jit(function, static_argnums=static_argnums)

@@ -6,10 +6,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
+from jax.sharding import (
+    AbstractMesh,
+    AxisType,
+    NamedSharding,
+    PartitionSpec,
+    reshard,
+    use_abstract_mesh,
+)
 
 from jaxgmm._node import Node
-from jaxgmm._solve.closure import Hoisted
+from jaxgmm._solve.transforms.closure import Hoisted
 
 T = TypeVar("T")
 
@@ -20,7 +27,9 @@ def explicit_mesh(arrays: Any) -> AbstractMesh | None:
     return next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
 
 
-def on_automatic_axes(function: Callable[..., T], *args: Any, like: Any = (), lanes: bool = True) -> T:
+def on_automatic_axes(
+    function: Callable[..., T], *args: Any, like: Any = (), lanes: bool = True
+) -> T:
     """`function(*args)`, with explicit mesh axes left to the compiler while it runs.
 
     Every sharded array must come in through `args`. A leaf of the result is laid out as the array in
@@ -43,7 +52,9 @@ def on_automatic_axes(function: Callable[..., T], *args: Any, like: Any = (), la
                 return PartitionSpec(*[None] * extra, *model.sharding.spec)
         return PartitionSpec()
 
-    with use_abstract_mesh(mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))):
+    with use_abstract_mesh(
+        mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    ):
         result = function(*reshard(args, PartitionSpec()))
     with use_abstract_mesh(mesh):
         return reshard(result, jax.tree.map(layout, result))
@@ -53,7 +64,11 @@ def matched(array: Array, like: Array) -> Array:
     """`array` with the dtype and the layout of `like`."""
     array = array.astype(like.dtype)
     mesh = explicit_mesh((array, like))
-    return array if mesh is None else reshard(array, NamedSharding(mesh, jax.typeof(like).sharding.spec))
+    return (
+        array
+        if mesh is None
+        else reshard(array, NamedSharding(mesh, jax.typeof(like).sharding.spec))
+    )
 
 
 def per_device(x: T, function: Callable[[T], Any], others: Any) -> T:
@@ -98,7 +113,9 @@ def linear_solve(rhs: T, *functions: Callable[[T], T]) -> T:
         return lambda vector: _marked(averaged(marked, original)(averaged(vector, rhs)), axes)
 
     product, forward, backward = map(retyped, hoisted) if axes else functions
-    solved = jax.lax.custom_linear_solve(product, _marked(rhs, axes), lambda _, b: forward(b), lambda _, b: backward(b))
+    solved = jax.lax.custom_linear_solve(
+        product, _marked(rhs, axes), lambda _, b: forward(b), lambda _, b: backward(b)
+    )
     return averaged(solved, rhs)
 
 
@@ -111,7 +128,11 @@ def _marked(arrays: T, axes: set[str]) -> T:
 
 
 def _varying(arrays: Any) -> set[str]:
-    return {axis for leaf in jax.tree.leaves(arrays) for axis in jax.typeof(leaf).manual_axis_type.varying}
+    return {
+        axis
+        for leaf in jax.tree.leaves(arrays)
+        for axis in jax.typeof(leaf).manual_axis_type.varying
+    }
 
 
 def portable(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
@@ -142,5 +163,7 @@ class _OnExplicitAxes(Node):
 
     def __call__(self, x: Any) -> Any:
         layouts = jax.tree.unflatten(jax.tree.structure((self.function, x)), self.layouts)
-        call = jax.sharding.explicit_axes(lambda f, x: f(x), axes=self.mesh.explicit_axes, in_sharding=layouts)
+        call = jax.sharding.explicit_axes(
+            lambda f, x: f(x), axes=self.mesh.explicit_axes, in_sharding=layouts
+        )
         return call(self.function, x)

@@ -44,7 +44,9 @@ class Scaled(Wrapper):
         return low / self._unit, high / self._unit
 
     def _restricted(self, rows: Array, x: Array) -> Self:
-        return self._replace(_penalty=self._penalty._restricted(rows, x), _unit=take_rows(self._unit, rows, x))
+        return self._replace(
+            _penalty=self._penalty._restricted(rows, x), _unit=take_rows(self._unit, rows, x)
+        )
 
     def _surplus(self, z: Array) -> Array | None:
         surplus = self._penalty._surplus(z / self._unit)

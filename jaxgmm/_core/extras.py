@@ -12,4 +12,6 @@ def optional(module: str, extra: str, feature: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = _PACKAGES[extra]
-        raise ImportError(f"{feature} needs {package}: install {package}, the extra [{extra}] of jaxgmm") from error
+        raise ImportError(
+            f"{feature} needs {package}: install {package}, the extra [{extra}] of jaxgmm"
+        ) from error

@@ -14,8 +14,8 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm import _tree as tree
-from jaxgmm._lanes import while_any
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import while_any
 from jaxgmm._problem import epsilon
 
 Linear = Callable[[ArrayTree], ArrayTree]
@@ -47,11 +47,18 @@ def apply(prox_jacobian: Linear, step_hessian: Linear, delta: ArrayTree) -> Arra
 
 
 def solve(
-    prox_jacobian: Linear, step_hessian: Linear, rhs: ArrayTree, tol: ArrayLike, max_steps: ArrayLike, live: Array
+    prox_jacobian: Linear,
+    step_hessian: Linear,
+    rhs: ArrayTree,
+    tol: ArrayLike,
+    max_steps: ArrayLike,
+    live: Array,
 ) -> tuple[ArrayTree, Array]:
     """δ with δ − D(δ − tHδ) ≈ rhs, and the products with tH that it took."""
     symmetric = _symmetric(prox_jacobian, step_hessian)
-    z, steps = conjugate_gradients(symmetric, prox_jacobian(tree.sub(rhs, step_hessian(rhs))), tol, max_steps, live)
+    z, steps = conjugate_gradients(
+        symmetric, prox_jacobian(tree.sub(rhs, step_hessian(rhs))), tol, max_steps, live
+    )
     return tree.add(rhs, prox_jacobian(z)), steps + 1
 
 
@@ -63,7 +70,9 @@ def solve_checked(
     unit = tree.scale(1 / jnp.where(length > 0, length, 1), rhs)
     source = unit if transposed else tree.sub(unit, step_hessian(unit))
     symmetric = _symmetric(prox_jacobian, step_hessian)
-    z, least = _most_accurate(symmetric, prox_jacobian(source), _STEPS_PER_UNKNOWN * min(size, 2000) + 100, live)
+    z, least = _most_accurate(
+        symmetric, prox_jacobian(source), _STEPS_PER_UNKNOWN * min(size, 2000) + 100, live
+    )
 
     moved = prox_jacobian(z)
     if transposed:
@@ -92,7 +101,9 @@ def conjugate_gradients(
     return tree.scale(size, last.solution), last.steps
 
 
-def _most_accurate(operator: Linear, rhs: ArrayTree, max_steps: int, live: Array) -> tuple[ArrayTree, Array]:
+def _most_accurate(
+    operator: Linear, rhs: ArrayTree, max_steps: int, live: Array
+) -> tuple[ArrayTree, Array]:
     """The best iterate for a right-hand side of order 1, and the least curvature met on the way to it.
 
     On a singular system the iterates diverge once only rounding is left of the residual, so the last won't do.
@@ -103,12 +114,24 @@ def _most_accurate(operator: Linear, rhs: ArrayTree, max_steps: int, live: Array
     def advance(carry: tuple[Descent, Array, _Best], live: Array) -> tuple[Descent, Array, _Best]:
         old, least, best = carry
         new, curvature = descend(operator, old, live)
-        least = jnp.where(live, jnp.minimum(least, curvature / tree.inner(old.direction, old.direction)), least)
-        return new, least, tree.select(new.square < best.square / 2, _Best(new.solution, new.square, least), best)
+        least = jnp.where(
+            live, jnp.minimum(least, curvature / tree.inner(old.direction, old.direction)), least
+        )
+        return (
+            new,
+            least,
+            tree.select(new.square < best.square / 2, _Best(new.solution, new.square, least), best),
+        )
 
     def is_live(carry: tuple[Descent, Array, _Best]) -> Array:
         now, least, _ = carry
-        return live & now.curved & (now.square > (4 * eps) ** 2) & (least > eps) & (now.steps < max_steps)
+        return (
+            live
+            & now.curved
+            & (now.square > (4 * eps) ** 2)
+            & (least > eps)
+            & (now.steps < max_steps)
+        )
 
     _, _, best = while_any(is_live, advance, (first, one, _Best(first.solution, first.square, one)))
     return best.solution, best.least
@@ -125,7 +148,12 @@ def _symmetric(prox_jacobian: Linear, step_hessian: Linear) -> Linear:
 def start(rhs: ArrayTree) -> Descent:
     square = tree.inner(rhs, rhs)
     return Descent(
-        tree.zeros_like(rhs), rhs, rhs, square, jnp.zeros_like(square, jnp.int32), jnp.ones_like(square, bool)
+        tree.zeros_like(rhs),
+        rhs,
+        rhs,
+        square,
+        jnp.zeros_like(square, jnp.int32),
+        jnp.ones_like(square, bool),
     )
 
 

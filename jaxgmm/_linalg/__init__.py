@@ -1,0 +1,1 @@
+"""Linear algebra that works lane by lane inside a compiled loop."""

@@ -1,0 +1,1 @@
+"""When a solve stops: the criteria, the stall detector and every default tolerance."""

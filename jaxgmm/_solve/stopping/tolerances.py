@@ -1,0 +1,39 @@
+"""The one table of default tolerances, for each precision."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Tolerances(NamedTuple):
+    stationarity: float  # the default `tol` of `minimize`
+    duality_gap: float  # the default `tol` of a linear fit
+    # A gap of 1e-10 leaves five digits in the coefficients. Estimators try for more on small data.
+    sharp_duality_gap: float
+    # A solve that was asked for more digits than there are ends unconverged. With a residual
+    # below this it is as good as any, and so has derivatives.
+    differentiable: float
+    derivative_error: float  # the largest bound on the relative error of an implicit derivative
+    newton_damping: float  # relative to the diagonal: enough to factor a singular Hessian
+
+
+SINGLE = Tolerances(
+    stationarity=2e-6,
+    duality_gap=1e-6,
+    sharp_duality_gap=1e-6,
+    differentiable=1e-5,
+    derivative_error=1e-2,
+    newton_damping=2e-6,
+)
+DOUBLE = Tolerances(
+    stationarity=1e-9,
+    duality_gap=1e-10,
+    sharp_duality_gap=1e-13,
+    differentiable=1e-9,
+    derivative_error=1e-5,
+    newton_damping=1e-12,
+)
+
+
+def tolerances(dtype: Any) -> Tolerances:
+    return DOUBLE if np.dtype(dtype) == np.float64 else SINGLE

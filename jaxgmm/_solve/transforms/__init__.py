@@ -1,0 +1,1 @@
+"""What lets a solve pass through JAX's transformations: derivatives, closures and sharding."""
