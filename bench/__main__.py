@@ -6,22 +6,23 @@ from pathlib import Path
 
 import jax
 
-SUITES = (
-    "singles",
-    "batches",
-    "paths",
-    "sparse",
-    "figure",
-    "fast_paths",
-    "startup",
-    "scaling",
-    "blackbox",
-    "paper",
-    "paper_timing",
-    "accuracy",
-    "sweep_linear",
-    "sweep_minimize",
-)
+# The module that runs each suite.
+SUITES = {
+    "singles": "bench.linear.singles",
+    "batches": "bench.linear.batches",
+    "paths": "bench.linear.paths",
+    "sparse": "bench.linear.sparse",
+    "figure": "bench.common.figure",
+    "fast_paths": "bench.linear.fast_paths",
+    "startup": "bench.startup",
+    "scaling": "bench.linear.scaling",
+    "blackbox": "bench.blackbox.comparison",
+    "paper": "bench.paper.tables",
+    "paper_timing": "bench.paper.timing",
+    "accuracy": "bench.linear.accuracy",
+    "sweep_linear": "bench.linear.sweep",
+    "sweep_minimize": "bench.blackbox.sweep",
+}
 
 
 def main() -> None:
@@ -40,7 +41,7 @@ def main() -> None:
         parser.error(f"--data: {options.data} is not a folder")
     jax.config.update("jax_enable_x64", True)
     for suite in options.suites or SUITES:
-        importlib.import_module(f"bench.{suite}").run(options.quick, options.data)
+        importlib.import_module(SUITES[suite]).run(options.quick, options.data)
 
 
 if __name__ == "__main__":

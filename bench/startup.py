@@ -8,7 +8,10 @@ import jax
 import numpy as np
 
 import jaxgmm
-from bench import batch_problems, lasso_peers, lasso_problems, report
+from bench.common import report
+from bench.linear import batch_problems
+from bench.linear import peers as lasso_peers
+from bench.linear import problems as lasso_problems
 
 _SHAPES = {
     "lasso, 442 × 10": (442, 10),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import ElasticNet, Lasso
 
-from bench.reference import Regression
+from bench.common.reference import Regression
 from jaxgmm import Status, lasso, linear, prox
 from tests.linear.small import assert_fit, correlated
 

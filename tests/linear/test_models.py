@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from sklearn import linear_model
 
-from bench.reference import Regression
+from bench.common.reference import Regression
 from jaxgmm import ConvergenceWarning, lasso, linear, methods, prox
 from tests.linear.small import B0, W0, X, assert_fit, correlated, y
 

@@ -7,8 +7,10 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import Lasso
 
 import jaxgmm
-from bench import accuracy, data, sweep_linear
-from bench.reference import Regression
+from bench.common import data
+from bench.common.reference import Regression
+from bench.linear import accuracy
+from bench.linear import sweep as sweep_linear
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,10 @@
 
 import pytest
 
-from bench import paper_printed, paper_runner, report, synthetic
+from bench.common import report
+from bench.paper import printed as paper_printed
+from bench.paper import runner as paper_runner
+from bench.paper import synthetic
 from jaxgmm.methods import AGMM, Restarted
 
 pytestmark = pytest.mark.slow

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from bench import blackbox_planted, sweep_minimize
+from bench.blackbox import planted as blackbox_planted
+from bench.blackbox import sweep as sweep_minimize
 from jaxgmm import Status
 from tests.minimize.regression import B0, W0, W1, X, Y, assert_close, assert_fit, solve, start
 

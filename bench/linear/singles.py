@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from bench import lasso_peers as peers
-from bench import lasso_problems, race
-from bench.reference import Regression
+from bench.common import race
+from bench.common.reference import Regression
+from bench.linear import peers
+from bench.linear import problems as lasso_problems
 
 
 def race_at(name: str, problem: Regression, ratio: float, with_jaxopt: bool) -> race.Result:

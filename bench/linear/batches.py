@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bench import batch_problems, race
-from bench import lasso_peers as peers
-from bench.batch_problems import Batch
-from bench.race import Entry
+from bench.common import race
+from bench.common.race import Entry
+from bench.linear import batch_problems, peers
+from bench.linear.batch_problems import Batch
 
 _SAMPLE, _SMALL_SAMPLE = 1000, 25
 

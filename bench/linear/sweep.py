@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxgmm
-from bench import report
-from bench.reference import Regression
+from bench.common import report
+from bench.common.reference import Regression
 from jaxgmm import prox
 
 ALLOWED = {"float32": 1e-5, "float64": 1e-8}  # of F(0)

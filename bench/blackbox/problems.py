@@ -12,7 +12,8 @@ import numpy as np
 import skimage.data
 from jax import Array
 
-from bench import data, synthetic
+from bench.common import data
+from bench.paper import synthetic
 from jaxgmm import prox
 
 

@@ -8,7 +8,9 @@ from unittest import mock
 import jax
 
 import jaxgmm
-from bench import batch_problems, lasso_problems, report
+from bench.common import report
+from bench.linear import batch_problems
+from bench.linear import problems as lasso_problems
 from jaxgmm._core import lanes as _lanes
 from jaxgmm.linear import _plan
 

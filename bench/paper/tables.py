@@ -7,9 +7,10 @@ from pathlib import Path
 
 import scipy.optimize
 
-from bench import paper_defaults, paper_figures, report, synthetic
-from bench import paper_printed as printed
-from bench import paper_runner as runner
+from bench.common import report
+from bench.paper import defaults as paper_defaults
+from bench.paper import figures as paper_figures
+from bench.paper import printed, runner, synthetic
 
 _COLUMNS = (*printed.COLUMNS, "AHRC", "AHRM")
 _HEADLINE = {

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxgmm
-from bench import data, report
-from bench.reference import Regression
+from bench.common import data, report
+from bench.common.reference import Regression
 
 SETS = ("diabetes", "breast_cancer", "digits", "randhie", *data.FOLDER_SETS)
 RATIOS = (1.0, 0.5, 0.1, 0.03, 0.01, 0.003, 0.001)

@@ -12,8 +12,8 @@ import scipy.sparse
 from sklearn import linear_model
 
 import jaxgmm
-from bench.race import OURS, Entry
-from bench.reference import Regression
+from bench.common.race import OURS, Entry
+from bench.common.reference import Regression
 
 PACKAGES = ("scikit-learn", "celer", "skglm", "jaxopt")
 

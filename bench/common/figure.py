@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from bench import report
+from bench.common import report
 
 _TITLES = {
     "batches": "Batches",

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bench import blackbox_solvers as solvers
-from bench import report
-from bench.blackbox_problems import Task, tasks
-from bench.blackbox_solvers import Cost
+from bench.blackbox import solvers
+from bench.blackbox.problems import Task, tasks
+from bench.blackbox.solvers import Cost
+from bench.common import report
 from jaxgmm.methods import AGMM, Restarted
 
 ACCURACY = 1e-9  # F − F*, as a share of its value at the start

@@ -16,10 +16,11 @@ import numpy as np
 from sklearn.linear_model import lasso_path
 
 import jaxgmm
-from bench import lasso_peers as peers
-from bench import lasso_problems, race
-from bench.race import Entry
-from bench.reference import Regression
+from bench.common import race
+from bench.common.race import Entry
+from bench.common.reference import Regression
+from bench.linear import peers
+from bench.linear import problems as lasso_problems
 
 TARGET = 1e-7
 

@@ -5,9 +5,12 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from bench import data as datasets
-from bench import lasso_peers, lasso_problems, race, singles
-from bench.reference import Regression
+from bench.common import data as datasets
+from bench.common import race
+from bench.common.reference import Regression
+from bench.linear import peers as lasso_peers
+from bench.linear import problems as lasso_problems
+from bench.linear import singles
 
 
 def run(quick: bool, data: Path | None) -> None:

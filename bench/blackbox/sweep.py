@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxgmm
-from bench import blackbox_planted as planted
-from bench import report
+from bench.blackbox import planted
+from bench.common import report
 from jaxgmm import Status
 
 # An answer is wrong if F(x) − F* is above this share of F(0) − F*.

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from bench import report, synthetic
+from bench.common import report
+from bench.paper import synthetic
 from jaxgmm import Solution, minimize, prox
 from jaxgmm.methods import AGMM, Method
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import data, synthetic
-from bench.reference import Regression
+from bench.common import data
+from bench.common.reference import Regression
+from bench.paper import synthetic
 
 
 def planted(

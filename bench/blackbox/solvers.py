@@ -15,8 +15,8 @@ from jax import Array
 from jax.experimental import io_callback
 
 import jaxgmm
-from bench import report
-from bench.blackbox_problems import Task
+from bench.blackbox.problems import Task
+from bench.common import report
 
 # A solver that runs out of these is charged only what it has used, which flatters it.
 JAXGMM_STEPS = 20_000

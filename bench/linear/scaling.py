@@ -11,8 +11,10 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxgmm
-from bench import batch_problems, lasso_problems, report
-from bench.reference import Regression
+from bench.common import report
+from bench.common.reference import Regression
+from bench.linear import batch_problems
+from bench.linear import problems as lasso_problems
 
 
 def _measure(function: Any, *args: Any) -> tuple[Any, float, float]:
@@ -52,7 +54,7 @@ def run(quick: bool, data: Path | None) -> None:
             [f"{side:,} × {side:,}, {X.nnz:,} entries", status, steps, 1000 * seconds / steps, size]
         )
     peak = subprocess.check_output(
-        [sys.executable, "-m", "bench.scaling"], cwd=Path(__file__).parents[1], text=True
+        [sys.executable, "-m", "bench.linear.scaling"], cwd=Path(__file__).parents[2], text=True
     )
     sections = [
         report.table(["batch", "milliseconds", "MB"], lanes),

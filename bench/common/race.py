@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from bench import report
-from bench.profile import product_seconds
+from bench.common import report
+from bench.common.profile import product_seconds
 
 OURS = "jaxgmm"
 TOLERANCES = tuple(10.0**-digits for digits in range(1, 17))

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import jax
 
-from bench import paper_runner as runner
-from bench import report, synthetic
+from bench.common import report
+from bench.paper import runner, synthetic
 from jaxgmm.methods import AGMM, Method, Restarted
 
 _BASELINE = Restarted(AGMM(1), rule="gradient")

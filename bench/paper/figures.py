@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from bench import paper_runner as runner
-from bench import report, synthetic
+from bench.common import report
+from bench.paper import runner, synthetic
 
 
 def _curves(name: str) -> dict[str, tuple[str, int]]:

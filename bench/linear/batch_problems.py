@@ -9,9 +9,9 @@ import numpy as np
 import skimage.data
 
 import jaxgmm
-from bench import data
-from bench.lasso_problems import planted
-from bench.reference import Regression
+from bench.common import data
+from bench.common.reference import Regression
+from bench.linear.problems import planted
 
 
 @dataclasses.dataclass

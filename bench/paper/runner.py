@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
-from bench import synthetic
+from bench.paper import synthetic
 from jaxgmm import methods, prox
 from jaxgmm._composite import Composite
 from jaxgmm._solve.blackbox import BlackBox

@@ -1,0 +1,1 @@
+"""Benchmarks of `minimize`, which sees only f and a prox."""

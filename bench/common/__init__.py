@@ -1,0 +1,1 @@
+"""What the benchmarks share: data, timing, tables, races and independent references."""

@@ -1,0 +1,1 @@
+"""Benchmarks of linear models: fits, batches and paths."""
