@@ -9,8 +9,9 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.numerics import products, real_dtype
 from jaxgmm._node import Node
-from jaxgmm.prox._base import Penalty, real_dtype
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._custom import Custom
 
 
@@ -65,13 +66,18 @@ class Composite(Node):
         # A prox that divides by its step may overflow at this one.
         return tree.select(tree.is_finite(near), near, x)
 
-    def modulus(self, x: ArrayTree) -> Array:
+    def strong_convexity(self, x: ArrayTree) -> Array:
         """μ_Ψ, the strong convexity of the sum."""
         zero = jnp.zeros((), real_dtype(x))
         least = jnp.stack(
-            [zero if p is None else jnp.min(p._modulus(piece)) for p, piece in self.pieces(x)]
+            [
+                zero if p is None else jnp.min(p._strong_convexity(piece))
+                for p, piece in self.pieces(x)
+            ]
         ).min()
         return jnp.where(jnp.isfinite(least), least, 0)
+
+    modulus = strong_convexity
 
     def remember(self, x: ArrayTree, subgradient: ArrayTree) -> list[Any]:
         """What `change` needs to know of a point, piece by piece: nothing, Ψ, or a subgradient."""
@@ -87,35 +93,25 @@ class Composite(Node):
         self, old: ArrayTree, before: Any, new: ArrayTree, after: Any, subgradient: ArrayTree
     ) -> Change:
         """Ψ(new) − Ψ(old), from the memos of both points and a subgradient at the new one."""
-        zero = jnp.zeros((), real_dtype(new))
-        eps = jnp.finfo(zero.dtype).eps
-        changes = [Change(zero, zero, zero)]
-        for (part, start, end, slope), was, now in zip(
-            self.pieces(old, new, subgradient), before, after, strict=True
-        ):
-            if part is None:
-                continue
-            terms = part._changes(start, end)
-            if terms is not None:
-                exact = jnp.sum(terms)
-                # Without a face, rounding moves a point off the set or the kink on which Ψ was smooth.
-                size = (
-                    jnp.sum(jnp.abs(terms))
-                    if part._face(end)
-                    else tree.overlap(slope, end) + jnp.abs(exact)
-                )
-                changes.append(Change(exact, exact, 2 * eps * size))
-                continue
-            step = tree.sub(end, start)
-            bound, noise = tree.inner(slope, step), 2 * eps * tree.overlap(slope, end)
-            if part._has_value:
-                known = Change(now - was, now - was, noise + 2 * eps * jnp.abs(now))
-                # A user's indicator may call its own projection infeasible.
-                changes.append(
-                    tree.select(jnp.isfinite(now - was), known, Change(bound, bound, noise))
-                )
-            else:
-                changes.append(Change(bound, (bound + tree.inner(was, step)) / 2, noise))
+        terms = self.change_terms(old, before, new, after, subgradient)
+        return self.change_from(jax.tree.map(jnp.sum, terms), real_dtype(new))
+
+    def change_terms(
+        self, old: ArrayTree, before: Any, new: ArrayTree, after: Any, subgradient: ArrayTree
+    ) -> list["_Terms"]:
+        """The first half of `change`: real arrays to be summed, in a kernel of the caller's."""
+        rows = zip(self.pieces(old, new, subgradient), before, after, strict=True)
+        return [
+            _change_terms(part, start, was, end, now, piece_subgradient)
+            for (part, start, end, piece_subgradient), was, now in rows
+            if part is not None
+        ]
+
+    def change_from(self, sums: list["_Terms"], dtype: Any) -> Change:
+        """The second half of `change`: `sums` is `change_terms` with each leaf summed."""
+        zero = jnp.zeros((), dtype)
+        changes = [Change(bound=zero, estimate=zero, noise=zero)]
+        changes += [_change_from(piece, jnp.finfo(dtype).eps) for piece in sums]
         return jax.tree.map(lambda *terms: tree.total(terms), *changes)
 
     def pieces(self, *trees: ArrayTree) -> list[tuple[Any, ...]]:
@@ -138,6 +134,58 @@ class Composite(Node):
             pieces, joins = zip(*map(cut, subtrees), strict=True)
             split.append((part, list(zip(*pieces, strict=True)), joins[0]))
         return split
+
+
+class _Terms(NamedTuple):
+    """What the change of Ψ on one piece is summed from. Those that it does not need are `None`."""
+
+    difference: Any = None  # the penalty's own terms
+    magnitude: Any = None  # their moduli, where they alone set the rounding error
+    overlap: Any = None  # |subgradient|·|new|, which prices the rounding of the new point
+    new_linear: Any = None  # of ⟨new subgradient, new − old⟩, an upper bound by convexity
+    old_linear: Any = None  # of ⟨old subgradient, new − old⟩, a lower bound
+    old_value: Any = None
+    new_value: Any = None
+
+
+def _change_terms(
+    part: Penalty, old: Any, before: Any, new: Any, after: Any, subgradient: Any
+) -> _Terms:
+    difference = part._changes(old, new)
+    if difference is not None and part._faces is not None:
+        return _Terms(difference=difference, magnitude=jnp.abs(difference))
+    # Without a face, rounding moves a point off the set or the kink on which Ψ was smooth.
+    overlap = jax.tree.map(lambda g, x: jnp.abs(g) * jnp.abs(x), subgradient, new)
+    if difference is not None:
+        return _Terms(difference=difference, overlap=overlap)
+    move = jax.tree.map(jnp.subtract, new, old)
+    new_linear = jax.tree.map(products, subgradient, move)
+    if part._traits.has_value:
+        return _Terms(overlap=overlap, new_linear=new_linear, old_value=before, new_value=after)
+    old_linear = jax.tree.map(products, before, move)
+    return _Terms(overlap=overlap, new_linear=new_linear, old_linear=old_linear)
+
+
+def _change_from(sums: _Terms, eps: Any) -> Change:
+    rounding = 2 * eps  # of two values
+    if sums.difference is not None:
+        exact = sums.difference
+        size = sums.magnitude
+        if size is None:
+            size = tree.total(sums.overlap) + jnp.abs(exact)
+        return Change(bound=exact, estimate=exact, noise=rounding * size)
+
+    bound = tree.total(sums.new_linear)
+    noise = rounding * tree.total(sums.overlap)
+    if sums.new_value is None:
+        midpoint = (bound + tree.total(sums.old_linear)) / 2
+        return Change(bound=bound, estimate=midpoint, noise=noise)
+
+    change = sums.new_value - sums.old_value
+    known = Change(bound=change, estimate=change, noise=noise + rounding * jnp.abs(sums.new_value))
+    # A user's indicator may call its own projection infeasible.
+    linear = Change(bound=bound, estimate=bound, noise=noise)
+    return tree.select(jnp.isfinite(change), known, linear)
 
 
 def _by_leaf(x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:

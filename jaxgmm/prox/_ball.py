@@ -4,43 +4,22 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm.prox._base import NON_NEGATIVE, Rule, require_real, spread, times
-from jaxgmm.prox._constraint import Constraint
-from jaxgmm.prox._numerics import (
+from jaxgmm._core.numerics import (
     direction,
     largest,
     modulus,
     nonzero,
     norm,
-    pinned,
     products,
     rounding,
     unit_for,
 )
-
-
-def _project_on_simplex(v: Array, total: Array) -> Array:
-    """max(v − level, 0), at the level where the entries sum to `total`."""
-    ranked = jnp.sort(lax.stop_gradient(v), axis=None)[::-1]
-    ranks = jnp.arange(1, v.size + 1, dtype=v.dtype)
-    # Heights are measured from the top, so that `total` is not lost beside large entries, and then from
-    # the level that this gives, so that small entries are not lost beside the top.
-    level = ranked[0]
-    for _ in range(2):
-        heights = ranked - level
-        levels = (jnp.cumsum(heights) - lax.stop_gradient(total)) / ranks
-        last = jnp.maximum(jnp.sum(heights > levels) - 1, 0)
-        level += levels[last]
-    support = ~(v < ranked[last])  # all True if there is a NaN, which then spreads
-    heights = jnp.where(support, v - level, 0)
-    x = jnp.where(
-        support, heights - (jnp.sum(heights) - total) / jnp.sum(support, dtype=v.dtype), 0
-    )
-    clipped = jnp.maximum(x, 0)
-    return pinned(clipped * (total / nonzero(jnp.sum(clipped))), x)
+from jaxgmm._linalg.simplex import project_on_simplex
+from jaxgmm.prox._base import NON_NEGATIVE, Rule, require_real, spread, times
+from jaxgmm.prox._constraint import Constraint
 
 
 class Simplex(Constraint):
@@ -69,7 +48,7 @@ class Simplex(Constraint):
         return jnp.all(x >= 0) & (jnp.abs(jnp.sum(x) - total) <= rounding(x) * total)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return _project_on_simplex(v, spread("total", self._total, v))
+        return project_on_simplex(v, spread("total", self._total, v))
 
     def _has_dual(self, x: Array) -> bool:
         return True
@@ -128,7 +107,7 @@ class L1Ball(_Ball):
         return largest(z)
 
     def _project_on_sphere(self, v: Array, radius: Array) -> Array:
-        return direction(v) * _project_on_simplex(modulus(v), radius)
+        return direction(v) * project_on_simplex(modulus(v), radius)
 
 
 class L2Ball(_Ball):

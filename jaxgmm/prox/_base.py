@@ -12,8 +12,16 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import is_traced, real_array, real_scalar, require
+from jaxgmm._core.numerics import (
+    norm,
+    real_dtype,
+    resolution,
+    rounding,
+    take_rows,
+    with_derivatives_of,
+)
 from jaxgmm._node import Node
-from jaxgmm.prox._numerics import norm, pinned, resolution, rounding
+from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Traits
 
 
 class Rule(NamedTuple):
@@ -26,13 +34,6 @@ class Rule(NamedTuple):
 NON_NEGATIVE = Rule(lambda value: value >= 0, "non-negative")
 FRACTION = Rule(lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
 FINITE = Rule(lambda value: abs(value) < np.inf, "finite")
-
-
-class Face(NamedTuple):
-    """Where Ψ is smooth at an output of its prox."""
-
-    free: Array  # True on the coordinates that can move a little without meeting a kink or a bound
-    gradient: Array  # of Ψ on those coordinates, computed without subtracting x from v
 
 
 class Penalty(Node):
@@ -75,6 +76,47 @@ class Penalty(Node):
     def _prox(self, v: Array, step: Array) -> Array:
         """`step` is a scalar, or an array that broadcasts to `v` and that `_pool` leaves unchanged."""
         raise NotImplementedError
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(*(getattr(self, f"_{name}") for name in Traits._fields))
+
+    def _strong_convexity(self, x: Array) -> Array:
+        return self._modulus(x)
+
+    def _answers(self, hook: str) -> bool:
+        """Whether the hook is overridden all the way down."""
+        inner = getattr(self, "_penalty", None)
+        own = getattr(type(self), hook) is not getattr(Penalty, hook)
+        return own and (inner is None or inner._answers(hook))
+
+    @property
+    def _difference(self) -> Difference[Any] | None:
+        return _Difference(self) if self._answers("_changes") else None
+
+    @property
+    def _dual(self) -> Dual[Any] | None:
+        return _Dual(self) if self._answers("_has_dual") else None
+
+    @property
+    def _faces(self) -> Faces[Any] | None:
+        return _Faces(self) if self._answers("_face") else None
+
+    @property
+    def _screening(self) -> Screening[Any] | None:
+        return _Screening(self) if self._answers("_surplus") else None
+
+    @property
+    def _path(self) -> Path[Any] | None:
+        if hasattr(self, "_penalty"):
+            return None if self._penalty._path is None else _Path(self)
+        return _Path(self) if {"_alpha", "_alphas"} & {*self._leaves} else None
+
+    def _require_path(self) -> Path[Any]:
+        """`_path`, or the error for a user who asks for the path of a penalty that has none."""
+        if self._path is None:
+            self._with_alpha(jnp.ones(()))
+        return _Path(self)
 
     @property
     def _convex(self) -> bool:
@@ -211,7 +253,7 @@ class Penalty(Node):
 
         frozen = lax.stop_gradient(x)
         moved = lax.cond(jnp.isinf(self._value(frozen)), nudge, lambda same: same, frozen)
-        return jax.tree.map(pinned, lax.stop_gradient(moved), x)
+        return jax.tree.map(with_derivatives_of, lax.stop_gradient(moved), x)
 
     def _store(self, **parameters: Any) -> None:
         """Keeps real parameters as leaves under a leading underscore, after checking their rules."""
@@ -244,6 +286,50 @@ class Penalty(Node):
         return pieces, join
 
 
+class _Difference(Difference[Any]):
+    def terms(self, old: Array, new: Array) -> Array:
+        return self.penalty._changes(old, new)
+
+
+class _Dual(Dual[Any]):
+    def exists(self, x: Array) -> Array:
+        return jnp.asarray(self.penalty._has_dual(x))
+
+    def scale(self, z: Array) -> Array:
+        return self.penalty._dual_scale(z)
+
+    def gap(self, x: Array, z: Array) -> Array:
+        return self.penalty._dual_gap(x, z)
+
+
+class _Faces(Faces[Any]):
+    def at(self, x: Array) -> Face:
+        return self.penalty._face(x)
+
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        return self.penalty._cell(x)
+
+    def restrict(self, rows: Array, x: Array) -> Any:
+        return self.penalty._restricted(rows, x)
+
+
+class _Screening(Screening[Any]):
+    def kkt_violation(self, z: Array) -> Array:
+        return self.penalty._surplus(z)
+
+
+class _Path(Path[Any]):
+    def at(self, alpha: Array) -> Any:
+        return self.penalty._with_alpha(alpha)
+
+    def alpha_max(self, z: Array) -> Array:
+        return self.penalty._alpha_max(z)
+
+    @property
+    def may_spare(self) -> bool:
+        return self.penalty._may_spare
+
+
 class ShapedPenalty(Penalty):
     """A scalar strength times a function that depends on the shape of one array."""
 
@@ -257,10 +343,6 @@ class ShapedPenalty(Penalty):
     @property
     def _needs_one_array(self) -> bool:
         return True
-
-
-def real_dtype(x: ArrayTree) -> Any:
-    return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
 
 
 def in_precision(name: str, parameter: Any, x: Array) -> Array:
@@ -298,11 +380,6 @@ def spread(name: str, parameter: Any, x: Array) -> Array:
             f"{name} has shape {array.shape}, which does not fit coordinates of shape {x.shape}"
         )
     return array.reshape(padded)
-
-
-def take_rows(parameter: Array, rows: Array, x: Array) -> Array:
-    """The part of a scalar, or of an array that broadcasts to x, that goes with `x[rows]`."""
-    return jnp.broadcast_to(parameter, x.shape)[rows] if jnp.ndim(parameter) else parameter
 
 
 def orthant(x: Array, kink: Array | bool) -> tuple[Array, Array]:

@@ -102,3 +102,6 @@ class NonNegative(Box):
 
     def _has_dual(self, x: Array) -> bool:
         return False
+
+    def _answers(self, hook: str) -> bool:
+        return hook != "_has_dual" and super()._answers(hook)

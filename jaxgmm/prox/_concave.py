@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgmm._core.numerics import direction, modulus, modulus_change, nonzero, soft_threshold
 from jaxgmm.prox._base import NON_NEGATIVE, Face, Penalty, Rule, orthant, reach, spread, times
-from jaxgmm.prox._numerics import direction, modulus, modulus_change, nonzero, soft_threshold
 
 
 def _gamma_above(least: int) -> Rule:

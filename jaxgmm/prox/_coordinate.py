@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgmm._core.numerics import direction, modulus, modulus_change, products, soft_threshold
 from jaxgmm.prox._base import (
     FRACTION,
     NON_NEGATIVE,
@@ -18,7 +19,6 @@ from jaxgmm.prox._base import (
     spread,
     times,
 )
-from jaxgmm.prox._numerics import direction, modulus, modulus_change, products, soft_threshold
 
 
 class _Elastic(Penalty):
@@ -154,6 +154,9 @@ class Ridge(_Elastic):
 
     def _strengths(self, x: Array) -> tuple[None, Array]:
         return None, spread("alpha", self._alpha, x)
+
+    def _answers(self, hook: str) -> bool:
+        return hook != "_surplus" and super()._answers(hook)
 
 
 class ElasticNet(_Elastic):

@@ -7,6 +7,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxgmm._core.numerics import (
+    direction,
+    modulus_change,
+    nonzero,
+    products,
+    root,
+    soft_threshold,
+    unit_for,
+)
 from jaxgmm.prox._base import (
     FRACTION,
     NON_NEGATIVE,
@@ -19,15 +28,6 @@ from jaxgmm.prox._base import (
     times,
 )
 from jaxgmm.prox._grouping import ByAxis, Grouping, grouping
-from jaxgmm.prox._numerics import (
-    direction,
-    modulus_change,
-    nonzero,
-    products,
-    root,
-    soft_threshold,
-    unit_for,
-)
 
 
 class _GroupNorms(Penalty):

@@ -14,18 +14,18 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import is_traced
-from jaxgmm.prox._base import FINITE, Rule, finite_array, in_precision, spread
-from jaxgmm.prox._constraint import Constraint
-from jaxgmm.prox._numerics import (
+from jaxgmm._core.numerics import (
     allowance,
     largest,
     nonzero,
     norm,
-    pinned,
     products,
     rounding,
     unit_for,
+    with_derivatives_of,
 )
+from jaxgmm.prox._base import FINITE, Rule, finite_array, in_precision, spread
+from jaxgmm.prox._constraint import Constraint
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -80,7 +80,7 @@ class Halfspace(Constraint):
 
         x = v - overshoot(v)
         # The error in x is relative to v, which may be far larger. A reflection puts it on the inside.
-        return pinned(x - 2 * overshoot(x), x)
+        return with_derivatives_of(x - 2 * overshoot(x), x)
 
 
 class Affine(Constraint):
@@ -145,7 +145,7 @@ class Affine(Constraint):
         once = project(v.ravel())
         twice = project(once)
         x = jnp.where(norm(twice) < norm(once) / 2, _matmul(levels, jnp.conj(basis)), twice)
-        return pinned(x, once).reshape(v.shape)
+        return with_derivatives_of(x, once).reshape(v.shape)
 
 
 def _orthonormalise(
@@ -176,7 +176,7 @@ def _orthonormalise(
     if traced:
         # Singular vectors have no derivative at ties. A constant mix of the rows spans the same space
         # nearby, and Cholesky keeps it orthonormal.
-        rows = pinned(basis, mix @ (matrix / sizes))
+        rows = with_derivatives_of(basis, mix @ (matrix / sizes))
         factor = jnp.linalg.cholesky(rows @ rows.conj().T + jnp.diag(~kept))
         basis = solve_triangular(factor, rows, lower=True)
         levels = solve_triangular(factor, levels, lower=True)

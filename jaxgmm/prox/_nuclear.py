@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmm._core.numerics import largest, nonzero, products, unit_for, with_derivatives_of
 from jaxgmm.prox._base import ShapedPenalty, reach, spread, times
-from jaxgmm.prox._numerics import largest, nonzero, pinned, products, unit_for
 
 
 class Nuclear(ShapedPenalty):
@@ -76,8 +76,10 @@ def _shrink(v: Array, threshold: Array) -> Array:
         return a @ b + b @ a
 
     with jax.default_matmul_precision("highest"):
-        columns = pinned(left * values[None, :], scaled @ right.conj().T)
-        gap = pinned(eye * gaps[None, :], columns.conj().T @ columns - t * t * eye)  # σ² − t²
+        columns = with_derivatives_of(left * values[None, :], scaled @ right.conj().T)
+        gap = with_derivatives_of(
+            eye * gaps[None, :], columns.conj().T @ columns - t * t * eye
+        )  # σ² − t²
         excess = _diagonal_root(  # max(σ² − t², 0)
             lambda q: both_ways(q, q - gap), jnp.maximum(gaps, 0), jnp.abs(gaps), eye
         )
@@ -88,7 +90,7 @@ def _shrink(v: Array, threshold: Array) -> Array:
             lambda f: both_ways(f, shrunk + t * eye) - 2 * shrunk, shares, floor, eye
         )
         x = jnp.where(level == 0, scaled, (left * kept[None, :]) @ right)
-        return unit * pinned(x, columns @ factor @ right)
+        return unit * with_derivatives_of(x, columns @ factor @ right)
 
 
 def _diagonal_root(

@@ -10,8 +10,8 @@ from chex import ArrayTree
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxgmm._core.numerics import norm, products, resolution, rounding
 from jaxgmm.prox._base import Penalty, finite_array, in_precision, real_dtype, spread
-from jaxgmm.prox._numerics import norm, products, resolution, rounding
 from jaxgmm.prox._wrapper import Wrapper
 
 

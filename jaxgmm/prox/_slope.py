@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import real_array, require
+from jaxgmm._core.numerics import direction, modulus, nonzero, products, run_means
 from jaxgmm.prox._base import NON_NEGATIVE, Penalty, Rule, in_precision, reach, times
-from jaxgmm.prox._numerics import direction, modulus, nonzero, products, run_means
 
 
 class Slope(Penalty):

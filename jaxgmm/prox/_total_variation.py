@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmm._core.numerics import largest, run_means, unit_for
 from jaxgmm.prox._base import ShapedPenalty, reach, spread, times
-from jaxgmm.prox._numerics import largest, run_means, unit_for
 
 
 class TotalVariation(ShapedPenalty):

@@ -12,8 +12,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgmm._core.checks import is_traced
+from jaxgmm._core.numerics import norm, rounding
 from jaxgmm.prox._base import Penalty, real_dtype
-from jaxgmm.prox._numerics import norm, rounding
 from jaxgmm.prox._wrapper import Wrapper
 
 
