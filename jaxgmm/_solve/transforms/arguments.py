@@ -1,4 +1,4 @@
-"""Passing functions and arbitrary arguments through `jit`, so that new numbers compile nothing."""
+"""Passing functions and any arguments through `jit`, so that new numbers compile nothing."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm._node import Node
+from jaxgmm._core.node import Node, static
+
+# NumPy's kinds for objects, text, bytes, dates and durations, none of which JAX can trace.
+_UNTRACEABLE_KINDS = "OUSMm"
 
 
 class _ByIdentity:
@@ -24,12 +27,11 @@ class _ByIdentity:
 
 
 class Bound(Node):
-    """`function(x, *args)` as a pytree. The numbers in both are its leaves, and all else is static."""
+    """`function(x, *args)` as a pytree. The numbers in both are its leaves. All else is static."""
 
-    _leaves = ("numbers",)
     numbers: list[Any]
-    constants: tuple[Any, ...]
-    structure: Any
+    constants: tuple[Any, ...] = static()  # every leaf, with None in the place of each number
+    structure: Any = static()
 
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
         leaves, structure = jax.tree.flatten((function, args))
@@ -42,25 +44,21 @@ class Bound(Node):
 
     def __call__(self, x: Any) -> Any:
         numbers = iter(self.numbers)
-        leaves = [
-            next(numbers) if c is None else c.value if isinstance(c, _ByIdentity) else c
-            for c in self.constants
-        ]
+        leaves = [next(numbers) if leaf is None else _unwrapped(leaf) for leaf in self.constants]
         function, args = self.structure.unflatten(leaves)
         return function(x, *args)
 
 
 def _is_table(leaf: Any) -> bool:
-    return (
-        not isinstance(leaf, jax.Array | np.ndarray | type)
-        and hasattr(leaf, "__array__")
-        and not callable(leaf)
-    )
+    """Whether it is data that NumPy can read but JAX cannot, such as a DataFrame."""
+    if isinstance(leaf, jax.Array | np.ndarray) or callable(leaf):
+        return False
+    return hasattr(leaf, "__array__")
 
 
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
-        return leaf.dtype.kind not in "OUSMm"
+        return leaf.dtype.kind not in _UNTRACEABLE_KINDS
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
@@ -72,8 +70,15 @@ def _hashable(leaf: Any) -> Any:
     return leaf
 
 
+def _unwrapped(constant: Any) -> Any:
+    return constant.value if isinstance(constant, _ByIdentity) else constant
+
+
 def at_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Accelerators round float32 products to 10 bits or fewer unless told not to, as we do by default."""
+    """Traces a function with the highest precision of products, unless the user has chosen one.
+
+    By default, accelerators round the factors of a float32 product to 10 bits or fewer.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

@@ -1,23 +1,25 @@
-"""Bringing the values that a function closes over into the open, where a transformation can reach them."""
+"""Closure conversion: the values that a function closes over become leaves of a pytree.
+
+A derivative rule or a change of mesh reaches only arguments. `jax.closure_convert` would miss
+integers and the tracers of `vmap`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
-from jaxgmm._node import Node
-from jaxgmm._solve.transforms.programs import make_room
+from jaxgmm._core.node import Node, static
 
 T = TypeVar("T")
 
 
 class Hoisted(Node):
-    """A function traced at given arguments: a pytree whose leaves are the arrays that it closed over."""
+    """A function traced at given arguments: a pytree whose leaves are the arrays it closed over."""
 
-    _leaves = ("closed",)
     closed: list[Any]
-    jaxpr: Any
-    structure: Any
+    jaxpr: Any = static()
+    structure: Any = static()  # of the result
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -26,12 +28,15 @@ class Hoisted(Node):
         )
 
     def __call__(self, *args: Any) -> Any:
-        return self.structure.unflatten(
-            jax.core.eval_jaxpr(self.jaxpr, self.closed, *jax.tree.leaves(args))
-        )
+        leaves = jax.core.eval_jaxpr(self.jaxpr, self.closed, *jax.tree.leaves(args))
+        return self.structure.unflatten(leaves)
 
 
 def frozen(function: Callable[[], T]) -> T:
-    """`function()` as a constant. Unlike `stop_gradient` on its result, this keeps autodiff out of its loops."""
-    make_room()
-    return jax.lax.stop_gradient(Hoisted(jax.jit(function)))()
+    """`function()` as a constant.
+
+    Unlike `stop_gradient` on its result, this keeps autodiff out of its loops.
+    """
+    # Under `jit` it is one equation, so the call below does not replay the trace.
+    hoisted = Hoisted(jax.jit(function))
+    return jax.lax.stop_gradient(hoisted)()

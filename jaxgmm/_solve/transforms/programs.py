@@ -1,33 +1,67 @@
-"""Keeping a long-lived process from running out of memory maps.
+"""A bounded cache of the programs that our entry points compile.
 
-XLA's CPU backend takes about 800 maps for each compiled solve, and aborts the process when Linux has none left.
+XLA's CPU backend takes several hundred memory maps for each compiled solve, and aborts the process
+once Linux's 65,530 are used up. `jax.jit` keeps thousands of programs for as long as their function
+lives. So each signature gets a function of its own, and the least recently used one is let go.
 """
 
-import gc
-from pathlib import Path
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
-_MOST_SHARE = 0.8
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# For all entry points together. It leaves room for the batched and differentiated forms of a
+# program, which JAX keeps for as long as we keep the program, and for the user's own.
+MOST_PROGRAMS = 40
 
 
-def make_room() -> None:
-    """Drops JAX's compiled programs if another might not fit. Those that are still in use compile again."""
-    if _share_in_use() > _MOST_SHARE:
-        jax.clear_caches()
-        gc.collect()
+class _Signature(NamedTuple):
+    """What a trace of an entry point depends on."""
+
+    function: Callable[..., Any]
+    static: tuple[tuple[int, Any], ...]  # each static argument, after its position
+    structure: Any  # of the other arguments
+    types: tuple[Any, ...]  # of their leaves
 
 
-def _share_in_use() -> float:
-    try:
-        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(
-            Path("/proc/sys/vm/max_map_count").read_text()
+def bounded_jit(
+    function: Callable[P, T], static_argnums: int | Sequence[int] = ()
+) -> Callable[P, T]:
+    """`jax.jit` for an entry point of the library, which is called with positional arguments.
+
+    A program of a few kernels needs no bound, and takes `jax.jit` so that it displaces no solve.
+    """
+    positions = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        traced = [None if position in positions else arg for position, arg in enumerate(args)]
+        leaves, structure = jax.tree.flatten(traced)
+        signature = _Signature(
+            function=function,
+            static=tuple((position, args[position]) for position in positions),
+            structure=structure,
+            types=tuple(map(jax.typeof, leaves)),
         )
-    except (OSError, ValueError):
-        return 0.0
+        return _program(signature)(*leaves)
+
+    return call  # type: ignore[return-value]
 
 
-def bounded_jit(function: Any, static_argnums: Any = ()) -> Any:
-    """`jax.jit` for an entry point of the library, which is called with positional arguments."""
-    return jax.jit(function, static_argnums=static_argnums)
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _program(signature: _Signature) -> Callable[..., Any]:
+    """JAX's caches refer to `of_leaves` weakly, so all that was made from it goes when it does."""
+
+    def of_leaves(*leaves: Any) -> Any:
+        args = signature.structure.unflatten(leaves)
+        for position, value in signature.static:
+            args[position] = value
+        return signature.function(*args)
+
+    # Profiles and compilation logs show this name.
+    of_leaves.__name__ = signature.function.__name__
+    return jax.jit(of_leaves)
