@@ -1,10 +1,15 @@
-"""Runs the benchmarks, on whichever backend JAX finds."""
+"""Runs the benchmarks, on whichever device JAX finds."""
 
 import argparse
 import importlib
+import os
 from pathlib import Path
 
 import jax
+
+from bench.common import report
+from bench.common.options import GPU_BUDGET_SECONDS, PLANS, Options
+from jaxgmm._core import platform
 
 # The module that runs each suite.
 SUITES = {
@@ -23,25 +28,79 @@ SUITES = {
     "sweep_linear": "bench.linear.sweep",
     "sweep_minimize": "bench.blackbox.sweep",
 }
+# These run in float32 and set up JAX's backend, which a process can do only once.
+SOLO_SUITES = {
+    "gpu": "bench.gpu.suite",
+    "launches": "bench.gpu.launches",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    add = parser.add_argument
+    add(
+        "suites",
+        nargs="*",
+        metavar="suite",
+        help=f"any of {', '.join(SUITES)}, which all run by default; or {' or '.join(SOLO_SUITES)}",
+    )
+    add("--quick", action="store_true", help="fewer and smaller problems")
+    add("--data", type=Path, help="a folder of further data sets, as docs/benchmarks.md describes")
+    add("--ours", action="store_true", help="leave out the peers")
+    add(
+        "--only",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="only the rows whose name holds this text; may be repeated",
+    )
+    add("--plan", choices=PLANS, help="plan as for this kind of device, whichever one runs")
+    add(
+        "--out",
+        type=Path,
+        default=os.environ.get("OUT") or report.folder,
+        help="the folder for the results; by default $OUT, or else bench/results",
+    )
+    add(
+        "--budget",
+        type=float,
+        default=GPU_BUDGET_SECONDS,
+        metavar="SECONDS",
+        help="gpu: the time for all rows together (default: %(default)g)",
+    )
+    add("--tiny", action="store_true", help="gpu: rehearse every row on a tiny problem")
+    return parser
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument(
-        "suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default"
-    )
-    parser.add_argument("--quick", action="store_true", help="fewer and smaller problems")
-    parser.add_argument(
-        "--data", type=Path, help="a folder of further data sets, as docs/benchmarks.md describes"
-    )
-    options = parser.parse_args()
-    if unknown := set(options.suites) - set(SUITES):
+    parser = _parser()
+    given = parser.parse_args()
+    modules = SUITES | SOLO_SUITES
+    if unknown := set(given.suites) - set(modules):
         parser.error(f"no suite is called {', '.join(sorted(unknown))}")
-    if options.data is not None and not options.data.is_dir():
-        parser.error(f"--data: {options.data} is not a folder")
-    jax.config.update("jax_enable_x64", True)
-    for suite in options.suites or SUITES:
-        importlib.import_module(SUITES[suite]).run(options.quick, options.data)
+    solo = set(given.suites) & set(SOLO_SUITES)
+    if solo and len(given.suites) > 1:
+        parser.error(f"{min(solo)} must be the only suite")
+    if given.data is not None and not given.data.is_dir():
+        parser.error(f"--data: {given.data} is not a folder")
+    if not given.budget > 0:
+        parser.error("--budget must be positive")
+
+    options = Options(
+        quick=given.quick,
+        data=given.data,
+        ours=given.ours,
+        only=tuple(given.only),
+        plan=given.plan,
+        budget=given.budget,
+        tiny=given.tiny,
+    )
+    report.folder = given.out
+    report.plan = given.plan
+    jax.config.update("jax_enable_x64", not solo)
+    with platform.forced(PLANS.get(given.plan)):
+        for suite in given.suites or SUITES:
+            importlib.import_module(modules[suite]).run(options)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxgmm
 from bench.common import report
+from bench.common.options import Options
 from bench.linear import batch_problems
 from bench.linear import peers as lasso_peers
 from bench.linear import problems as lasso_problems
@@ -36,7 +37,7 @@ def first_call(name: str) -> float:
     return report.seconds(lambda: jaxgmm.lasso(X, y, 0.1))
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     def measure(name: str) -> float:
         return float(
             subprocess.check_output(
@@ -45,7 +46,7 @@ def run(quick: bool, data: Path | None) -> None:
         )
 
     names = [*_SHAPES, _BATCH, *([_PEER] if lasso_peers.installed("skglm") else [])]
-    rows = [[name, min(measure(name) for _ in range(1 if quick else 2))] for name in names]
+    rows = [[name, min(measure(name) for _ in range(1 if options.quick else 2))] for name in names]
     report.save("startup", [report.table(["first call", "seconds"], rows)], ["skglm"])
 
 

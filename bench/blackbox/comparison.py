@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,6 +10,7 @@ from bench.blackbox import solvers
 from bench.blackbox.problems import Task, tasks
 from bench.blackbox.solvers import Cost
 from bench.common import report
+from bench.common.options import Options
 from jaxgmm.methods import AGMM, Restarted
 
 ACCURACY = 1e-9  # F − F*, as a share of its value at the start
@@ -124,7 +124,13 @@ def publish(results: Results) -> None:
     _draw_profile(results)
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     # At these sizes BLAS threads only slow the peers down.
     with threadpool_limits(1):
-        publish([(task, measure(task)) for task in tasks(data) if not quick or task.name in _QUICK])
+        publish(
+            [
+                (task, measure(task))
+                for task in tasks(options.data)
+                if not options.quick or task.name in _QUICK
+            ]
+        )

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 import jaxgmm
 from bench.blackbox import planted
 from bench.common import report
+from bench.common.options import Options
 from jaxgmm import Status
 
 # An answer is wrong if F(x) − F* is above this share of F(0) − F*.
@@ -55,12 +55,14 @@ def wrong(outcomes: list[Outcome], dtype: str) -> list[Outcome]:
     return lied + [o for o in outcomes if not o.finite and o.status != Status.NON_FINITE]
 
 
-def run(quick: bool, data: Path | None) -> None:
-    penalties = list(planted.PENALTIES)[: 1 if quick else None]
+def run(options: Options) -> None:
+    penalties = list(planted.PENALTIES)[: 1 if options.quick else None]
     rows, faults = [], 0
     for dtype in ALLOWED:
         outcomes = [
-            o for penalty in penalties for o in solve(penalty, dtype, range(50 if quick else 125))
+            o
+            for penalty in penalties
+            for o in solve(penalty, dtype, range(50 if options.quick else 125))
         ]
         counts = [sum(o.status == status for o in outcomes) for status in Status]
         worst = max(o.error for o in outcomes if o.status == Status.CONVERGED)

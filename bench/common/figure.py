@@ -1,11 +1,11 @@
 """Draws the latest results of the four races."""
 
 import json
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from bench.common import report
+from bench.common.options import Options
 
 _TITLES = {
     "batches": "Batches",
@@ -15,7 +15,7 @@ _TITLES = {
 }
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     files = {title: report.path(f"{suite}.json") for suite, title in _TITLES.items()}
     races = {title: json.loads(file.read_text()) for title, file in files.items() if file.exists()}
     if not races:

@@ -11,21 +11,31 @@ from typing import Any
 
 import jax
 
-RESULTS = Path(__file__).parents[1] / "results"
+# The command line sets these two.
+folder = Path(__file__).parents[1] / "results"
+plan: str | None = None
+
+_FEWEST_CALLS = 3
+_MOST_CALLS = 50
 
 
 def seconds(call: Callable[[], Any]) -> float:
+    return timed(call)[1]
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result of a call, and the seconds until it was ready."""
     start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
 
 
 def best_seconds(call: Callable[[], Any], patience: float = 0.5) -> float:
-    """The shortest of 3 to 50 warm calls, or of one if it is slow. The caller has made the first call."""
+    """The shortest of the calls that fit in `patience` seconds. The caller has warmed it up."""
     times = [seconds(call)]
-    while times[0] < 4 * patience and (
-        len(times) < 3 or (sum(times) < patience and len(times) < 50)
-    ):
+    if times[0] >= (_FEWEST_CALLS + 1) * patience:
+        return times[0]
+    while len(times) < _FEWEST_CALLS or (sum(times) < patience and len(times) < _MOST_CALLS):
         times.append(seconds(call))
     return min(times)
 
@@ -36,41 +46,51 @@ def geometric_mean(values: Iterable[float]) -> float:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """In Markdown."""
+
     def cell(item: Any) -> str:
         if not isinstance(item, float):
             return "" if item is None else str(item)
-        return f"{item:,.0f}" if abs(item) >= 1000 else f"{item:.3g}"
+        return f"{item:,.0f}" if abs(item) >= 999.5 else f"{item:.3g}"
 
-    return "\n".join(
-        "| " + " | ".join(map(cell, row)) + " |" for row in (header, ["---"] * len(header), *rows)
-    )
+    rule = ["---"] * len(header)
+    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in (header, rule, *rows))
 
 
 def path(name: str) -> Path:
-    RESULTS.mkdir(exist_ok=True)
-    return RESULTS / name
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
 
 
-def save(name: str, sections: Iterable[str], peers: Sequence[str] = ()) -> None:
-    """Prints the sections under the hardware and versions, and writes them to `results/<name>.md`."""
-    text = "\n\n".join([f"# {name}", _setting(peers), *sections]) + "\n"
-    print(text, flush=True)
+def write(name: str, sections: Iterable[str], packages: Sequence[str] = ()) -> str:
+    """Writes the sections to `<name>.md`, under the hardware and versions, and returns the text."""
+    text = "\n\n".join([f"# {name}", setting(packages), *sections]) + "\n"
     path(f"{name}.md").write_text(text, encoding="utf-8")
+    return text
 
 
-def _setting(peers: Sequence[str]) -> str:
-    processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
-    if listing.exists():
-        names = [
-            line.split(":")[1].strip()
-            for line in listing.read_text().splitlines()
-            if "model name" in line
-        ]
-        processor = names[0] if names else processor
+def save(name: str, sections: Iterable[str], packages: Sequence[str] = ()) -> None:
+    """As `write`, and prints the text."""
+    print(write(name, sections, packages), flush=True)
+
+
+def setting(packages: Sequence[str]) -> str:
+    """The hardware and the versions, in a sentence or two."""
     versions = [f"Python {platform.python_version()}"]
-    for package in ("jax", "numpy", *peers):
+    for package in ("jax", "numpy", *packages):
         try:
             versions.append(f"{package} {importlib.metadata.version(package)}")
         except importlib.metadata.PackageNotFoundError:
             versions.append(f"no {package}")
-    return f"{processor}, {os.cpu_count()} cores, JAX device {jax.devices()[0].device_kind}. {', '.join(versions)}."
+    device = jax.devices()[0].device_kind
+    forced = f", under the {plan} plan" if plan else ""
+    hardware = f"{_processor()}, {os.cpu_count()} cores, JAX device {device}{forced}"
+    return f"{hardware}. {', '.join(versions)}."
+
+
+def _processor() -> str:
+    listing = Path("/proc/cpuinfo")
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        if line.startswith("model name"):
+            return line.split(":")[1].strip()
+    return platform.processor() or platform.machine()

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxgmm
 from bench.common import data, report
+from bench.common.options import Options
 from bench.common.reference import Regression
 
 SETS = ("diabetes", "breast_cancer", "digits", "randhie", *data.FOLDER_SETS)
@@ -85,9 +86,9 @@ def _problems(
             )
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     rows = []
-    for name, problem, ratios in _problems(quick, data):
+    for name, problem, ratios in _problems(options.quick, options.data):
         for precision, result in measure(problem, ratios).items():
             rows.append(
                 [name, problem.loss, precision, f"{result.converged} of {len(ratios)}", *result[1:]]

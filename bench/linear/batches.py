@@ -4,7 +4,6 @@ The peers of a large batch solve an evenly spaced sample of its lanes, and their
 escape most of the hardest lanes.
 """
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bench.common import race
+from bench.common.options import Options
 from bench.common.race import Entry
 from bench.linear import batch_problems, peers
 from bench.linear.batch_problems import Batch
@@ -113,7 +113,7 @@ def _race(batch: Batch) -> race.Result:
     )
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     race.publish(
-        "batches", [_race(batch) for batch in batch_problems.batches(quick)], peers.PACKAGES
+        "batches", [_race(batch) for batch in batch_problems.batches(options.quick)], peers.PACKAGES
     )

@@ -1,7 +1,6 @@
 """What each cheaper problem is worth: the same fit, at default settings, with it switched off."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -9,6 +8,7 @@ import jax
 
 import jaxgmm
 from bench.common import report
+from bench.common.options import Options
 from bench.linear import batch_problems
 from bench.linear import problems as lasso_problems
 from jaxgmm._core import lanes as _lanes
@@ -21,14 +21,14 @@ def _warm_seconds(call: Callable[[], Any]) -> float:
     return report.best_seconds(call)
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     problems = dict(lasso_problems.dense(False, None))
     wide, tall, square = (
         problems[name] for name in ("AR(0.9), 1000 × 3000", "20,000 × 200", "digits, logistic")
     )
     tall_alphas = tall.alpha_max() * 0.01 ** jax.numpy.linspace(0, 1, 100)
     wide_alpha, square_alpha = 0.1 * wide.alpha_max(), 0.01 * square.alpha_max()
-    patches = batch_problems.patches(1000 if quick else 4000)
+    patches = batch_problems.patches(1000 if options.quick else 4000)
     solve = patches.solver()
     trials: list[tuple[str, str, Callable[[], Any], Any]] = [
         (

@@ -17,6 +17,7 @@ from sklearn.linear_model import lasso_path
 
 import jaxgmm
 from bench.common import race
+from bench.common.options import Options
 from bench.common.race import Entry
 from bench.common.reference import Regression
 from bench.linear import peers
@@ -112,7 +113,9 @@ def _race(name: str, problem: Regression) -> race.Result:
     return result
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     race.publish(
-        "paths", [_race(*named) for named in lasso_problems.dense(quick, data)], peers.PACKAGES[:3]
+        "paths",
+        [_race(*named) for named in lasso_problems.dense(options.quick, options.data)],
+        peers.PACKAGES[:3],
     )

@@ -12,6 +12,7 @@ from jax.experimental import sparse
 
 import jaxgmm
 from bench.common import report
+from bench.common.options import Options
 from bench.common.reference import Regression
 from bench.linear import batch_problems
 from bench.linear import problems as lasso_problems
@@ -37,14 +38,14 @@ def _sparse_problem(size: int) -> tuple[Any, np.ndarray, float]:
     return X, y, 0.02 * Regression(X, y).alpha_max()
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     lanes, designs = [], []
-    for count in (300, 3000) if quick else (3000, 30_000):
+    for count in (300, 3000) if options.quick else (3000, 30_000):
         batch = batch_problems.patches(count)
         with jax.enable_x64(False):
             _, seconds, size = _measure(batch.solver(), *batch.arrays, 1e-6)
         lanes.append([batch.name, 1000 * seconds, size])
-    for side in (1000, 10_000) if quick else (100_000, 1_000_000):
+    for side in (1000, 10_000) if options.quick else (100_000, 1_000_000):
         X, y, alpha = _sparse_problem(side)
         fit, seconds, size = _measure(
             jax.jit(jaxgmm.lasso), sparse.BCOO.from_scipy_sparse(X), y, alpha

@@ -1,8 +1,7 @@
 """Single dense fits in float64, to 1e-9·F(0)."""
 
-from pathlib import Path
-
 from bench.common import race
+from bench.common.options import Options
 from bench.common.reference import Regression
 from bench.linear import peers
 from bench.linear import problems as lasso_problems
@@ -26,10 +25,10 @@ def race_at(name: str, problem: Regression, ratio: float, with_jaxopt: bool) -> 
     )
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     results = [
         race_at(name, problem, ratio, with_jaxopt=problem.loss == "squared")
-        for name, problem in lasso_problems.dense(quick, data)
+        for name, problem in lasso_problems.dense(options.quick, options.data)
         for ratio in (0.1, 0.01)
     ]
     race.publish("singles", results, peers.PACKAGES)

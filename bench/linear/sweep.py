@@ -3,7 +3,6 @@
 import collections
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ import scipy.sparse
 
 import jaxgmm
 from bench.common import report
+from bench.common.options import Options
 from bench.common.reference import Regression
 from jaxgmm import prox
 
@@ -263,8 +263,8 @@ def sweep(families: Iterable[Family], count: int) -> dict[Family, list[Verdict]]
     return {family: [judge(family, seed) for seed in range(count)] for family in families}
 
 
-def run(quick: bool, data: Path | None) -> None:
-    results = sweep(FAMILIES[:6], 20) if quick else sweep(FAMILIES, 60)
+def run(options: Options) -> None:
+    results = sweep(FAMILIES[:6], 20) if options.quick else sweep(FAMILIES, 60)
     rows = []
     for dtype, allowed in ALLOWED.items():
         verdicts = [

@@ -1,10 +1,9 @@
 """What each setting of restarted AGMM is worth, in gradients, on the paper's five problems."""
 
-from pathlib import Path
-
 import jax
 
 from bench.common import report
+from bench.common.options import Options
 from bench.paper import runner, synthetic
 from jaxgmm.methods import AGMM, Method, Restarted
 
@@ -61,5 +60,5 @@ def section(quick: bool) -> str:
     )
 
 
-def run(quick: bool, data: Path | None) -> None:
-    report.save("paper_defaults", [section(quick)])
+def run(options: Options) -> None:
+    report.save("paper_defaults", [section(options.quick)])

@@ -3,11 +3,11 @@
 import math
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 
 import scipy.optimize
 
 from bench.common import report
+from bench.common.options import Options
 from bench.paper import defaults as paper_defaults
 from bench.paper import figures as paper_figures
 from bench.paper import printed, runner, synthetic
@@ -23,15 +23,15 @@ _HEADLINE = {
 }
 
 
-def run(quick: bool, data: Path | None) -> None:
-    memories = (1, 16) if quick else printed.MEMORIES
+def run(options: Options) -> None:
+    memories = (1, 16) if options.quick else printed.MEMORIES
     sections = [
         _medians(),
         *(_by_memory(name, memories) for name in synthetic.NAMES),
         _efficiencies(),
     ]
     figures = [paper_figures.draw(in_time) for in_time in (False, True)]
-    report.save("paper", [*sections, paper_defaults.section(quick), *figures])
+    report.save("paper", [*sections, paper_defaults.section(options.quick), *figures])
 
 
 def _count(steps: float) -> str:

@@ -1,13 +1,13 @@
 """What memory adds to the time of a step, on a dense 2000 × 2000 LASSO."""
 
 import functools
-from pathlib import Path
 
 import jax
 import numpy as np
 from jax import Array
 
 from bench.common import report
+from bench.common.options import Options
 from bench.paper import synthetic
 from jaxgmm import Solution, minimize, prox
 from jaxgmm.methods import AGMM, Method
@@ -33,7 +33,7 @@ def _solve(method: Method, A: Array, b: Array, x0: Array, steps: int) -> Solutio
     )
 
 
-def run(quick: bool, data: Path | None) -> None:
+def run(options: Options) -> None:
     rng = np.random.default_rng(0)
     arrays = (
         rng.standard_normal((_SIZE, _SIZE)),
@@ -53,7 +53,7 @@ def run(quick: bool, data: Path | None) -> None:
     # The rounds interleave the methods, so that a change in the machine's speed meets them all.
     rounds = [
         {key: report.seconds(call) for key, call in calls.items()}
-        for _ in range(3 if quick else 12)
+        for _ in range(3 if options.quick else 12)
     ]
     best = {key: min(times[key] for times in rounds) for key in calls}
     step = {label: (best[label, long] - best[label, short]) / (long - short) for label in _METHODS}

@@ -1,0 +1,195 @@
+"""Compiles the entry points for an H100, counts launches and waits, and holds them to limits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+import jaxgmm
+import jaxgmm.optax
+from bench.common import report
+from bench.common.options import Options
+from bench.gpu import h100, schedule
+from jaxgmm import linear, methods, prox
+
+# The most that each row may count, by the fields of `schedule.Cost` or `schedule.ProgramCounts`.
+LIMITS: dict[str, dict[str, float]] = {
+    # For each gradient.
+    "plain FISTA": {},
+    "Restarted(AGMM())": {"launches": 45, "waits": 0.25},
+    "the default": {"launches": 60, "waits": 0.25},
+    "AGMM()": {},
+    "GMM()": {},
+    "OriginalGMM()": {},
+    "FISTA()": {},
+    "AMGS()": {},
+    # For the whole program.
+    "lasso, 10,000 targets on 64 × 256": {},
+    "lasso, 4,000 × 20,000": {},
+    "lasso, 1,000,000 × 500": {"longest_static_loop": 64},
+    "path, 2,000 × 5,000": {},
+    "sparse logistic, 200,000 × 50,000": {},
+    "cross_validate, 10,000 × 500": {},
+    "optax.proximal(adam), an update": {},
+    "optax.gmm, an update": {},
+}
+
+_MAIN_METHODS = {"Restarted(AGMM())": methods.Restarted(methods.AGMM()), "the default": None}
+_OTHER_METHODS = {
+    "AGMM()": methods.AGMM(),
+    "GMM()": methods.GMM(),
+    "OriginalGMM()": methods.OriginalGMM(),
+    "FISTA()": methods.FISTA(),
+    "AMGS()": methods.AMGS(),
+}
+_COORDINATES = 16384
+_SPARSE_SHAPE = (200_000, 50_000)
+_SPARSE_ENTRIES = 4_000_000
+
+
+def _spec(*shape: int, dtype: str = "float32") -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def _fun(x: Array, curvatures: Array) -> Array:
+    return jnp.sum(curvatures * (x - 1) ** 2) / 2
+
+
+def _marked_grad(x: Array, curvatures: Array) -> Array:
+    """It never runs. Its FFT marks each gradient in the schedule."""
+    return jnp.fft.fft(curvatures * (x - 1)).real
+
+
+def _plain_fista(x0: Array, curvatures: Array) -> Array:
+    """The yardstick: a fixed step, no line search, and one test to each pass."""
+    step = 0.1
+    threshold = 0.01
+
+    def one_pass(carry: Any) -> Any:
+        x, y, count, _ = carry
+        v = y - step * _marked_grad(y, curvatures)
+        new = v - jnp.clip(v, -threshold, threshold)
+        return new, new + count / (count + 3) * (new - x), count + 1, jnp.linalg.norm(new - y)
+
+    return jax.lax.while_loop(lambda carry: carry[3] > 1e-6, one_pass, (x0, x0, 0.0, jnp.inf))[0]
+
+
+def _minimize_with(method: methods.Method | None) -> Callable[[Array, Array], Any]:
+    def solve(x0: Array, curvatures: Array) -> Any:
+        solution = jaxgmm.minimize(
+            _fun, x0, prox.L1(0.1), args=(curvatures,), grad=_marked_grad, method=method
+        )
+        return solution.x, solution.status
+
+    return solve
+
+
+def _sparse_logistic(entries: Array, indices: Array, y: Array, alpha: Array) -> Any:
+    X = BCOO((entries, indices), shape=_SPARSE_SHAPE, indices_sorted=True, unique_indices=True)
+    return jaxgmm.lasso(X, y, alpha, loss="logistic")
+
+
+def _update(optimizer: optax.GradientTransformationExtraArgs) -> tuple[Any, ...]:
+    def update(x: Array, state: Any, curvatures: Array) -> Any:
+        value, grad = jax.value_and_grad(_fun)(x, curvatures)
+        updates, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=lambda x: _fun(x, curvatures)
+        )
+        return optax.apply_updates(x, updates), state
+
+    x = _spec(_COORDINATES)
+    return update, x, jax.eval_shape(optimizer.init, x), x
+
+
+def _programs() -> dict[str, tuple[Any, ...]]:
+    """For each row, a function and its arguments."""
+    penalty = prox.L1(0.1)
+    return {
+        "lasso, 10,000 targets on 64 × 256": (
+            jax.vmap(jaxgmm.lasso, (None, 0, None)),
+            _spec(64, 256),
+            _spec(10_000, 64),
+            _spec(),
+        ),
+        "lasso, 4,000 × 20,000": (jaxgmm.lasso, _spec(4000, 20_000), _spec(4000), _spec()),
+        "lasso, 1,000,000 × 500": (jaxgmm.lasso, _spec(10**6, 500), _spec(10**6), _spec()),
+        "path, 2,000 × 5,000": (
+            lambda X, y: linear.path(X, y, penalty),
+            _spec(2000, 5000),
+            _spec(2000),
+        ),
+        "sparse logistic, 200,000 × 50,000": (
+            _sparse_logistic,
+            _spec(_SPARSE_ENTRIES),
+            _spec(_SPARSE_ENTRIES, 2, dtype="int32"),
+            _spec(_SPARSE_SHAPE[0]),
+            _spec(),
+        ),
+        "cross_validate, 10,000 × 500": (
+            lambda X, y: linear.cross_validate(X, y, penalty),
+            _spec(10_000, 500),
+            _spec(10_000),
+        ),
+        "optax.proximal(adam), an update": _update(jaxgmm.optax.proximal(optax.adam(0.1), penalty)),
+        "optax.gmm, an update": _update(jaxgmm.optax.gmm(penalty)),
+    }
+
+
+def _per_gradient(solve: Callable[[Array, Array], Any]) -> schedule.Cost:
+    x = _spec(_COORDINATES)
+    return schedule.per_gradient(h100.compile_schedule(solve, x, x))
+
+
+def excesses(row: str, counts: schedule.Cost | schedule.ProgramCounts) -> list[str]:
+    """A sentence for each count that is above its limit."""
+    return [
+        f"{row}: {field} is {getattr(counts, field):g}, above the limit of {limit:g}."
+        for field, limit in LIMITS[row].items()
+        if getattr(counts, field) > limit
+    ]
+
+
+def run(options: Options) -> None:
+    if not h100.has_plugin():
+        raise SystemExit(f"Counting needs JAX's CUDA plugin. {h100.HOW_TO_INSTALL}")
+    if not any(map(options.selects, LIMITS)):
+        raise SystemExit(f"--only matches none of these rows: {'; '.join(LIMITS)}")
+    h100.prepare()
+
+    # Were XLA to write its schedule in another way, every count could fall to nothing, and pass.
+    yardstick = _per_gradient(_plain_fista)
+    if yardstick.waits != 1 or yardstick.launches < 2:
+        raise SystemExit(f"Cannot read this XLA's schedule: plain FISTA came to {yardstick}.")
+
+    passes = {"plain FISTA": yardstick}
+    for row, method in (_MAIN_METHODS if options.quick else _MAIN_METHODS | _OTHER_METHODS).items():
+        if options.selects(row):
+            passes[row] = _per_gradient(_minimize_with(method))
+            print(row, passes[row], flush=True)
+    programs = {}
+    for row, call in _programs().items():
+        if options.selects(row):
+            programs[row] = schedule.whole_program(h100.compile_schedule(*call))
+            print(row, programs[row], flush=True)
+
+    sections = [
+        "Counted in programs that were compiled for an H100. None was run.",
+        report.table(
+            ["`minimize` with L1", "launches for each gradient", "waits"],
+            [[row, *cost] for row, cost in passes.items()],
+        ),
+        report.table(
+            ["whole program", "launches in its text", "loops that wait", "longest static loop"],
+            [[row, *counts] for row, counts in programs.items()],
+        ),
+    ]
+    report.save("launches", sections, ["jax-cuda13-plugin"])
+    faults = [
+        fault for row, counts in (passes | programs).items() for fault in excesses(row, counts)
+    ]
+    if faults:
+        raise SystemExit("\n".join(faults))

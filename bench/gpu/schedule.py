@@ -1,0 +1,121 @@
+"""XLA's schedule for a GPU as a tree, and what it costs in launches and waits.
+
+A launch is a kernel, a copy or a library call. A wait is a trip to the host for a predicate.
+"""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+_LABEL = "label"  # a line such as `body:`
+_CUDA_GRAPH = "CommandBuffer"
+_INDENT = 2
+
+
+@dataclasses.dataclass
+class Thunk:
+    """A line of the schedule: a launch, a loop, a branch, a CUDA graph or a label."""
+
+    kind: str
+    trips: int | None = None  # of a loop whose count is static
+    in_graph: bool = False
+    children: list["Thunk"] = dataclasses.field(default_factory=list)
+
+    def walk(self) -> Iterator["Thunk"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @property
+    def is_dynamic_loop(self) -> bool:
+        return self.kind == "While" and not self.trips
+
+
+class Cost(NamedTuple):
+    launches: float
+    waits: float
+
+
+class ProgramCounts(NamedTuple):
+    launches: int  # in the text, each counted once however often it runs
+    waiting_loops: int
+    longest_static_loop: int
+
+
+def parse(text: str, trips: Mapping[int, int]) -> Thunk:
+    """The tree of a dumped schedule. `trips` has the counts of static loops, by thunk number."""
+    entry = Thunk("entry")
+    open_thunks = [(-1, entry)]
+    for line in filter(str.strip, text.splitlines()):
+        found = re.match(r"\s*(\d+): k(\w+)", line)
+        thunk = Thunk(found[2], trips.get(int(found[1]))) if found else Thunk(_LABEL)
+        indent = len(line) - len(line.lstrip())
+        if line.startswith("condition"):  # XLA prints this label without its indent.
+            indent = open_thunks[-1][0] + _INDENT
+        while open_thunks[-1][0] >= indent:
+            open_thunks.pop()
+        parent = open_thunks[-1][1]
+        thunk.in_graph = parent.in_graph or parent.kind == _CUDA_GRAPH
+        parent.children.append(thunk)
+        open_thunks.append((indent, thunk))
+    return entry
+
+
+def whole_program(entry: Thunk) -> ProgramCounts:
+    thunks = list(entry.walk())
+    return ProgramCounts(
+        launches=sum(not thunk.children and thunk.kind != _LABEL for thunk in thunks),
+        waiting_loops=sum(thunk.is_dynamic_loop for thunk in thunks),
+        longest_static_loop=max(thunk.trips or 0 for thunk in thunks),
+    )
+
+
+def per_gradient(entry: Thunk) -> Cost:
+    """The dearest pass of the main loop, in a program where each gradient holds the only FFT."""
+    loops = [_routes(thunk) for thunk in entry.walk() if thunk.is_dynamic_loop]
+    loops = [routes for routes in loops if max(routes) > 0]
+    if not loops:
+        raise ValueError("no loop of the schedule takes a gradient")
+    main = max(loops, key=lambda routes: routes[max(routes)].launches)
+    # Where passes can be skipped, the routes that skip nearly all of them happen once, at the end.
+    fewest = max(1, max(main) // 4)
+    usual = [(gradients, cost) for gradients, cost in main.items() if gradients >= fewest]
+    return Cost(
+        launches=max(cost.launches / gradients for gradients, cost in usual),
+        waits=max(cost.waits / gradients for gradients, cost in usual),
+    )
+
+
+def _routes(thunk: Thunk) -> dict[int, Cost]:
+    """The dearest way through, for each number of FFTs met. A dynamic loop goes round once."""
+    if thunk.kind == "Conditional":
+        routes = _dearest(route for branch in thunk.children for route in _routes(branch).items())
+    elif thunk.children or thunk.kind in (_LABEL, "Sequential"):
+        routes = {0: Cost(launches=0, waits=0)}
+        for child in thunk.children:
+            routes = _in_sequence(routes, _routes(child))
+    else:
+        return {int(thunk.kind == "Fft"): Cost(launches=1, waits=0)}
+    times = thunk.trips or 1
+    waits = thunk.kind in ("While", "Conditional") and not thunk.trips and not thunk.in_graph
+    return {
+        ffts * times: Cost(launches=cost.launches * times, waits=cost.waits * times + waits)
+        for ffts, cost in routes.items()
+    }
+
+
+def _in_sequence(first: dict[int, Cost], second: dict[int, Cost]) -> dict[int, Cost]:
+    return _dearest(
+        (ffts + more_ffts, Cost(cost.launches + more.launches, cost.waits + more.waits))
+        for ffts, cost in first.items()
+        for more_ffts, more in second.items()
+    )
+
+
+def _dearest(routes: Iterable[tuple[int, Cost]]) -> dict[int, Cost]:
+    dearest: dict[int, Cost] = {}
+    for ffts, cost in routes:
+        known = dearest.get(ffts, cost)
+        dearest[ffts] = Cost(max(cost.launches, known.launches), max(cost.waits, known.waits))
+    return dearest
