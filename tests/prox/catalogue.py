@@ -29,23 +29,7 @@ TARGETS = np.array([1.0, -2, -1])
 PHASES = np.exp(1j * np.arange(6))
 
 
-def accepted(option, value):
-    try:
-        jax.jit(jnp.negative, compiler_options={option: value})(1.0)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-# Small programs spend their time in the compiler. Its options differ between releases.
-HASTE = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-quick_jit = functools.partial(
-    jax.jit, compiler_options=dict(pair for pair in HASTE.items() if accepted(*pair))
-)
+quick_jit = jax.jit
 
 
 @dataclass(frozen=True)

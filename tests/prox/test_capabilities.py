@@ -22,11 +22,10 @@ from tests.prox.catalogue import (
     each_case,
     idct,
     inner,
-    quick_jit,
     solve,
 )
 
-alpha_max = quick_jit(lambda penalty, z: penalty._alpha_max(z))
+alpha_max = jax.jit(lambda penalty, z: penalty._alpha_max(z))
 
 
 @functools.cache
@@ -44,7 +43,7 @@ def program(case):
             answers["alpha_max"] = penalty._alpha_max(z)
         return answers
 
-    compiled = quick_jit(ask)
+    compiled = jax.jit(ask)
     return lambda v, z, penalty=None: jax.device_get(compiled(penalty or case.build(1.0), v, z))
 
 
@@ -81,7 +80,7 @@ def test_changes_resolve_a_move_of_a_few_last_places(case):
         abs(case.random(0)) if case.name == "L1 positive" else case.random(0), np.float32
     )
     new = case.in_dtype(old * (1 + 3e-7 * case.random(1)), np.float32)
-    terms = quick_jit(lambda penalty: penalty._changes(old, new))(case.build(1.0))
+    terms = jax.jit(lambda penalty: penalty._changes(old, new))(case.build(1.0))
     exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(
         old.astype(np.result_type(old, float))
     )
@@ -144,7 +143,7 @@ def test_an_array_step_acts_block_by_block(case):
         (pools | {"L2Norm": [4] * 6, "Slope": [4] * 6}).get(case.name, curvature), case.shape
     )
 
-    @quick_jit
+    @jax.jit
     def both(penalty):
         pooled = penalty._pool(curvature)
         return (
@@ -169,7 +168,7 @@ def test_no_dual_where_a_direction_is_free():
         prox.Shifted(prox.L2Norm(0), 1),
         prox.Transformed(prox.L1(0), dct, idct),
     ]
-    assert not np.any(quick_jit(lambda x: [penalty._has_dual(x) for penalty in penalties])(CENTER))
+    assert not np.any(jax.jit(lambda x: [penalty._has_dual(x) for penalty in penalties])(CENTER))
 
 
 def test_valid_reports_traced_parameters():
@@ -195,7 +194,7 @@ def test_valid_reports_traced_parameters():
         ]
         return jnp.array([penalty._valid() for penalty in penalties])
 
-    good, bad = np.asarray(quick_jit(jax.vmap(verdicts))(np.array([1.0, -1.0])))
+    good, bad = np.asarray(jax.jit(jax.vmap(verdicts))(np.array([1.0, -1.0])))
     assert good.all() and not bad.any()
 
 
@@ -207,9 +206,9 @@ def test_with_alpha_replaces_a_scalar_and_scales_weights():
         prox.L1([2, 0]),
         prox.Shifted(prox.L1(7), 1),
     ]
-    values = quick_jit(
-        lambda alpha: [penalty._with_alpha(alpha).value(x) for penalty in penalties]
-    )(10.0)
+    values = jax.jit(lambda alpha: [penalty._with_alpha(alpha).value(x) for penalty in penalties])(
+        10.0
+    )
     assert_allclose(values, [30, 50, 20, 30])
     with pytest.raises(TypeError, match="Simplex has no alpha"):
         prox.Simplex()._with_alpha(1.0)
@@ -221,7 +220,7 @@ def test_along_rows_reads_parameters_by_row_of_a_square_matrix():
         prox.GroupLasso(1, ["b", "a"], weights=[1, 2]),
         prox.Shifted(prox.L1([1, 2]), [3, 5]),
     ]
-    values = quick_jit(lambda x: [penalty._along_rows(2).value(x) for penalty in penalties])(x)
+    values = jax.jit(lambda x: [penalty._along_rows(2).value(x) for penalty in penalties])(x)
     assert_allclose(values, [2 * 5 + 13, 1 + 2 * 7])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from jaxgmm import prox
-from tests.prox.catalogue import CASES, STEP, each_case, grid_prox, inner, quick_jit, solve, squares
+from tests.prox.catalogue import CASES, STEP, each_case, grid_prox, inner, solve, squares
 
 
 @jax.vmap
@@ -31,10 +31,10 @@ def survey(case, dtype):
     strengths, points, steps = zip(*lanes.values(), strict=True)
     penalties = jax.tree.map(lambda *leaves: np.stack(leaves), *map(case.build, strengths))
     points = case.in_dtype(points, dtype)
-    jit = (
-        jax.jit if dtype is np.float32 else quick_jit
-    )  # float32 shows how the optimiser changes rounding
-    results = map(np.asarray, jit(evaluate)(penalties, points, np.array(steps)))
+    # Tests compile in haste, so float32 asks for the optimiser, to show how it changes rounding.
+    options = {"xla_backend_optimization_level": 3} if dtype is np.float32 else None
+    program = jax.jit(evaluate, compiler_options=options)
+    results = map(np.asarray, program(penalties, points, np.array(steps)))
     return dict(zip(lanes, zip(points, *results, strict=True), strict=True))
 
 

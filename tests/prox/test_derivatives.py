@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm import prox
-from tests.prox.catalogue import LABELS, ROWS, STEP, TARGETS, each_case, inner, quick_jit
+from tests.prox.catalogue import LABELS, ROWS, STEP, TARGETS, each_case, inner
 
 
 def differentiate(function, probe):
@@ -17,7 +17,7 @@ def differentiate(function, probe):
         x, pull = jax.vjp(function, *point)
         return x, pull(jnp.conj(probe))
 
-    return quick_jit(lambda point, way: jax.jvp(both, (point,), (way,)))
+    return jax.jit(lambda point, way: jax.jvp(both, (point,), (way,)))
 
 
 def check(program, probe, point, way, smooth=True):
@@ -56,7 +56,7 @@ def test_first_and_second_derivatives_in_v_step_and_strength(case):
 )
 def test_strength_zero_is_the_identity_and_inf_is_constant(case):
     way = case.random(1)
-    slope = quick_jit(lambda v, penalty: jax.jvp(lambda v: penalty.prox(v, STEP), (v,), (way,)))
+    slope = jax.jit(lambda v, penalty: jax.jvp(lambda v: penalty.prox(v, STEP), (v,), (way,)))
     for v in (case.random(0), *case.special_points().values()):
         x, change = slope(v, case.build(0.0))
         assert_allclose([x, change], [v, way], atol=1e-14)
@@ -92,7 +92,7 @@ def test_derivatives_in_other_parameters(name):
 
 @each_case(lambda case: case.name in ("L1", "GroupLasso", "L2Ball", "Nuclear"))
 def test_float32_derivatives_do_not_depend_on_the_scale(case):
-    gradient = quick_jit(jax.grad(lambda v, penalty: jnp.sum(penalty.prox(v, STEP)).real))
+    gradient = jax.jit(jax.grad(lambda v, penalty: jnp.sum(penalty.prox(v, STEP)).real))
     tiny, usual, huge = (
         gradient(case.in_dtype(scale * case.random(0), np.float32), case.build(scale))
         for scale in (1e-20, 1.0, 1e20)

@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from sklearn.isotonic import isotonic_regression
 
 from jaxgmm import prox
-from tests.prox.catalogue import DCT, ROWS, TARGETS, grid_prox, mcp, quick_jit, scad
+from tests.prox.catalogue import DCT, ROWS, TARGETS, grid_prox, mcp, scad
 
-apply = quick_jit(lambda penalty, v, step=1.0: penalty.prox(v, step))
+apply = jax.jit(lambda penalty, v, step=1.0: penalty.prox(v, step))
 
 
-@quick_jit
+@jax.jit
 def with_value(penalty, v):
     x = penalty.prox(v, 1.0)
     return x, penalty.value(x)
@@ -30,7 +30,7 @@ def test_l2_norm_at_and_away_from_the_origin(dtype):
     close(
         [apply(penalty, np.array(v, dtype)) for v in ([0, 0], [3, 4])], [[0, 0], [2.4, 3.2]], dtype
     )
-    jacobians = quick_jit(lambda v: [mode(penalty.prox)(v, 1) for mode in (jax.jacfwd, jax.jacrev)])
+    jacobians = jax.jit(lambda v: [mode(penalty.prox)(v, 1) for mode in (jax.jacfwd, jax.jacrev)])
     assert not np.any(jacobians(np.zeros(2, dtype)))
 
 
@@ -55,7 +55,7 @@ def test_simplex_with_ties_at_any_size(dtype):
 
 def test_l1_on_a_pytree_with_a_plain_and_a_traced_strength(dtype):
     v = {"a": np.array([3, -0.5], dtype), "b": -2.0}
-    for x in (prox.L1(1).prox(v, 1), quick_jit(lambda alpha: prox.L1(alpha).prox(v, 1))(1.0)):
+    for x in (prox.L1(1).prox(v, 1), jax.jit(lambda alpha: prox.L1(alpha).prox(v, 1))(1.0)):
         close(x, [[2, 0], -1], dtype)
         assert x["a"].dtype == x["b"].dtype == dtype
 
@@ -113,7 +113,7 @@ def test_wrappers_take_a_custom_penalty_without_a_value():
 
 
 def test_transformed_takes_a_traced_basis():
-    @quick_jit
+    @jax.jit
     def shrink(basis, v):
         return prox.Transformed(
             prox.L1(1), Partial(jnp.matmul, basis), Partial(jnp.matmul, basis.T)
@@ -142,14 +142,14 @@ def test_labels_may_be_of_mixed_types_or_traced():
     v, expected = np.array([3.0, 7.0, 4.0]), [[2.4, 6, 3.2]]
     close(apply(prox.GroupLasso(1, [1, "1", 1]), v), expected)
     close(
-        quick_jit(lambda labels: prox.GroupLasso(1, labels).prox(v, 1))(np.array([8, -2, 8])),
+        jax.jit(lambda labels: prox.GroupLasso(1, labels).prox(v, 1))(np.array([8, -2, 8])),
         expected,
     )
 
 
 def test_a_new_labelling_compiles_nothing():
     traces = []
-    value = quick_jit(lambda penalty: traces.append(1) or penalty.value(np.array([3.0, 4.0, 0.0])))
+    value = jax.jit(lambda penalty: traces.append(1) or penalty.value(np.array([3.0, 4.0, 0.0])))
     assert_allclose(
         [value(prox.GroupLasso(1, [0, 0, 1])), value(prox.GroupLasso(2.0, list("xyx")))], [5, 14]
     )
@@ -207,7 +207,7 @@ def test_long_slope_matches_isotonic_regression(dtype):
 
 
 def test_slope_with_equal_alphas_does_not_tie_equal_entries():
-    jacobian = quick_jit(jax.jacfwd(prox.Slope([1, 1, 1]).prox))(np.array([2.0, -2.0, 2.0]), 1.0)
+    jacobian = jax.jit(jax.jacfwd(prox.Slope([1, 1, 1]).prox))(np.array([2.0, -2.0, 2.0]), 1.0)
     assert_allclose(jacobian, np.eye(3))
 
 

@@ -1,0 +1,60 @@
+"""Pickles that outlast a release: they hold a public class and its constructor's keywords."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+from jaxgmm._core.node import Node
+
+Arguments = dict[str, Any]
+
+# For each class, the way from the private attributes that older pickles hold to its keywords.
+# `jaxgmm._migrations` fills it.
+UPGRADES: dict[type, Callable[[dict[str, Any]], Arguments]] = {}
+
+# A value that every constructor accepts for a parameter that may be traced.
+_STAND_IN = 1.0
+
+
+class Storable(Node):
+    """A pytree that users hold, and so may pickle. A subclass supplies `_arguments`."""
+
+    def _arguments(self) -> Arguments:
+        """The keywords that build this object again. They hold no instance of a private class."""
+        raise NotImplementedError
+
+    def _rebuild(self, arguments: Arguments) -> None:
+        """Fills a blank instance from what `_arguments` gave.
+
+        After `vmap` a scalar parameter has a batch axis, which the constructor would refuse. So
+        an array for the keyword `name` bypasses it, and goes straight to the child `_name`.
+        """
+        arrays = {
+            name: value
+            for name, value in arguments.items()
+            if f"_{name}" in self._child_names and hasattr(value, "shape")
+        }
+        type(self).__init__(self, **(arguments | dict.fromkeys(arrays, _STAND_IN)))
+        self._set(**{f"_{name}": array for name, array in arrays.items()})
+
+    def __getstate__(self) -> Arguments:
+        return self._arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        holds_attributes = any(name.startswith("_") for name in state)
+        self._rebuild(UPGRADES[type(self)](state) if holds_attributes else state)
+
+    # A copy keeps the fields as they are, even where JAX has put placeholders in them.
+
+    def __copy__(self) -> Self:
+        return self._replace()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self._replace(**copy.deepcopy(self.__dict__, memo))
+
+
+def publish(namespace: dict[str, Any]) -> None:
+    """Moves the classes in a package's `__all__` to that package, whose name their pickles hold."""
+    for name in namespace["__all__"]:
+        if isinstance(namespace[name], type):
+            namespace[name].__module__ = namespace["__name__"]
