@@ -42,7 +42,7 @@ class ProxGradStep(NamedTuple):
 
     move: ArrayTree
     lipschitz: Array
-    energy: Array  # L‖move‖²
+    decrement: Array  # L‖move‖², which is twice the fall in F that the step is sure of
     curvature: Array  # of f along the latest move, or -1 where nothing moved
 
 
@@ -67,8 +67,6 @@ class Problem(Node):
     """F = f + Ψ. A subclass supplies f, at the least cost that its structure allows."""
 
     penalty: Composite
-    # The scale against which errors in F are measured. A problem that has one supplies its own `residual`.
-    objective_scale: Any = None
     known_convex: Any = False  # True spares a method its watch for signs that F is not
 
     def embed(self, x: ArrayTree) -> Point:
@@ -91,10 +89,6 @@ class Problem(Node):
         self, slope: Linearization, old: Iterate, new: Iterate
     ) -> tuple[Array, Array]:
         """f(new) − f(old) and its rounding error, given a tangent near both."""
-        raise NotImplementedError
-
-    def residual(self, point: Point, slope: Linearization, gauge: ProxGradStep) -> Array:
-        """The figure compared with `tol` at an output of the prox. Only for a problem with a `objective_scale`."""
         raise NotImplementedError
 
     def change(

@@ -14,18 +14,24 @@ from jax import Array
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced, real_scalar
-from jaxgmm._core.lanes import while_any
-from jaxgmm._core.status import Status
+from jaxgmm._core.lanes import if_any
+from jaxgmm._core.numerics import real_dtype
 from jaxgmm._solve import inputs, loop, stepwise
-from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.minimize import DEFAULT_METHOD, is_accurate, start_run
+from jaxgmm._solve.loop import LoopState, Solver
+from jaxgmm._solve.minimize import DEFAULT_METHOD, derivative_settings
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.start import cold_start
+from jaxgmm._solve.stopping.criterion import Assessment, Budget, has_failed, verdict
+from jaxgmm._solve.stopping.stationarity import Stationarity, StationarityMemory
 from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.derivative import Optimality
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.prox import Custom
 
 __all__ = ["OptStep", "ProxGradState", "ProximalGradient"]
+
+_LINE = "ProximalGradient: step {}, error {}"
 
 
 class ProxGradState(NamedTuple):
@@ -188,8 +194,24 @@ class _Task(NamedTuple):
     options: Options
     lipschitz: Any
 
-    def problem(self) -> BlackBox:
-        return inputs.black_box(self.paired, self.grad, self.penalty)
+    def smooth(self, x: ArrayTree) -> Array:
+        return jnp.asarray(self.paired(x)[0], real_dtype(x))
+
+    def solver(
+        self,
+    ) -> Solver:
+        problem = inputs.black_box(self.paired, self.grad, self.penalty)
+        return Solver(problem, DEFAULT_METHOD, _AbsoluteError())
+
+
+class _AbsoluteError(Stationarity):
+    """jaxopt's stopping rule: the norm of the gradient mapping, in the user's units."""
+
+    def assess(self, memory: StationarityMemory) -> Assessment:
+        error = jnp.where(
+            self.is_zero_the_answer(memory), 0, memory.estimates.gradient_mapping_norm
+        )
+        return super().assess(memory)._replace(residual=error)
 
 
 def _call(x: ArrayTree, function: Callable[..., Any], part: str, args: Any, kwargs: Any) -> Any:
@@ -207,85 +229,80 @@ def _scaled_prox(v: ArrayTree, step: Array, bound: Bound) -> ArrayTree:
     return bound((v, step))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(bounded_jit, static_argnums=2)
 @at_full_precision
 def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
-    params, problem, options = inputs.inexact(params), task.problem(), task.options
+    params = inputs.inexact(params)
+    solver = task.solver()
 
-    def is_live(run: loop.Run) -> Array:
-        going = (run.status == Status.MAX_STEPS) | (run.status == loop.RUNNING)
-        return going & (_error(run) > options.tol) & (run.steps < options.max_steps)
+    def solve() -> LoopState:
+        carry = cold_start(solver, inputs.working(params), task.lipschitz, task.options.valid())
+        budget = Budget(_tol(task, carry), task.options.max_steps)
+        return loop.advance(solver, carry, budget, _print_step if verbose else None)
 
-    def solve() -> loop.Run:
-        first = start_run(
-            problem, DEFAULT_METHOD, inputs.working(params), task.lipschitz, options.valid()
-        )
-        return while_any(
-            is_live, lambda run, live: _step(problem, run, run.steps, live, verbose), first
-        )
-
-    run = frozen(solve)
-    x, trusted = (
-        stepwise.answer(DEFAULT_METHOD, run),
-        (_error(run) <= options.tol) | is_accurate(run),
-    )
-    condition = Optimality(
-        x, problem.fun, task.penalty.prox, 1 / run.stationarity.curvature, trusted, task.grad
-    )
-    return _result(task, run, run.steps, condition.solution(x), params)
+    carry = frozen(solve)
+    x = loop.answer(solver, carry)
+    # Accuracy is judged by the relative residual, which does not depend on the user's units.
+    step, trusted = derivative_settings(solver._replace(criterion=Stationarity()), carry)
+    condition = Optimality(x, task.smooth, task.penalty.prox, step, trusted, task.grad)
+    return _result(task, carry, carry.steps, condition.solution(x), params)
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _init(task: _Task, params: ArrayTree) -> ProxGradState:
     params = inputs.inexact(params)
     x = inputs.working(params)
-    paused = stepwise.idle(x, task.penalty, DEFAULT_METHOD)
-    return _result(task, paused.run, jnp.int32(0), x, params).state._replace(memory=paused)
+    carry = stepwise.idle(x, task.penalty, DEFAULT_METHOD, _AbsoluteError())
+    memory = stepwise.pause(carry, x, jnp.asarray(jnp.inf), task.penalty)
+    return _result(task, carry, jnp.int32(0), x, params).state._replace(memory=memory)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(bounded_jit, static_argnums=3)
 @at_full_precision
 def _update(task: _Task, params: ArrayTree, state: ProxGradState, verbose: bool) -> OptStep:
-    params, problem = inputs.inexact(params), task.problem()
-    x = inputs.working(params)
-    run = stepwise.resume(problem, DEFAULT_METHOD, state.memory, x, task.lipschitz)
-    run = _step(problem, run, state.iter_num, True, verbose)
-    return _result(task, run, state.iter_num + 1, stepwise.answer(DEFAULT_METHOD, run), params)
+    params = inputs.inexact(params)
+    solver = task.solver()
+    carry = stepwise.resume(solver, state.memory, inputs.working(params), task.lipschitz)
+    carry = stepwise.step(solver, carry)
+    count = state.iter_num + 1
+    if verbose:
+        jax.debug.print(_LINE, count, loop.residual(solver, carry))
+    return _result(task, carry, count, loop.answer(solver, carry), params)
 
 
 @jax.jit
 @at_full_precision
 def _optimality(task: _Task, params: ArrayTree) -> ArrayTree:
-    problem, x = task.problem(), inputs.working(inputs.inexact(params))
-    slope = problem.linearize(problem.embed(x))
-    return tree.sub(task.penalty.prox(tree.sub(x, slope.gradient), jnp.ones_like(slope.smooth)), x)
+    problem = task.solver().problem
+    x = inputs.working(inputs.inexact(params))
+    at_x = problem.linearize(problem.embed(x))
+    end = task.penalty.prox(tree.sub(x, at_x.gradient), jnp.ones_like(at_x.smooth))
+    return tree.sub(end, x)
 
 
-def _step(
-    problem: BlackBox, run: loop.Run, count: Array, live: Array | bool, verbose: bool
-) -> loop.Run:
-    run = stepwise.step(problem, DEFAULT_METHOD, run, live)
-    if verbose:
-        jax.debug.print("ProximalGradient: step {}, error {}", count + 1, _error(run))
-    return run
+def _print_step(residual: Array, steps: Array, budget: Budget, accepted: Array) -> None:
+    if_any(accepted, lambda _: jax.debug.print(_LINE, steps, residual), None)
 
 
-def _error(run: loop.Run) -> Array:
-    error = jnp.where(loop.has_vanished(run), 0, run.stationarity.steepness)
-    return jnp.where(loop.has_failed(run), jnp.nan, error)
+def _tol(task: _Task, carry: LoopState) -> Array:
+    return jnp.asarray(task.options.tol, carry.state.guarantee.dtype)
 
 
-def _result(task: _Task, run: loop.Run, count: Array, x: ArrayTree, like: ArrayTree) -> OptStep:
+def _result(task: _Task, carry: LoopState, count: Array, x: ArrayTree, like: ArrayTree) -> OptStep:
     params = jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), x, like)
     x = inputs.working(params)
     smooth, aux = task.paired(x)
-    unfinished = jnp.where(run.status == loop.RUNNING, Status.MAX_STEPS, run.status)
-    status = jnp.where(_error(run) <= task.options.tol, Status.CONVERGED, unfinished).astype(
-        jnp.int32
+    # `update` steps on whatever the tolerance, so its status is only read off here.
+    assessment = _AbsoluteError().assess(carry.stopping)
+    status = verdict(assessment, carry.steps, Budget(_tol(task, carry), carry.steps))
+    failed = has_failed(carry.status)
+    state = ProxGradState(
+        iter_num=count,
+        stepsize=1 / carry.state.search.lipschitz,
+        error=jnp.where(failed, jnp.nan, assessment.residual),
+        aux=aux,
+        status=jnp.where(failed, carry.status, status),
+        memory=jax.lax.stop_gradient(stepwise.pause(carry, x, smooth, task.penalty)),
     )
-    paused = jax.lax.stop_gradient(stepwise.pause(run, x, smooth, task.penalty))
-    return OptStep(
-        params,
-        ProxGradState(count, 1 / run.state.search.lipschitz, _error(run), aux, status, paused),
-    )
+    return OptStep(params, state)

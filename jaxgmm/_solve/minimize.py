@@ -13,25 +13,28 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._composite import Composite
-from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
-from jaxgmm._problem import epsilon
-from jaxgmm._solve import checkpoint, inputs, loop, probe
-from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.history import blank, record
+from jaxgmm._core.status import Status
+from jaxgmm._solve import checkpoint, inputs, loop
+from jaxgmm._solve import history as histories
+from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
+from jaxgmm._solve.start import cold_start
+from jaxgmm._solve.stopping.criterion import Budget, Criterion, has_failed
+from jaxgmm._solve.stopping.stationarity import Stationarity
+from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms import sharding
 from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.derivative import Optimality
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.methods import Method, QuasiNewton
 
 DEFAULT_METHOD = QuasiNewton()
 DEFAULT_STEPS = 20_000
-# The residual, by bytes per number, below which a solve that has not met its `tol` still has derivatives.
-_ACCURATE = {4: 1e-5, 8: 1e-9}
+CRITERION: Criterion = Stationarity()
 
 
 def minimize(
@@ -114,7 +117,7 @@ def minimize(
     return solution
 
 
-@functools.partial(jax.jit, static_argnums=(7, 8))
+@functools.partial(bounded_jit, static_argnums=(7, 8))
 @at_full_precision
 def _solve(
     fun: Bound,
@@ -151,89 +154,67 @@ def _differentiable(
     keep_state: bool,
 ) -> Solution:
     problem = inputs.black_box(paired, grad, penalty)
+    solver = Solver(problem, options.method or DEFAULT_METHOD, CRITERION)
     solution, step, trusted = frozen(
-        lambda: _iterate(problem, start, options, lipschitz, state, keep_state)
+        lambda: _iterate(solver, start, options, lipschitz, state, keep_state)
     )
     condition = Optimality(solution.x, problem.fun, penalty.prox, step, trusted, grad)
     x = condition.solution(solution.x)
-    value = (
-        condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x)
-        if penalty.has_value
-        else None
-    )
+    value = None
+    if penalty.has_value:
+        value = condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x)
     return dataclasses.replace(solution, x=x, value=value, aux=paired(x)[1])
 
 
 def _iterate(
-    problem: BlackBox,
+    solver: Solver,
     start: ArrayTree,
     options: Options,
     lipschitz: Array | None,
     state: Any,
     keep_state: bool,
 ) -> tuple[Solution, Array, Array]:
-    """The solution but for `value` and `aux`, a step of about 1/L, and whether derivatives can be trusted."""
-    method = DEFAULT_METHOD if options.method is None else options.method
+    """The solution but for `value` and `aux`, then what `derivative_settings` returns."""
+    problem, method, _ = solver
     method._check(problem)
-
     valid = options.valid() & (lipschitz is None or (lipschitz > 0) & jnp.isfinite(lipschitz))
     if state is None:
-        run = start_run(problem, method, start, lipschitz, valid)
+        carry = cold_start(solver, start, lipschitz, valid)
     else:
-        run = checkpoint.resume(
-            state, start, problem, method, functools.partial(start_run, valid=valid)
-        )
-    if options.history is not None:
-        run = run._replace(history=blank(options.history, run.residual, problem.penalty.has_value))
-    tol = options.tolerance(run.residual.dtype, single=2e-6, double=1e-9)
-    bar = Bar("minimize") if options.progress else None
-    budget = loop.Budget(tol, run.steps + options.max_steps, run.steps)
-    run = loop.advance(problem, method, run, budget, bar)
-    run = probe.confirm(problem, run, method._answer(run.state), tol)
-    if run.history is not None:
-        last = run.steps - 1 - budget.first
-        run = run._replace(
-            history=record(run.history, last, ~loop.has_failed(run), num_grads=run.grads)
-        )
+        carry = checkpoint.resume(solver, state, start, valid)
 
-    vanished = loop.has_vanished(run)
-    x = method._answer(run.state).point.x
+    dtype = carry.state.guarantee.dtype
+    tol = options.tolerance(tolerances(dtype).stationarity, dtype)
+    if options.history is not None:
+        history = histories.blank(options.history, tol, problem.penalty.has_value)
+        carry = carry._replace(history=history)
+    bar = Bar("minimize") if options.progress else None
+    budget = Budget(tol, steps=carry.steps + options.max_steps, first=carry.steps)
+    carry = loop.advance(solver, carry, budget, bar and functools.partial(loop.show_on, bar))
+    carry = loop.confirm(solver, carry, budget)
+
     solution = Solution(
-        x=tree.select(vanished, tree.zeros_like(x), x),
+        x=loop.answer(solver, carry),
         value=None,
-        status=run.status,
-        num_steps=run.steps,
-        num_grads=run.grads,
-        residual=jnp.where(vanished, 0, run.residual),
-        gap=jnp.where(loop.has_failed(run), jnp.inf, method._bound(problem, run.state)),
-        history=run.history,
+        status=carry.status,
+        num_steps=carry.steps,
+        num_grads=carry.grads,
+        residual=loop.residual(solver, carry),
+        gap=jnp.where(has_failed(carry.status), jnp.inf, method._bound(problem, carry.state)),
+        history=carry.history,
         aux=None,
-        state=checkpoint.save(run, problem, method) if keep_state else None,
+        state=checkpoint.save(solver, carry) if keep_state else None,
     )
     if bar is not None:
         bar.close(solution.num_steps, solution.residual)
-    return solution, 1 / run.stationarity.curvature, solution.converged | is_accurate(run)
+    return solution, *derivative_settings(solver, carry)
 
 
-def is_accurate(run: loop.Run) -> Array:
-    """A solve that was asked for more digits than there are ends unconverged, and is as good as any."""
-    return ~loop.has_failed(run) & (run.residual <= _ACCURATE[run.residual.dtype.itemsize])
-
-
-def start_run(
-    problem: BlackBox, method: Method, x0: ArrayTree, lipschitz: Array | None, valid: Array
-) -> loop.Run:
-    slope = problem.linearize(problem.embed(problem.penalty.project(x0)))
-    sound = valid & tree.is_finite(slope)
-    curvature, probes = probe.first_curvature(problem, slope, sound)
-    guess = curvature if lipschitz is None else jnp.asarray(lipschitz, curvature.dtype)
-    run = loop.begin(problem, method, slope, guess, curvature, valid)
-
-    size = run.stationarity.size
-    away = sound & (size > 0)
-    level, solved = probe.at_zero(problem, slope, curvature, away)
-    return run._replace(
-        grads=1 + probes + away.astype(jnp.int32),
-        stationarity=run.stationarity._replace(level=level),
-        origin=run.origin._replace(vanished=jnp.where(solved, epsilon(size) * size, -1)),
+def derivative_settings(solver: Solver, carry: LoopState) -> tuple[Array, Array]:
+    """A step of about 1/L, and whether the answer is accurate enough to be differentiated."""
+    residual = loop.residual(solver, carry)
+    is_accurate = ~has_failed(carry.status) & (
+        residual <= tolerances(residual.dtype).differentiable
     )
+    curvature = solver.criterion.curvature(carry.stopping, carry.state.search.lipschitz)
+    return 1 / curvature, is_accurate | (carry.status == Status.CONVERGED)

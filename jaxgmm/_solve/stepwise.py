@@ -1,6 +1,10 @@
-"""A solve whose loop is the user's: one accepted step a call, with anything free to change between calls."""
+"""A solve whose loop is the user's: one accepted step a call.
 
-from typing import NamedTuple
+Anything may change between calls. What the user holds meanwhile is a plain dict of arrays.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,78 +14,75 @@ from jax import Array
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.lanes import if_any
-from jaxgmm._problem import Linearization, Point, Problem, epsilon
-from jaxgmm._solve import loop
+from jaxgmm._core.numerics import real_dtype
+from jaxgmm._problem import Linearization, Point, epsilon
+from jaxgmm._solve import checkpoint, loop
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.minimize import start_run
+from jaxgmm._solve.loop import LoopState, Solver
+from jaxgmm._solve.start import cold_start
+from jaxgmm._solve.stopping.criterion import Budget, Criterion
 from jaxgmm.methods import Method
-from jaxgmm.prox._base import real_dtype
 
 # Two programs that compute the same f may differ by this many roundings.
 _SAME_VALUE = 64
 
 
-class Paused(NamedTuple):
-    """A run, and the problem as it looked from the point that the user was handed."""
+class _Snapshot(NamedTuple):
+    """A solve, and the problem as it looked from the point that the user was handed."""
 
-    run: loop.Run
-    point: ArrayTree
+    carry: LoopState
+    x: ArrayTree
     smooth: Array
     strengths: list[Array]
 
 
-def pause(run: loop.Run, x: ArrayTree, smooth: Array, penalty: Composite) -> Paused:
-    strengths = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in jax.tree.leaves(penalty)]
-    return Paused(run, x, jnp.asarray(smooth, real_dtype(x)), strengths)
+def pause(carry: LoopState, x: ArrayTree, smooth: Array, penalty: Composite) -> dict[str, Any]:
+    """The memory that `resume` takes. `smooth` is f(x)."""
+    leaves = checkpoint.numbered(_snapshot(carry, x, smooth, penalty))
+    return {"version": jnp.int32(checkpoint.VERSION), "leaves": leaves}
 
 
-def idle(x: ArrayTree, penalty: Composite, method: Method) -> Paused:
-    """The state before f is known. No problem matches it, so the first step begins a run."""
+def idle(x: ArrayTree, penalty: Composite, method: Method, criterion: Criterion) -> LoopState:
+    """The loop's state before f is known. Pause it with an f of inf, which no problem matches."""
     zero = jnp.zeros((), real_dtype(x))
     problem = BlackBox(lambda _: zero, None, penalty)
     method._check(problem)
-    run = loop.begin(
-        problem,
-        method,
-        Linearization(Point(x, None), zero, tree.zeros_like(x)),
-        zero + 1,
-        zero + 1,
-        zero == 0,
-    )
-    return pause(run, x, zero + jnp.inf, penalty)
+    flat = Linearization(Point(x, None), zero, tree.zeros_like(x))
+    solver = Solver(problem, method, criterion)
+    return loop.begin(solver, flat, lipschitz=zero + 1, curvature=zero + 1, valid=zero == 0)
 
 
-def resume(
-    problem: BlackBox, method: Method, paused: Paused, x: ArrayTree, lipschitz: Array | None = None
-) -> loop.Run:
-    """The paused run, or a new one from x if x, f or the penalty has changed, which makes its memory false."""
-    now = pause(paused.run, x, problem.fun(x), problem.penalty)
-    changed = ~_is_same(paused, now)
+def resume(solver: Solver, memory: Any, x: ArrayTree, lipschitz: Array | None = None) -> LoopState:
+    """The paused solve, or a new one from x if x, f or the penalty has changed since.
 
-    def renew(old: loop.Run) -> loop.Run:
-        return tree.select(changed, start_run(problem, method, x, lipschitz, jnp.bool_(True)), old)
-
-    return if_any(changed, renew, paused.run)
-
-
-def step(problem: Problem, method: Method, run: loop.Run, live: Array | bool = True) -> loop.Run:
-    """One accepted step, unless the run has failed or rounding allows no more."""
-    return loop.advance(
-        problem, method, run, loop.Budget(jnp.zeros_like(run.residual), run.steps + live)
-    )
+    The memory of another release, method or precision begins a new one too.
+    """
+    fresh = jax.jit(lambda: cold_start(solver, x, lipschitz, jnp.bool_(True)))
+    problem = solver.problem
+    smooth = problem.smooth(problem.embed(x))
+    like = _snapshot(jax.eval_shape(fresh), x, smooth, problem.penalty)
+    if not (isinstance(memory, Mapping) and checkpoint.fits(memory.get("leaves"), like)):
+        return fresh()
+    then = checkpoint.restore(memory["leaves"], like)
+    now = like._replace(carry=then.carry)
+    has_changed = (memory["version"] != checkpoint.VERSION) | ~_is_same(solver, then, now)
+    return if_any(has_changed, lambda old: tree.select(has_changed, fresh(), old), then.carry)
 
 
-def answer(method: Method, run: loop.Run) -> ArrayTree:
-    x = method._answer(run.state).point.x
-    return tree.select(loop.has_vanished(run), tree.zeros_like(x), x)
+def step(solver: Solver, carry: LoopState) -> LoopState:
+    """One accepted step, unless the solve has failed or rounding allows no more."""
+    never = jnp.zeros_like(carry.state.guarantee)
+    return loop.advance(solver, carry, Budget(tol=never, steps=carry.steps + 1))
 
 
-def _is_same(then: Paused, now: Paused) -> Array:
-    before, after = (jax.tree.leaves((paused.point, paused.strengths)) for paused in (then, now))
-    if [jnp.shape(leaf) for leaf in before] != [jnp.shape(leaf) for leaf in after]:
-        return jnp.bool_(False)
-    size = jnp.abs(now.smooth) + tree.quadratic_form(now.point, then.run.stationarity.curvature)
-    close = jnp.abs(now.smooth - then.smooth) <= _SAME_VALUE * epsilon(size) * size
-    return jnp.all(
-        jnp.stack([close, *(jnp.all(a == b) for a, b in zip(before, after, strict=True))])
-    )
+def _snapshot(carry: LoopState, x: ArrayTree, smooth: Array, penalty: Composite) -> _Snapshot:
+    strengths = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in jax.tree.leaves(penalty)]
+    return _Snapshot(carry, x, jnp.asarray(smooth, real_dtype(x)), strengths)
+
+
+def _is_same(solver: Solver, then: _Snapshot, now: _Snapshot) -> Array:
+    curvature = solver.criterion.curvature(then.carry.stopping, then.carry.state.search.lipschitz)
+    scale = jnp.abs(now.smooth) + tree.quadratic_form(now.x, curvature)
+    is_close = jnp.abs(now.smooth - then.smooth) <= _SAME_VALUE * epsilon(scale) * scale
+    equal = jax.tree.map(jnp.array_equal, (then.x, then.strengths), (now.x, now.strengths))
+    return jnp.all(jnp.stack([is_close, *jax.tree.leaves(equal)]))

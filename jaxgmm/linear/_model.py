@@ -97,7 +97,7 @@ class LinearProblem(Problem):
             return steepness
         return jnp.where(
             has_dual,
-            (self.gap(point.x[0], slope) + gauge.energy / 2) / self.objective_scale,
+            (self.gap(point.x[0], slope) + gauge.decrement / 2) / self.objective_scale,
             steepness,
         )
 

@@ -13,10 +13,12 @@ from jaxgmm._problem import Linearization, epsilon
 from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop, progress
 from jaxgmm._solve.history import History
-from jaxgmm._solve.loop import RUNNING
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.stopping.criterion import RUNNING, Budget, FixedCount, has_failed
+from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear import _working_set as working_set
 from jaxgmm.linear._certificate import Certificate, can_refine, certify, refine
+from jaxgmm.linear._estimate import EstimatedResidual
 from jaxgmm.linear._finish import finish
 from jaxgmm.linear._model import LinearProblem, Quadratic
 from jaxgmm.linear._plan import Plan, Tier
@@ -66,7 +68,7 @@ class Task(NamedTuple):
 
 
 def tolerance(options: Options, like: Array) -> Array:
-    return options.tolerance(like.dtype, single=1e-6, double=1e-10)
+    return options.tolerance(tolerances(like.dtype).duality_gap, like.dtype)
 
 
 def start(
@@ -188,17 +190,17 @@ def _improve(task: Task, tier: Tier, index: int, state: State, live: Array, gain
     steps = jnp.minimum(effort.steps, left) if options.method is None else left
     method = tier.method if options.method is None else options.method
     method._check(problem)
-    run = loop.begin(problem, method, slope, state.lipschitz, problem.curvature, live)
+    counts_only = not tier.watched and options.method is None and options.history is None
+    solver = loop.Solver(problem, method, FixedCount() if counts_only else EstimatedResidual())
+    run = loop.begin(solver, slope, state.lipschitz, problem.curvature, live)
     run = run._replace(grads=counts.grads + (guess is not None), history=gain.history)
-    if not tier.watched and options.method is None and options.history is None:
-        run = run._replace(patience=None)
-    run = loop.advance(problem, method, run, loop.Budget(aim, steps, -counts.steps))
+    run = loop.advance(solver, run, Budget(aim, steps, -counts.steps))
     point, grads = method._answer(run.state).point, run.grads
     if tier.capacity:
         needed = (
             live
             & ((counts.steps + run.steps >= effort.finish_after) | (options.method is not None))
-            & ~loop.has_failed(run)
+            & ~has_failed(run.status)
             & ((run.steps < left) | (run.status == Status.CONVERGED))
         )
         point, taken = finish(problem, point, tier.capacity, effort, tol, needed)

@@ -10,8 +10,8 @@ from jaxgmm._core.lanes import if_any
 from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.history import History
-from jaxgmm._solve.loop import RUNNING
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.stopping.criterion import RUNNING
 from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm.linear import _plan as plans
 from jaxgmm.linear._audit import hidden_gain

@@ -13,7 +13,14 @@ from jaxgmm._core import tree
 from jaxgmm._core.checks import static_int
 from jaxgmm._core.lanes import if_any, typed_as
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
-from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
+from jaxgmm.methods._base import (
+    BundleMethod,
+    MethodState,
+    StepReport,
+    modulus,
+    penalty_modulus,
+    report,
+)
 from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step
 
 
@@ -88,7 +95,9 @@ class AGMM(BundleMethod):
         bundle = buffer.empty(iterate.point, cuts, 1 / search.lipschitz) if cuts else None
         return Estimate(iterate.point, tree.zeros_like(iterate.point), bundle)
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         anchor, aggregate, bundle = state.memory
         x, guarantee = state.iterate.point, state.guarantee
         mu_f = jnp.asarray(0 if self._mu_f is None else self._mu_f, guarantee.dtype)
@@ -128,7 +137,7 @@ class AGMM(BundleMethod):
             bundle = buffer.commit(trial.accepted, cuts, bundle, self._replacement)
 
         search = self._line_search.update(state.search, trial, live)
-        new = State(trial.iterate, search, guarantee, Estimate(anchor, aggregate, bundle))
+        new = MethodState(trial.iterate, search, guarantee, Estimate(anchor, aggregate, bundle))
         old = state._replace(search=search, memory=state.memory._replace(bundle=bundle))
         return tree.select(trial.accepted, new, old), report(trial, inner_steps=inner_steps)
 
@@ -137,7 +146,7 @@ class AGMM(BundleMethod):
         gauge = trial.gauge
         mapping = tree.scale(-(gauge.lipschitz + mu_psi), trial.move)
         back = tree.sub(anchor, trial.slope.point)
-        offset = (1 + mu_psi / gauge.lipschitz) * (gauge.energy / 2 - along(gauge, back.x))
+        offset = (1 + mu_psi / gauge.lipschitz) * (gauge.decrement / 2 - along(gauge, back.x))
         if not self._uses_mu:
             return mapping, offset
         return tree.add_scaled(mapping, mu, back), offset + tree.quadratic_form(back.x, mu) / 2
@@ -179,7 +188,7 @@ class AGMM(BundleMethod):
         (weights, guarantee), _, _, steps = jax.lax.fori_loop(0, self._newton_steps, improve, first)
         return weights, guarantee, steps
 
-    def _restart(self, state: State, where: Array, soft: bool) -> State:
+    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
         anchor, aggregate, bundle = state.memory
         moved = tree.select(where, state.iterate.point, anchor)
         if bundle is not None:
@@ -193,7 +202,9 @@ class AGMM(BundleMethod):
             memory=Estimate(moved, aggregate, bundle),
         )
 
-    def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
+    def _adopt(
+        self, state: MethodState, iterate: Iterate, change: Array, where: Array
+    ) -> MethodState:
         state = super()._adopt(state, iterate, change, where)
         if state.memory.bundle is None:
             return state

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
-from jaxgmm.methods._base import Method, Report, State, penalty_modulus, report
+from jaxgmm.methods._base import Method, MethodState, StepReport, penalty_modulus, report
 from jaxgmm.methods._search import LineSearch, Search, try_step
 
 
@@ -39,7 +39,9 @@ class AMGS(Method):
     def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Averages:
         return Averages(iterate.point.x, iterate.point)
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         x, guarantee, (target, ahead) = state.iterate.point, state.guarantee, state.memory
         mu, eps = penalty_modulus(None, self._reads_penalty, problem, state), epsilon(guarantee)
         lipschitz = self._line_search.propose(state.search, mu)
@@ -67,14 +69,14 @@ class AMGS(Method):
         # The sums grow geometrically with μ > 0. Scaling both down is safe once x₀ weighs nothing in them.
         shrink = 1 / jnp.maximum(1, eps**1.5 * mu * guarantee)
         search = self._line_search.update(state.search, trial, live)
-        new = State(
+        new = MethodState(
             trial.iterate, search, shrink * guarantee, Averages(tree.scale(shrink, target), ahead)
         )
         return tree.select(trial.accepted, new, state._replace(search=search)), report(
             trial, grads=2
         )
 
-    def _restart(self, state: State, where: Array, soft: bool) -> State:
+    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
         point = state.iterate.point
         fresh = state._replace(
             guarantee=jnp.zeros_like(state.guarantee), memory=Averages(point.x, point)

@@ -17,24 +17,25 @@ from jaxgmm.methods._search import LineSearch, Search, Trial
 MAX_MEMORY = 128
 
 
-class State(NamedTuple):
+class MethodState(NamedTuple):
     iterate: Iterate
     search: Search
     guarantee: Array  # the paper's A: F(iterate) − F* ≤ ‖start of the run − x*‖² / 2A
     memory: Any  # the method's own
 
 
-class Report(NamedTuple):
+class StepReport(NamedTuple):
     """What one pass did. Only `accepted`, `finite` and the counts mean anything after a rejected one."""
 
     accepted: Array
     finite: Array
     grads: Array
     inner_steps: Array
-    slope: Linearization  # the latest tangent
-    gauge: ProxGradStep  # the prox-gradient step from it
+    linearization: Linearization  # the latest
+    step: ProxGradStep  # the prox-gradient step from it
     change: Change  # of F, from the last iterate to this one
     restarted: Array
+    noise: Array  # the rounding error observed in f
 
 
 class Method(Node):
@@ -45,41 +46,45 @@ class Method(Node):
     _capacity: int = 1  # the paper's m
     _line_search: LineSearch
 
-    def _init(self, problem: Problem, slope: Linearization, search: Search) -> State:
+    def _init(self, problem: Problem, slope: Linearization, search: Search) -> MethodState:
         """The state at a feasible point."""
         iterate = problem.first_iterate(slope)
-        return State(
+        return MethodState(
             iterate, search, jnp.zeros_like(search.lipschitz), self._memory(iterate, slope, search)
         )
 
     def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Any:
         raise NotImplementedError
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         """One trial. If it is rejected only the search changes, and if `live` is false nothing does."""
         raise NotImplementedError
 
-    def _restart(self, state: State, where: Array, soft: bool) -> State:
+    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
         """Begins a new run at the iterate."""
         raise NotImplementedError
 
-    def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
+    def _adopt(
+        self, state: MethodState, iterate: Iterate, change: Array, where: Array
+    ) -> MethodState:
         """Swaps in a point at which F is lower, by `-change` at least. The guarantee stands."""
         return state._replace(iterate=tree.select(where, iterate, state.iterate))
 
-    def _inherit(self, state: State, earlier: State) -> State:
+    def _inherit(self, state: MethodState, earlier: MethodState) -> MethodState:
         """A new state, with what is still true of one on a problem with the same curvature."""
         return state
 
-    def _answer(self, state: State) -> Iterate:
+    def _answer(self, state: MethodState) -> Iterate:
         """The output of the prox that a solve returns."""
         return state.iterate
 
-    def _bound(self, problem: Problem, state: State) -> Array:
+    def _bound(self, problem: Problem, state: MethodState) -> Array:
         """A proven bound on F(answer) − F*."""
         return jnp.full_like(state.guarantee, jnp.inf)
 
-    def _growth(self, state: State) -> Array:
+    def _growth(self, state: MethodState) -> Array:
         """The growth parameter μ that the method works with, or 0."""
         return jnp.zeros_like(state.guarantee)
 
@@ -125,10 +130,10 @@ class BundleMethod(Method):
         )
 
 
-def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> Report:
+def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> StepReport:
     """The report of a pass that ends on its trial point."""
     counts = trial.grads + jnp.asarray(grads, jnp.int32), jnp.asarray(inner_steps, jnp.int32)
-    return Report(
+    return StepReport(
         trial.accepted,
         trial.finite,
         *counts,
@@ -136,6 +141,7 @@ def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> Report:
         trial.gauge,
         trial.change,
         jnp.bool_(False),
+        trial.noise,
     )
 
 
@@ -147,7 +153,7 @@ def modulus(name: str, value: Any) -> Any:
     return mu if is_traced(mu) or mu > 0 else None
 
 
-def penalty_modulus(given: Any, from_penalty: bool, problem: Problem, state: State) -> Array:
+def penalty_modulus(given: Any, from_penalty: bool, problem: Problem, state: MethodState) -> Array:
     """μ_Ψ."""
     if from_penalty:
         return problem.penalty.modulus(state.iterate.point.x)

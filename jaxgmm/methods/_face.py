@@ -11,7 +11,7 @@ from jaxgmm._bundle.pairs import Pairs, newton_move
 from jaxgmm._core import tree
 from jaxgmm._core.lanes import while_any
 from jaxgmm._problem import Linearization, Problem, ProxGradStep
-from jaxgmm.methods._search import prox_step
+from jaxgmm.methods._search import prox_gradient
 
 # The model is minimised again once the prox has shown which coordinates the step runs aground on.
 _MOST_ROUNDS = 3
@@ -48,7 +48,7 @@ class _Round(NamedTuple):
 
 
 def base_at(problem: Problem, slope: Linearization, lipschitz: Array) -> Base:
-    end, subgradient = prox_step(problem, slope.point.x, slope.gradient, lipschitz)
+    end, subgradient = prox_gradient(problem, slope.point.x, slope.gradient, lipschitz)
 
     def free(part: Any, old: Any, new: Any, push: Any) -> Any:
         if part is not None and (face := part._face(new)) is not None:

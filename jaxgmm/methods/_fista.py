@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._problem import Iterate, Linearization, Point, Problem
-from jaxgmm.methods._base import Method, Report, State, report
+from jaxgmm.methods._base import Method, MethodState, StepReport, report
 from jaxgmm.methods._search import LineSearch, Search, try_step
 
 
@@ -32,7 +32,9 @@ class FISTA(Method):
     def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Momentum:
         return Momentum(iterate.point, jnp.zeros_like(search.lipschitz))
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         x, (ahead, weight) = state.iterate.point, state.memory
         weight = (1 + jnp.sqrt(1 + 4 * weight**2)) / 2
         y = tree.add_scaled(x, 1 / weight, tree.sub(ahead, x))
@@ -43,10 +45,10 @@ class FISTA(Method):
 
         search = self._line_search.update(state.search, trial, live)
         momentum = Momentum(tree.add_scaled(ahead, weight, trial.move), weight)
-        new = State(trial.iterate, search, weight**2 / lipschitz, momentum)
+        new = MethodState(trial.iterate, search, weight**2 / lipschitz, momentum)
         return tree.select(trial.accepted, new, state._replace(search=search)), report(trial)
 
-    def _restart(self, state: State, where: Array, soft: bool) -> State:
+    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
         zero = jnp.zeros_like(state.guarantee)
         return tree.select(
             where, state._replace(guarantee=zero, memory=Momentum(state.iterate.point, zero)), state

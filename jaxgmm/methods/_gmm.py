@@ -13,7 +13,14 @@ from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
 from jaxgmm._core.lanes import if_any, while_any
 from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
-from jaxgmm.methods._base import BundleMethod, Report, State, modulus, penalty_modulus, report
+from jaxgmm.methods._base import (
+    BundleMethod,
+    MethodState,
+    StepReport,
+    modulus,
+    penalty_modulus,
+    report,
+)
 from jaxgmm.methods._search import LineSearch, Search, Trial, try_step
 
 
@@ -106,7 +113,9 @@ class GMM(BundleMethod):
         bundle = buffer.empty(iterate.point, self._capacity, step) if self._capacity > 1 else None
         return Model(slope, iterate, step, bundle)
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         slope, _, step, bundle = state.memory
         mu_psi = penalty_modulus(self._mu_psi, self._reads_penalty, problem, state)
         lipschitz = self._line_search.propose(state.search, mu_psi)
@@ -115,7 +124,7 @@ class GMM(BundleMethod):
 
         stride = _Stride(shortest, trial.iterate, trial.change, trial.accepted, jnp.int32(0))
         if bundle is not None:
-            offset = trial.change.bound + trial.gauge.energy / (2 * lipschitz * shortest)
+            offset = trial.change.bound + trial.gauge.decrement / (2 * lipschitz * shortest)
             cuts = buffer.add(
                 bundle,
                 tree.scale(-1 / shortest, trial.move),
@@ -134,7 +143,7 @@ class GMM(BundleMethod):
         slope = if_any(trial.accepted, lambda _: problem.linearize(stride.iterate.point), slope)
         search = self._line_search.update(state.search, trial, live)
         model = Model(slope, trial.iterate, stride.step, bundle)
-        new = State(stride.iterate, search, state.guarantee + stride.step, model)
+        new = MethodState(stride.iterate, search, state.guarantee + stride.step, model)
         old = state._replace(search=search, memory=state.memory._replace(bundle=bundle))
         done = report(
             trial._replace(change=stride.change),
@@ -192,17 +201,19 @@ class GMM(BundleMethod):
         last = while_any(is_live, attempt, fallback._replace(step=first))
         return last._replace(step=jnp.where(last.searching, fallback.step, last.step))
 
-    def _restart(self, state: State, where: Array, soft: bool) -> State:
+    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
         model = state.memory
         if model.bundle is not None and not soft:
             model = model._replace(bundle=buffer.clear(model.bundle, where))
         return state._replace(guarantee=jnp.where(where, 0, state.guarantee), memory=model)
 
-    def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
+    def _adopt(
+        self, state: MethodState, iterate: Iterate, change: Array, where: Array
+    ) -> MethodState:
         """F never rises, so there is no better point to go back to."""
         return state
 
-    def _answer(self, state: State) -> Iterate:
+    def _answer(self, state: MethodState) -> Iterate:
         return state.memory.proximal
 
 

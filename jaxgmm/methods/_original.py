@@ -12,8 +12,8 @@ from jaxgmm._bundle.simplex import Program
 from jaxgmm._core import tree
 from jaxgmm._core.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Point, Problem
-from jaxgmm.methods._base import BundleMethod, Report, State, report
-from jaxgmm.methods._search import LineSearch, Search, prox_step, try_step
+from jaxgmm.methods._base import BundleMethod, MethodState, StepReport, report
+from jaxgmm.methods._search import LineSearch, Search, prox_gradient, try_step
 
 
 class Tangents(NamedTuple):
@@ -55,7 +55,9 @@ class OriginalGMM(BundleMethod):
             slope, buffer.empty(Point(slope.gradient, None), self._capacity, 1 / search.lipschitz)
         )
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         slope, bundle = state.memory
         x, lipschitz = slope.point.x, self._line_search.propose(state.search)
         cuts = buffer.add(
@@ -65,7 +67,7 @@ class OriginalGMM(BundleMethod):
 
         def step_with(weights: Array) -> tuple[ArrayTree, ArrayTree, Array]:
             """The point that the weights give, its subgradient, and the cuts there."""
-            end, subgradient = prox_step(
+            end, subgradient = prox_gradient(
                 problem, x, tree.combine(weights[1:], cuts.rows.x), lipschitz
             )
             return end, subgradient, buffer.live_model(buffer.recentre(cuts, tree.sub(end, x)))[1]
@@ -94,11 +96,11 @@ class OriginalGMM(BundleMethod):
         bundle = buffer.commit(trial.accepted, cuts, bundle, self._replacement)
         reached = if_any(trial.accepted, lambda _: problem.linearize(trial.iterate.point), slope)
         search = self._line_search.update(state.search, trial, live)
-        new = State(trial.iterate, search, state.guarantee, Tangents(reached, bundle))
+        new = MethodState(trial.iterate, search, state.guarantee, Tangents(reached, bundle))
         old = state._replace(search=search, memory=Tangents(slope, bundle))
         move = tree.sub(plain, x)
         trial = trial._replace(
-            gauge=trial.gauge._replace(move=move, energy=tree.quadratic_form(move, lipschitz))
+            gauge=trial.gauge._replace(move=move, decrement=tree.quadratic_form(move, lipschitz))
         )
         return tree.select(trial.accepted, new, old), report(
             trial, inner_steps=inner_steps, grads=trial.accepted

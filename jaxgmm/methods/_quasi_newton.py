@@ -14,7 +14,7 @@ from jaxgmm._core.checks import static_int
 from jaxgmm._core.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, ProxGradStep
 from jaxgmm.methods._agmm import AGMM
-from jaxgmm.methods._base import Method, Report, State
+from jaxgmm.methods._base import Method, MethodState, StepReport
 from jaxgmm.methods._face import Base, base_at, candidate, turn_between
 from jaxgmm.methods._restarted import Restarted
 from jaxgmm.methods._search import Search
@@ -78,7 +78,7 @@ class QuasiNewton(Method):
     def _valid(self) -> Array:
         return self._safeguard._valid()
 
-    def _init(self, problem: Problem, slope: Linearization, search: Search) -> State:
+    def _init(self, problem: Problem, slope: Linearization, search: Search) -> MethodState:
         state = self._safeguard._init(problem, slope, search)
         one, none = jnp.ones_like(search.lipschitz), jnp.int32(0)
         pairs = pair_buffer.empty(slope.point.x, self._capacity, search.lipschitz)
@@ -87,10 +87,9 @@ class QuasiNewton(Method):
             memory=Curvature(state.memory, pairs, base_at(problem, slope, search.lipschitz), turns)
         )
 
-    def _inherit(self, state: State, earlier: State) -> State:
-        return state._replace(memory=state.memory._replace(pairs=earlier.memory.pairs))
-
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         inner, pairs, base, turns = state.memory
         trying, guarding = live & (turns.owed == 0), live & (turns.owed > 0)
 
@@ -116,7 +115,13 @@ class QuasiNewton(Method):
         ), report
 
     def _try(
-        self, problem: Problem, state: State, pairs: Pairs, base: Base, turns: Turns, live: Array
+        self,
+        problem: Problem,
+        state: MethodState,
+        pairs: Pairs,
+        base: Base,
+        turns: Turns,
+        live: Array,
     ) -> Any:
         """One trial. After the safeguard has moved the iterate, it only brings the base there."""
         old, search, stepping = state.iterate, state.search, live & ~turns.stale
@@ -148,7 +153,7 @@ class QuasiNewton(Method):
         trapezoid = jnp.where(jnp.abs(blend) > 2 * of_penalty.noise, blend, descent + bend / 2)
         fall = -jnp.where(jnp.abs(change.bound) > change.noise, change.bound, trapezoid)
         gauge = base.gauge(secant)
-        accepted = stepping & finite & (fall >= _ARMIJO * gauge.energy / 2)
+        accepted = stepping & finite & (fall >= _ARMIJO * gauge.decrement / 2)
         arrived = accepted | (live & turns.stale & finite)
 
         shorter = jnp.where(finite & (descent < 0), descent / (2 * (descent + fall)), 0)
@@ -158,7 +163,7 @@ class QuasiNewton(Method):
             accepted, longer, jnp.fmin(jnp.fmax(shorter, 0.1), 0.5) * turns.fraction
         )
         tallied = _after_trial(
-            turns._replace(fraction=fraction), accepted, accepted & (fall >= gauge.energy / 2)
+            turns._replace(fraction=fraction), accepted, accepted & (fall >= gauge.decrement / 2)
         )
         refreshed = turns._replace(stale=~finite, owed=(~finite).astype(jnp.int32))
         turns = tree.select(stepping, tallied, tree.select(live, refreshed, turns))
@@ -170,33 +175,37 @@ class QuasiNewton(Method):
         state = self._safeguard._adopt(state._replace(search=search), new, change.bound, accepted)
         latest = pair_buffer.learn(pairs, move.x, turn, bend, lipschitz, arrived)
 
-        # A problem without a scale of its own judges a step by the curvature that was then met along it.
-        judged = (
-            (base.slope, gauge) if problem.objective_scale is None else (slope, ahead.gauge(secant))
-        )
-        report = Report(
-            accepted, finite, jnp.int32(1), jnp.int32(0), *judged, change, jnp.bool_(False)
+        judged = base.slope, gauge
+        report = StepReport(
+            accepted,
+            finite,
+            jnp.int32(1),
+            jnp.int32(0),
+            *judged,
+            change,
+            jnp.bool_(False),
+            search.noise,
         )
         return state, latest, tree.select(arrived, ahead, base), turns, report
 
-    def _answer(self, state: State) -> Iterate:
+    def _answer(self, state: MethodState) -> Iterate:
         return self._safeguard._answer(_guarded(state))
 
-    def _bound(self, problem: Problem, state: State) -> Array:
+    def _bound(self, problem: Problem, state: MethodState) -> Array:
         return self._safeguard._bound(problem, _guarded(state))
 
-    def _growth(self, state: State) -> Array:
+    def _growth(self, state: MethodState) -> Array:
         return self._safeguard._growth(_guarded(state))
 
 
-def _guarded(state: State) -> State:
+def _guarded(state: MethodState) -> MethodState:
     return state._replace(memory=state.memory.inner)
 
 
-def _idle(base: Base) -> Report:
+def _idle(base: Base) -> StepReport:
     zero, no, none = jnp.zeros_like(base.lipschitz), jnp.bool_(False), jnp.int32(0)
     gauge = ProxGradStep(base.end, base.lipschitz, zero, zero)
-    return Report(no, ~no, none, none, base.slope, gauge, Change(zero, zero, zero), no)
+    return StepReport(no, ~no, none, none, base.slope, gauge, Change(zero, zero, zero), no, zero)
 
 
 def _curvatures(move: Point, turn: Any, lipschitz: Array) -> tuple[Array, Array]:

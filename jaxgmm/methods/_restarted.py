@@ -14,7 +14,7 @@ from jaxgmm._core import tree
 from jaxgmm._core.checks import one_of, real_scalar, static_real
 from jaxgmm._problem import Iterate, Linearization, Problem
 from jaxgmm.methods import _schedule as schedule
-from jaxgmm.methods._base import Method, Report, State
+from jaxgmm.methods._base import Method, MethodState, StepReport
 from jaxgmm.methods._search import Search, along
 
 RULES = ("adaptive", "known", "function", "gradient")
@@ -110,10 +110,12 @@ class Restarted(Method):
         inner = self._method._memory(iterate, slope, search)
         return Runs(inner, jnp.int32(0), jnp.int32(0), jnp.bool_(True), plan and plan(zero))
 
-    def _step(self, problem: Problem, state: State, live: Array) -> tuple[State, Report]:
+    def _step(
+        self, problem: Problem, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         runs, before = state.memory, state.iterate
         inner, report = self._method._step(problem, _unwrap(state), live)
-        accepted, change, gauge = report.accepted, report.change, report.gauge
+        accepted, change, gauge = report.accepted, report.change, report.step
 
         # The first step of a run is a plain descent step, and its start may have no subgradient.
         judged = accepted & (state.guarantee > 0)
@@ -122,7 +124,7 @@ class Restarted(Method):
         clear = jnp.abs(change.estimate) > change.noise
         rose = judged & clear & (change.estimate > 0)
         # For a convex F the new cut lies below F at the last iterate.
-        overshoot = change.estimate + downhill - gauge.energy / 2
+        overshoot = change.estimate + downhill - gauge.decrement / 2
         disproved = (
             judged
             & (overshoot > 16 * change.noise + jnp.abs(downhill) / 2)
@@ -160,10 +162,10 @@ class Restarted(Method):
         runs = runs._replace(inner=inner.memory, length=jnp.where(restarted, 0, runs.length))
         if self._method._capacity > 1:
             # What reads these then waits for the step, and can reuse the storage of its temporary vectors.
-            held = inner.iterate, report.slope, report.gauge
+            held = inner.iterate, report.linearization, report.step
             iterate, slope, gauge = jax.lax.optimization_barrier(held)
             inner = inner._replace(iterate=iterate)
-            report = report._replace(slope=slope, gauge=gauge)
+            report = report._replace(linearization=slope, step=gauge)
         return inner._replace(memory=runs), report._replace(change=change, restarted=restarted)
 
     def _consult(self, plan: Any, guarantee: Array, change: Change) -> tuple[Any, Array]:
@@ -173,7 +175,9 @@ class Restarted(Method):
             )
         return plan.update(guarantee, change, self._decrease, self._backoff)
 
-    def _adopt(self, state: State, iterate: Iterate, change: Array, where: Array) -> State:
+    def _adopt(
+        self, state: MethodState, iterate: Iterate, change: Array, where: Array
+    ) -> MethodState:
         inner, runs = self._method._adopt(_unwrap(state), iterate, change, where), state.memory
         plan = runs.schedule and runs.schedule._replace(
             fall=runs.schedule.fall - jnp.where(where, change, 0)
@@ -182,10 +186,10 @@ class Restarted(Method):
         inner = self._method._restart(inner, where & (inner.guarantee == 0), False)
         return inner._replace(memory=runs._replace(inner=inner.memory, schedule=plan))
 
-    def _answer(self, state: State) -> Iterate:
+    def _answer(self, state: MethodState) -> Iterate:
         return self._method._answer(_unwrap(state))
 
-    def _bound(self, problem: Problem, state: State) -> Array:
+    def _bound(self, problem: Problem, state: MethodState) -> Array:
         if self._rule != "known" or not (problem.penalty.has_value and problem.penalty.convex):
             return super()._bound(problem, state)
         answer, iterate = problem.value(self._answer(state)), problem.value(state.iterate)
@@ -196,7 +200,7 @@ class Restarted(Method):
             jnp.inf,
         )
 
-    def _growth(self, state: State) -> Array:
+    def _growth(self, state: MethodState) -> Array:
         if self._rule == "adaptive":
             return 1 / (self._decrease * state.memory.schedule.threshold)
         return super()._growth(state) + (
@@ -204,7 +208,7 @@ class Restarted(Method):
         )
 
 
-def _unwrap(state: State) -> State:
+def _unwrap(state: MethodState) -> MethodState:
     return state._replace(memory=state.memory.inner)
 
 

@@ -66,7 +66,7 @@ def start_search(lipschitz: Array) -> Search:
     return Search(lipschitz, jnp.zeros_like(lipschitz), jnp.bool_(False))
 
 
-def prox_step(
+def prox_gradient(
     problem: Problem, x: ArrayTree, gradient: ArrayTree, lipschitz: Array
 ) -> tuple[ArrayTree, ArrayTree]:
     """T_L, and the subgradient of Ψ there."""
@@ -90,7 +90,7 @@ def try_step(
     A `proposal` takes its place: an output of the prox, its subgradient, and room above the bound.
     """
     x, subgradient, room = proposal or (
-        *prox_step(problem, slope.point.x, slope.gradient, lipschitz),
+        *prox_gradient(problem, slope.point.x, slope.gradient, lipschitz),
         0,
     )
     end, move = problem.walk(slope.point, x)
@@ -115,3 +115,6 @@ def along(gauge: ProxGradStep, direction: ArrayTree) -> Array:
     """L⟨move, direction⟩. It reuses the scaled move from which the energy came, and so needs no new vector."""
     root = jnp.sqrt(gauge.lipschitz)
     return root * tree.inner(tree.scale(root, gauge.move), direction)
+
+
+prox_step = prox_gradient

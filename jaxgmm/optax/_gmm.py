@@ -12,11 +12,13 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core.status import Status
-from jaxgmm._solve import inputs, stepwise
-from jaxgmm._solve.minimize import DEFAULT_METHOD
+from jaxgmm._solve import inputs, loop, stepwise
+from jaxgmm._solve.loop import Solver
+from jaxgmm._solve.minimize import CRITERION, DEFAULT_METHOD
 from jaxgmm._solve.options import checked_method
 from jaxgmm._solve.transforms import sharding
 from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.methods import Method
 from jaxgmm.optax._landing import required, updates_to
 
@@ -113,16 +115,24 @@ def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[st
 @jax.jit
 def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
     def blank(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
-        paused = stepwise.idle(inputs.working(params), penalty, method)
-        zeros, going = jax.tree.map(jnp.zeros_like, params), jnp.int32(Status.MAX_STEPS)
-        return GMMState(jnp.int32(0), paused.smooth, zeros, paused.run.residual, going, paused)
+        x = inputs.working(params)
+        carry = stepwise.idle(x, penalty, method, CRITERION)
+        unknown = jnp.full_like(carry.state.guarantee, jnp.inf)
+        return GMMState(
+            count=jnp.int32(0),
+            value=unknown,
+            grad=optax.tree.zeros_like(params),
+            residual=unknown,
+            status=jnp.int32(Status.MAX_STEPS),
+            memory=stepwise.pause(carry, x, unknown, penalty),
+        )
 
     return sharding.on_automatic_axes(
         blank, inputs.inexact(params), penalty, method, like=params, lanes=False
     )
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _update(
     fun: Bound, params: ArrayTree, state: GMMState, penalty: Composite, method: Method
@@ -140,14 +150,21 @@ def _step(
     penalty: Composite,
     method: Method,
 ) -> tuple[ArrayTree, GMMState]:
-    problem, x = inputs.black_box(paired, None, penalty), inputs.working(params)
-    # The caller's `value` cannot tell whether f has changed: an accelerator computes it with fewer digits.
-    run = stepwise.resume(problem, method, state.memory, x)
-    run = stepwise.step(problem, method, run)
-    updates = updates_to(stepwise.answer(method, run), params, penalty)
+    problem = inputs.black_box(paired, None, penalty)
+    solver = Solver(problem, method, CRITERION)
+    # The caller's `value` cannot tell whether f has changed: an accelerator computes it with
+    # fewer digits.
+    carry = stepwise.resume(solver, state.memory, inputs.working(params))
+    carry = stepwise.step(solver, carry)
+    updates = updates_to(loop.answer(solver, carry), params, penalty)
 
     reached = optax.apply_updates(params, updates)
     value, grad = jax.value_and_grad(lambda new: problem.fun(inputs.working(new)))(reached)
-    paused = stepwise.pause(run, inputs.working(reached), value, penalty)
-    residual = jnp.where(run.status == Status.CONVERGED, 0, run.residual)
-    return updates, GMMState(state.count + 1, value, grad, residual, run.status, paused)
+    return updates, GMMState(
+        count=state.count + 1,
+        value=value,
+        grad=grad,
+        residual=loop.residual(solver, carry),
+        status=carry.status,
+        memory=stepwise.pause(carry, inputs.working(reached), value, penalty),
+    )

@@ -153,7 +153,7 @@ def test_gmm_steps_at_least_as_far_as_the_gradient_method(build):
     for case, record in steps(build):
         guarantee, shortest = (
             record.state.guarantee,
-            1 / (record.report.gauge.lipschitz + case.mu_psi),
+            1 / (record.report.step.lipschitz + case.mu_psi),
         )
         ratios = np.diff(guarantee, prepend=0) / shortest
         assert np.all(ratios >= 1 - 1e-9)
@@ -194,7 +194,7 @@ def test_agmm_earns_at_least_the_guarantee_of_acgm(build):
         weight, k = np.diff(guarantee, prepend=0), np.arange(1, guarantee.size + 1)
         # ACGM's weight makes this ratio 1.
         ratios = (
-            (record.report.gauge.lipschitz + case.mu_psi)
+            (record.report.step.lipschitz + case.mu_psi)
             * weight**2
             / (guarantee * (1 + case.mu * guarantee))
         )
@@ -247,9 +247,7 @@ def test_the_adaptive_rule_follows_algorithm_7():
 
 def test_the_gradient_rule_restarts_when_the_iterate_moves_uphill():
     for case, record in steps(restarted_fista):
-        along = np.sum(
-            record.report.gauge.move * np.diff(np.vstack([case.x0, record.x]), axis=0), 1
-        )
+        along = np.sum(record.report.step.move * np.diff(np.vstack([case.x0, record.x]), axis=0), 1)
         np.testing.assert_array_equal(record.report.restarted, along < 0)
     assert any(record.report.restarted.any() for _, record in steps(restarted_fista))
 
@@ -258,9 +256,9 @@ def test_the_function_rule_restarts_from_the_better_point_when_the_objective_ris
     rises = 0
     for case, record in steps(restarted_amgs):
         before = np.vstack([case.x0, record.x[:-1]])
-        change = case.value(record.report.slope.point.x + record.report.gauge.move) - case.value(
-            before
-        )
+        change = case.value(
+            record.report.linearization.point.x + record.report.step.move
+        ) - case.value(before)
         clear = np.abs(change) > ROUNDING
         np.testing.assert_array_equal(record.report.restarted[clear], change[clear] > 0)
         np.testing.assert_array_equal(record.x[change > ROUNDING], before[change > ROUNDING])

@@ -91,5 +91,5 @@ def test_iterates_match(build, twin):
         assert count >= 20
         for step, (x, L, A) in enumerate(itertools.islice(twin(case), count)):
             np.testing.assert_allclose(record.x[step], x, rtol=0, atol=1e-9)
-            assert record.report.gauge.lipschitz[step] == pytest.approx(L, rel=1e-12)
+            assert record.report.step.lipschitz[step] == pytest.approx(L, rel=1e-12)
             assert A is None or record.state.guarantee[step] == pytest.approx(A, rel=1e-10)

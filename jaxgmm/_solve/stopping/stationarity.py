@@ -1,7 +1,8 @@
-"""The residual of a problem of unknown scale: the largest of three relative errors, each with its own weight.
+"""The criterion for a problem of unknown scale.
 
-They are the prox-gradient step and the estimated distance to the solution, both beside ‖x‖, and the estimated
-error in F beside f(0) − f(x). No constant in f, no scale of f and no unit of x enters them, and the start does not.
+Its residual is the largest of three relative errors, each with its own weight: the prox-gradient
+step and the estimated distance to the solution, both beside ‖x‖, and the estimated error in F
+beside f(0) − f(x). No constant in f, no scale of f and no unit of x enters them, nor the start.
 """
 
 from typing import NamedTuple
@@ -12,100 +13,255 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._problem import Linearization, ProxGradStep, epsilon
+from jaxgmm._core.lanes import if_any
+from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
+from jaxgmm._solve.stopping import stall
+from jaxgmm._solve.stopping.criterion import Assessment, Criterion, is_unbounded
+from jaxgmm._solve.stopping.stall import Patience, Stall
+from jaxgmm.methods._base import StepReport
+from jaxgmm.methods._search import prox_gradient
 
 # The relative distance, and the root of the relative error in F, may exceed `tol` by these factors.
 _DISTANCE_LENIENCE = 1000.0
-VALUE_LENIENCE = 400.0
+_VALUE_LENIENCE = 400.0
+# A window ends once the gradient mapping has fallen by this factor.
 _WINDOW = 8.0
+# The factor by which an old measurement of curvature fades at each step.
 _FORGET = 0.9
+# A coordinate is settled when a step changes it by less than this share of itself.
 _SETTLED = 1e-3
 _MOST_UNDERSTATED = 16.0
-# The gradient may stand in for this many times ‖x‖ at the most.
-_MOST_PULL = 300.0
+# The share of ‖∇f‖ that is a scale for the gradient mapping, up to so many times L‖x‖.
+_GRADIENT_SHARE = 1 / 8
+_MOST_GRADIENT_SCALE = 300.0
+_PATIENCE = Patience()
 
 
-class Stationarity(NamedTuple):
+class Origin(NamedTuple):
+    """The scales at the start, beside which x may vanish or run away."""
+
+    size: Array
+    curvature: Array
+    vanishing_size: Array  # at or below it x is taken for 0; -1 if 0 is no solution
+    smooth_at_zero: Array  # f(0), or inf where that says nothing of the scale
+
+
+class Window(NamedTuple):
+    """The stretch of the path over which the strong convexity μ is estimated."""
+
+    start: ArrayTree
+    gradient_mapping_norm: Array  # there
+    inverse_mu: Array  # the distance covered per unit of that, in earlier windows
+
+
+class Estimates(NamedTuple):
+    """As of the last accepted step."""
+
     residual: Array
-    steepness: Array  # the norm of the prox gradient, plus what rounding may hide of it
+    gradient_mapping_norm: Array  # plus what rounding may hide of it
     size: Array  # ‖x‖
     curvature: Array  # the largest measured lately; L itself may be far too large
-    latest: Array  # curvature
-    mark: ArrayTree  # where the steepness last fell by the factor _WINDOW
-    mark_steepness: Array
-    reach: Array  # distance covered per unit of steepness in the last window: an estimate of 1/μ
-    level: Array  # f(0), or inf where that says nothing of the scale
-    settled: Array  # every coordinate is, by its own size
+    latest_curvature: Array
+    lipschitz: Array
+    noise: Array  # of f
+    settled: Array  # every coordinate is
+    diverged: Array
+    window: Window
 
 
-def start(x: ArrayTree, curvature: Array) -> Stationarity:
-    zero, inf = jnp.zeros_like(curvature), jnp.full_like(curvature, jnp.inf)
-    return Stationarity(
-        inf, inf, tree.norm(x), curvature, curvature, x, inf, zero, inf, jnp.bool_(True)
+class StationarityMemory(NamedTuple):
+    origin: Origin
+    estimates: Estimates
+    stall: Stall
+
+
+class Stationarity(Criterion):
+    """Stops at a small gradient mapping, relative to scales that the iterates themselves show."""
+
+    def init(
+        self, problem: Problem, start: Linearization, curvature: Array
+    ) -> tuple[StationarityMemory, Array]:
+        zero = jnp.zeros_like(curvature)
+        size = tree.norm(start.point.x)
+        is_away = (size > 0) & tree.is_finite(start)
+        smooth_at_zero, is_zero_stationary = _look_at_zero(problem, start, curvature, is_away)
+        origin = Origin(
+            size=jnp.maximum(size, tree.norm(start.gradient) / curvature),
+            curvature=curvature,
+            vanishing_size=jnp.where(is_zero_stationary, epsilon(size) * size, -1),
+            smooth_at_zero=smooth_at_zero,
+        )
+        estimates = Estimates(
+            residual=zero + jnp.inf,
+            gradient_mapping_norm=zero + jnp.inf,
+            size=size,
+            curvature=curvature,
+            latest_curvature=curvature,
+            lipschitz=curvature,
+            noise=zero,
+            settled=jnp.bool_(True),
+            diverged=jnp.bool_(False),
+            window=Window(start.point.x, gradient_mapping_norm=zero + jnp.inf, inverse_mu=zero),
+        )
+        return StationarityMemory(origin, estimates, stall.start(zero)), is_away.astype(jnp.int32)
+
+    def update(
+        self, problem: Problem, memory: StationarityMemory, answer: Iterate, report: StepReport
+    ) -> StationarityMemory:
+        new = _estimate(memory.origin, memory.estimates, answer, report)
+        # Below one rounding a new record is luck, and must not prolong the wait.
+        error = jnp.where(new.residual < epsilon(new.residual), jnp.inf, new.gradient_mapping_norm)
+        return memory._replace(
+            estimates=tree.select(report.accepted, new, memory.estimates),
+            stall=stall.observe(memory.stall, stall.of_pass(report, error), _PATIENCE),
+        )
+
+    def assess(self, memory: StationarityMemory) -> Assessment:
+        # No relative test could ever pass at 0.
+        residual = jnp.where(self.is_zero_the_answer(memory), 0, memory.estimates.residual)
+        return stall.assess(memory.stall, _PATIENCE, residual, memory.estimates.diverged)
+
+    def confirm(
+        self,
+        problem: Problem,
+        memory: StationarityMemory,
+        answer: Iterate,
+        tol: Array,
+        needed: Array,
+    ) -> tuple[StationarityMemory, Array]:
+        """Tries one long step along the coordinates that are not settled.
+
+        A variable on a far larger scale than the rest has a gradient that no norm shows, and may
+        never have moved.
+        """
+        estimates = memory.estimates
+        needed &= ~estimates.settled & ~self.is_zero_the_answer(memory)
+
+        def try_long_step(_: Array) -> Array:
+            return needed & _long_step_descends(problem, memory, answer, tol)
+
+        refuted = if_any(needed, try_long_step, jnp.zeros_like(needed))
+        estimates = estimates._replace(residual=jnp.where(refuted, jnp.inf, estimates.residual))
+        return memory._replace(estimates=estimates), needed.astype(jnp.int32)
+
+    def is_zero_the_answer(self, memory: StationarityMemory) -> Array:
+        return memory.estimates.size <= memory.origin.vanishing_size
+
+    def curvature(self, memory: StationarityMemory, lipschitz: Array) -> Array:
+        return memory.estimates.curvature
+
+
+def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepReport) -> Estimates:
+    x = answer.point.x
+    step = report.step
+    lipschitz = step.lipschitz
+    limits = jnp.finfo(lipschitz.dtype)
+    eps = epsilon(lipschitz)
+    root = jnp.sqrt(lipschitz)
+    size = tree.norm(x)
+    latest = jnp.where(
+        step.curvature >= 0, jnp.minimum(step.curvature, lipschitz), old.latest_curvature
     )
-
-
-def observe(
-    old: Stationarity, x: ArrayTree, slope: Linearization, gauge: ProxGradStep
-) -> Stationarity:
-    lipschitz, limits = gauge.lipschitz, jnp.finfo(gauge.lipschitz.dtype)
-    root, size = jnp.sqrt(lipschitz), tree.norm(x)
-    latest = jnp.where(gauge.curvature >= 0, jnp.minimum(gauge.curvature, lipschitz), old.latest)
     curvature = jnp.maximum(latest, jnp.minimum(_FORGET * old.curvature, lipschitz))
 
     # A step that is too short to change x looks like a solution.
-    hidden = epsilon(size) / 8 * jnp.maximum(lipschitz, curvature) * size
-    steepness = root * jnp.sqrt(gauge.energy + jnp.where(size > 0, limits.tiny, 0)) + hidden
-    # With L far too small, a bounded set cuts the step short. The prox gradient grows no faster than L.
-    steepness *= jnp.maximum(1, gauge.curvature / lipschitz / _MOST_UNDERSTATED)
+    hidden = eps / 8 * jnp.maximum(lipschitz, curvature) * size
+    mapping_norm = root * jnp.sqrt(step.decrement + jnp.where(size > 0, limits.tiny, 0)) + hidden
+    # With L far too small, a bounded set cuts the step short. The mapping grows no faster than L.
+    mapping_norm *= jnp.maximum(1, step.curvature / lipschitz / _MOST_UNDERSTATED)
 
-    # On an ill-conditioned problem a short step is no sign of a near solution; the past distances are.
-    covered = jnp.sqrt(tree.quadratic_form(tree.sub(x, old.mark), lipschitz)) / root
-    reach = jnp.where(old.mark_steepness > 0, covered / old.mark_steepness, 0)
-    longest, stiffness = jnp.maximum(reach, old.reach), jnp.minimum(curvature, lipschitz)
+    # On an ill-conditioned problem a short step is no sign of a near solution; past distances are.
+    window = old.window
+    covered = jnp.sqrt(tree.quadratic_form(tree.sub(x, window.start), lipschitz)) / root
+    ratio = jnp.where(window.gradient_mapping_norm > 0, covered / window.gradient_mapping_norm, 0)
+    inverse_mu = jnp.maximum(ratio, window.inverse_mu)
+    stiffness = jnp.minimum(curvature, lipschitz)
 
-    # Where ∇f and Ψ nearly cancel, as when x is about to vanish, their rounding error sets the scale.
-    moved = jax.tree.map(lambda leaf: leaf != 0, gauge.move)
-    pull = (
-        root * jnp.sqrt(tree.quadratic_form(tree.masked(moved, slope.gradient), 1 / lipschitz)) / 8
+    # Where ∇f and Ψ nearly cancel, as when x is about to vanish, their rounding sets the scale.
+    moved = jax.tree.map(lambda leaf: leaf != 0, step.move)
+    gradient = tree.masked(moved, report.linearization.gradient)
+    gradient_norm = root * jnp.sqrt(tree.quadratic_form(gradient, 1 / lipschitz))
+    gradient_scale = jnp.minimum(
+        _GRADIENT_SHARE * gradient_norm, _MOST_GRADIENT_SCALE * stiffness * size
     )
-    pull = jnp.minimum(pull, _MOST_PULL * stiffness * size)
-    in_x = steepness / (jnp.minimum(stiffness, _DISTANCE_LENIENCE / longest) * size + pull)
+    x_scale = jnp.minimum(stiffness, _DISTANCE_LENIENCE / inverse_mu) * size
+    error_in_x = mapping_norm / (x_scale + gradient_scale)
 
-    # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax a scale.
-    objective_scale = depth_at(old, slope)
-    in_value = (
-        steepness
-        * jnp.sqrt(jnp.maximum(longest, 1 / stiffness))
-        / jnp.sqrt(objective_scale)
-        / VALUE_LENIENCE
-    )
-    residual = jnp.where(
-        steepness == 0, 0, jnp.maximum(in_x, jnp.where(jnp.isfinite(objective_scale), in_value, 0))
-    )
+    # A distant start can leave x large in directions that f ignores, and then ‖x‖ is too lax.
+    scale = _objective_scale(origin, report.linearization)
+    root_error = mapping_norm * jnp.sqrt(jnp.maximum(inverse_mu, 1 / stiffness))
+    error_in_value = jnp.where(jnp.isfinite(scale), root_error / jnp.sqrt(scale), 0)
+    residual = jnp.maximum(error_in_x, error_in_value / _VALUE_LENIENCE)
 
-    now = old._replace(
-        residual=residual, steepness=steepness, size=size, curvature=curvature, latest=latest
-    )
-    now = now._replace(settled=tree.largest(unsettled(x, gauge.move)) == 0)
     # What was learnt far from here may not hold here.
-    far = covered > 2 * size
-    marked = now._replace(
-        mark=x, mark_steepness=steepness, reach=jnp.where(far, 0, jnp.maximum(reach, old.reach / 2))
+    is_far = covered > 2 * size
+    has_ended = is_far | (mapping_norm * _WINDOW < window.gradient_mapping_norm)
+    remembered = jnp.where(is_far, 0, jnp.maximum(ratio, window.inverse_mu / 2))
+    has_run_away = (lipschitz < eps * origin.curvature) & (eps**1.5 * size > origin.size)
+    return Estimates(
+        residual=jnp.where(mapping_norm == 0, 0, residual),
+        gradient_mapping_norm=mapping_norm,
+        size=size,
+        curvature=curvature,
+        latest_curvature=latest,
+        lipschitz=lipschitz,
+        noise=report.noise,
+        settled=tree.largest(_unsettled(x, step.move)) == 0,
+        diverged=has_run_away | is_unbounded(answer.smooth),
+        window=tree.select(has_ended, Window(x, mapping_norm, remembered), window),
     )
-    return tree.select(far | (steepness * _WINDOW < old.mark_steepness), marked, now)
 
 
-def depth_at(watch: Stationarity, slope: Linearization) -> Array:
-    """The scale for errors in F: what f has gained since 0, and what Ψ holds against it. It may not be finite."""
-    rounding = 4 * epsilon(watch.level) * jnp.abs(watch.level)
-    return (
-        jnp.abs(watch.level - slope.smooth) + rounding + tree.overlap(slope.gradient, slope.point.x)
-    )
+def _objective_scale(origin: Origin, linearization: Linearization) -> Array:
+    """What f has gained since 0, and what Ψ holds against it. It may not be finite."""
+    rounding = 4 * epsilon(origin.size) * jnp.abs(origin.smooth_at_zero)
+    gain = jnp.abs(origin.smooth_at_zero - linearization.smooth)
+    return gain + rounding + tree.overlap(linearization.gradient, linearization.point.x)
 
 
-def unsettled(x: ArrayTree, move: ArrayTree) -> ArrayTree:
+def _unsettled(x: ArrayTree, move: ArrayTree) -> ArrayTree:
     """The move on the coordinates that it still changes by a good share of themselves."""
-    return jax.tree.map(
-        lambda leaf, step: jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0), x, move
-    )
+
+    def large_part(leaf: Array, step: Array) -> Array:
+        return jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0)
+
+    return jax.tree.map(large_part, x, move)
+
+
+def _look_at_zero(
+    problem: Problem, start: Linearization, lipschitz: Array, is_away: Array
+) -> tuple[Array, Array]:
+    """f(0), or inf if f is flat there, and whether 0 is stationary although the start `is_away`."""
+
+    def linearize_at_zero(known: Linearization) -> Linearization:
+        zero = problem.embed(tree.zeros_like(known.point.x))
+        return tree.select(is_away, problem.linearize(zero), known)
+
+    at_zero = if_any(is_away, linearize_at_zero, start)
+    end, _ = prox_gradient(problem, at_zero.point.x, at_zero.gradient, lipschitz)
+    smooth = jnp.where(tree.largest(at_zero.gradient) > 0, at_zero.smooth, jnp.inf)
+    return smooth, is_away & tree.is_finite((at_zero, end)) & (tree.largest(end) == 0)
+
+
+def _long_step_descends(
+    problem: Problem, memory: StationarityMemory, answer: Iterate, tol: Array
+) -> Array:
+    x = answer.point.x
+    lipschitz = memory.estimates.lipschitz
+    eps = epsilon(tol)
+    linearization = problem.linearize(answer.point)
+    end, _ = prox_gradient(problem, x, linearization.gradient, lipschitz)
+    move = _unsettled(x, tree.sub(end, x))
+
+    # The step is just long enough for a linear F to fall by more than the tolerance and the noise.
+    share = jnp.maximum(eps**0.5 / 32, 8 * (_VALUE_LENIENCE * tol) ** 2)
+    noise = 4 * eps * jnp.abs(linearization.smooth) + memory.estimates.noise
+    wanted = share * _objective_scale(memory.origin, linearization) + 8 * noise
+    length = tree.norm(move)
+    leap = tree.add_scaled(x, wanted / (lipschitz * length), tree.scale(1 / length, move))
+
+    end, subgradient = prox_gradient(problem, leap, linearization.gradient, lipschitz)
+    point = problem.embed(end)
+    trial = Iterate(point, problem.smooth(point), problem.penalty.remember(end, subgradient))
+    change = problem.change(linearization, answer, trial, subgradient)
+    return change.bound + change.noise + memory.estimates.noise < -wanted / 2
