@@ -1,4 +1,4 @@
-"""Plots of results. Each draws on the matplotlib axis that it is given, or on a new one, and returns it."""
+"""Plots of results. Each draws on a given matplotlib axis or a new one, and returns it."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "cross_validation", "path"]
 
 _MOST_NAMED = 10  # as many as matplotlib has colours
+_UNNAMED_STYLE = {"color": "0.8", "zorder": 1}
+_MOST_LEGEND_ROWS = 5
+_BAND_OPACITY = 0.2
 
 
 def convergence(
@@ -26,7 +29,9 @@ def convergence(
     optimum: float | None = None,
     **style: Any,
 ) -> "Axes":
-    """The residual at each step of a solve that had `history=True`. A batch or a path gives a line for each solve.
+    """The residual at each step of a solve that had `history=True`.
+
+    A batch or a path gives a line for each solve.
 
     Args:
         result: What `minimize` or a function of `linear` returned.
@@ -44,20 +49,22 @@ def convergence(
         raise ValueError(
             "optimum needs the values of the objective, which a bare prox function does not give"
         )
-    heights = (
-        np.asarray(history.residual)
-        if optimum is None
-        else np.asarray(history.value, float) - optimum
-    )
-    grads, steps = np.asarray(history.num_grads), np.asarray(result.num_steps)
+    if optimum is None:
+        heights = np.asarray(history.residual)
+    else:
+        heights = np.asarray(history.value, float) - optimum
+    grads = np.asarray(history.num_grads)
+    steps = np.asarray(result.num_steps)
 
-    ax, labelled = _axis(ax), "label" in style
+    ax = _axis(ax)
+    labelled = "label" in style
     for lane in np.ndindex(steps.shape):
         count = steps[lane]
         along = np.arange(1, count + 1) if x == "steps" else grads[lane][:count]
         (line,) = ax.plot(along, heights[lane][:count], **style)
         if count == 1 and "marker" not in style:
             line.set_marker(".")
+        # The lines of a batch share one colour, and one entry in the legend.
         style.pop("label", None)
         if "c" not in style:
             style["color"] = line.get_color()
@@ -75,10 +82,12 @@ def path(
     feature_names: Sequence[str] | None = None,
     **style: Any,
 ) -> "Axes":
-    """Each coefficient that is ever non-zero, against the strength. With several targets, each feature's norm.
+    """Each coefficient that is ever non-zero, against the strength.
+
+    With several targets, it is the norm of each feature's coefficients.
 
     Args:
-        result: What `linear.path` returned. A strength whose fit has not converged is marked with a cross.
+        result: What `linear.path` returned. A cross marks a fit that has not converged.
         ax: Where to draw.
         feature_names: One for each feature. A legend then names the ten that grow largest.
         **style: For `Axes.plot`.
@@ -93,25 +102,24 @@ def path(
             f"feature_names has {len(names)} names, but there are {heights.shape[1]} features"
         )
 
-    ax, sizes = _axis(ax), np.nan_to_num(np.abs(heights)).max(axis=0)
-    for rank, feature in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]):
+    ax = _axis(ax)
+    sizes = np.nan_to_num(np.abs(heights)).max(axis=0)
+    largest_first = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    for rank, feature in enumerate(largest_first):
         look: dict[str, Any] = {}
         if names is not None:
-            look = (
-                {"label": str(names[feature])}
-                if rank < _MOST_NAMED
-                else {"color": "0.8", "zorder": 1}
-            )
+            look = {"label": str(names[feature])} if rank < _MOST_NAMED else _UNNAMED_STYLE
         ax.plot(alphas, heights[:, feature], **look | style)
     ax.set_ylabel("norm of coefficients" if coef.ndim == 3 else "coefficient")
     return _finish(ax, alphas, np.zeros(len(alphas)), np.asarray(result.converged)[order])
 
 
 def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The mean held-out loss against the strength, with a band of one standard error and the chosen strength.
+    """The mean held-out loss against the strength, its standard error, and the chosen strength.
 
     Args:
-        result: What `linear.cross_validate` returned. A strength with an unconverged fit is marked with a cross.
+        result: What `linear.cross_validate` returned. A cross marks a strength at which a fit has
+            not converged.
         ax: Where to draw.
         **style: For `Axes.plot`.
     """
@@ -122,11 +130,12 @@ def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style:
     mean = losses.mean(axis=1).filled(np.nan)
     error = (losses.std(axis=1, ddof=1) / np.sqrt(losses.count(axis=1))).filled(np.nan)
 
-    ax, chosen = _axis(ax), float(result.alpha)
+    ax = _axis(ax)
+    chosen = float(result.alpha)
     style.setdefault("label", "mean ± standard error")
     (line,) = ax.plot(alphas, mean, **style)
     ax.fill_between(
-        alphas, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0
+        alphas, mean - error, mean + error, color=line.get_color(), alpha=_BAND_OPACITY, linewidth=0
     )
     if not np.isnan(chosen):
         ax.axvline(
@@ -147,14 +156,14 @@ def _require(result: Any, kind: Any, words: str) -> None:
 
 
 def _axis(ax: "Axes | None") -> "Axes":
-    return (
-        optional("matplotlib.pyplot", "plot", "jaxgmm.plot").subplots(layout="constrained")[1]
-        if ax is None
-        else ax
-    )
+    if ax is not None:
+        return ax
+    pyplot = optional("matplotlib.pyplot", "plot", "jaxgmm.plot")
+    return pyplot.subplots(layout="constrained")[1]
 
 
 def _sorted(alphas: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The strengths in rising order, and that order."""
     if np.ndim(alphas) != 1:
         raise ValueError(
             "result is a batch: pick one with jax.tree.map(lambda leaf: leaf[i], result)"
@@ -164,6 +173,7 @@ def _sorted(alphas: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _finish(ax: "Axes", alphas: np.ndarray, heights: np.ndarray, converged: np.ndarray) -> "Axes":
+    """Crosses out the unconverged fits, and adds the axis of strengths and the legend."""
     if not converged.all():
         ax.plot(alphas[~converged], heights[~converged], "x", color="black", label="not converged")
     if alphas[0] > 0:
@@ -173,5 +183,5 @@ def _finish(ax: "Axes", alphas: np.ndarray, heights: np.ndarray, converged: np.n
     ax.set_xlabel("alpha")
     entries = len(ax.get_legend_handles_labels()[0])
     if entries:
-        ax.legend(fontsize="small", ncols=1 + (entries > 5))
+        ax.legend(fontsize="small", ncols=2 if entries > _MOST_LEGEND_ROWS else 1)
     return ax

@@ -6,14 +6,23 @@ import warnings
 
 
 class Status(enum.IntEnum):
-    """Why a solve stopped."""
+    """Why a solve stopped.
 
-    CONVERGED = 0  #: The residual is at most `tol`.
-    MAX_STEPS = 1  #: The steps ran out first.
-    STALLED = 2  #: Rounding stopped all progress before `tol` was met.
-    NON_FINITE = 3  #: NaN or inf came from f, its gradient or the prox, and no shorter step helped.
-    DIVERGED = 4  #: The objective seems to be unbounded below.
-    INVALID = 5  #: A traced argument had a value that is not allowed.
+    Attributes:
+        CONVERGED: The residual is at most `tol`.
+        MAX_STEPS: The steps ran out first.
+        STALLED: Rounding stopped all progress before `tol` was met.
+        NON_FINITE: NaN or inf came from f, its gradient or the prox, and no shorter step helped.
+        DIVERGED: The objective seems to be unbounded below.
+        INVALID: A traced argument had a value that is not allowed.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    DIVERGED = 4
+    INVALID = 5
 
 
 class ConvergenceWarning(UserWarning):
@@ -22,7 +31,9 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Emits a warning that points at the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxgmm":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -14,9 +14,15 @@ from jaxgmm._solve.history import History
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise max_steps, loosen tol, or rescale the variables.",
-    Status.STALLED: "Rounding allows no more progress: loosen tol, rescale the variables, or use float64.",
-    Status.NON_FINITE: "Look for NaN or inf in the data, and for a start at which f or its gradient is not finite.",
-    Status.DIVERGED: "The objective seems unbounded below: check its sign, or add a penalty or a constraint.",
+    Status.STALLED: (
+        "Rounding allows no more progress: loosen tol, rescale the variables, or use float64."
+    ),
+    Status.NON_FINITE: (
+        "Look for NaN or inf in the data, and for a start at which f or its gradient is not finite."
+    ),
+    Status.DIVERGED: (
+        "The objective seems unbounded below: check its sign, or add a penalty or a constraint."
+    ),
     Status.INVALID: "An argument has a value that is not allowed, such as a negative strength.",
 }
 
@@ -39,6 +45,7 @@ class Outcome:
 
     def __repr__(self) -> str:
         name = type(self).__name__
+        # A mapped result may hold anything in its fields, such as shapes or axes.
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"{name}(status={self.status})"
         return f"{name}({_summary(self)})"
@@ -69,7 +76,9 @@ class Solution(Outcome):
 
 
 def _summary(outcome: Outcome) -> str:
-    status, steps = np.asarray(outcome.status), np.asarray(outcome.num_steps)
+    """One solve in words, or a tally of the statuses of a batch."""
+    status = np.asarray(outcome.status)
+    steps = np.asarray(outcome.num_steps)
     if status.ndim:
         codes, counts = np.unique(status, return_counts=True)
         tally = ", ".join(
@@ -86,7 +95,7 @@ def _summary(outcome: Outcome) -> str:
 
 
 def warn_unless_converged(outcome: Outcome) -> None:
-    """Emits one warning, pointed at the caller of the public function. Under a transformation, none."""
+    """Emits one warning, pointed at the user's call. Under a transformation it emits none."""
     if is_traced(outcome):
         return
     worst = Status(int(np.asarray(outcome.status).max(initial=0)))

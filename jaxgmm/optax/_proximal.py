@@ -1,5 +1,6 @@
 """Any coordinate-wise optax optimiser, followed by a prox in its own metric."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.numerics import nonzero
 from jaxgmm._solve import inputs
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.optax import _metric as metric
@@ -38,22 +40,26 @@ def proximal(
 ) -> optax.GradientTransformationExtraArgs:
     """Trains on mini-batches with a penalty, to exact zeros and within constraints.
 
-    After each update of `optimizer` comes the prox of Ψ, with the step that the optimiser itself took along
-    each coordinate: its schedule, momentum and adaptive scaling included. So the problem that is solved is
-    loss + Ψ, whichever the optimiser. Coordinates that Ψ couples, such as a group, share their shortest step.
-    Leave Ψ out of the loss, and put nothing that changes the updates after this in a chain.
+    After each update of `optimizer` comes the prox of Ψ, with the step that the optimiser itself
+    took along each coordinate: its schedule, momentum and adaptive scaling included. So the problem
+    that is solved is loss + Ψ, whichever the optimiser. Coordinates that Ψ couples, such as a
+    group, share their shortest step. Leave Ψ out of the loss, and put nothing that changes the
+    updates after this in a chain.
 
     Args:
-        optimizer: One that scales an average of gradients coordinate by coordinate, such as `optax.sgd`,
-            `adam`, `adamw`, `rmsprop` or `adagrad`, with its learning rate. `init` refuses others.
-        penalty: Ψ, as for `minimize`: one penalty, or a pytree prefix of the parameters with penalties and `None`.
+        optimizer: One that scales an average of gradients coordinate by coordinate, such as
+            `optax.sgd`, `adam`, `adamw`, `rmsprop` or `adagrad`, with its learning rate. `init`
+            refuses others.
+        penalty: Ψ, as for `minimize`: one penalty, or a pytree prefix of the parameters with
+            penalties and `None`.
         strength: A factor on Ψ, or a schedule of it. Constraints hold at any strength.
 
     Examples:
         >>> import jax.numpy as jnp
         >>> import optax
         >>> import jaxgmm.optax
-        >>> optimizer, w = jaxgmm.optax.proximal(optax.sgd(0.5), jaxgmm.prox.L1(1.0)), jnp.ones(2)
+        >>> optimizer = jaxgmm.optax.proximal(optax.sgd(0.5), jaxgmm.prox.L1(1.0))
+        >>> w = jnp.ones(2)
         >>> state = optimizer.init(w)
         >>> for _ in range(20):
         ...     updates, state = optimizer.update(w - jnp.array([3.0, -0.5]), state, w)
@@ -73,10 +79,12 @@ def proximal(
 
     def init(params: ArrayTree) -> ProximalState:
         params = required(params, "proximal")
+        # A penalty that does not fit the parameters raises here, not at the first update.
         jax.eval_shape(Composite(penalty, params).project, inputs.working(params))
         metric.check(inner, params)
         state = inner.init(params)
-        return ProximalState(jnp.int32(0), state, metric.first_gains(state, params))
+        gains = metric.first_gains(state, params)
+        return ProximalState(num_steps=jnp.int32(0), inner_state=state, gains=gains)
 
     @at_full_precision
     def update(
@@ -87,7 +95,8 @@ def proximal(
         moves, inner_state = inner.update(updates, state.inner_state, params, **extra)
         factor = strength(state.num_steps) if callable(strength) else strength
         updates = _after_prox(Composite(penalty, params), params, moves, steps, factor)
-        return updates, ProximalState(optax.safe_increment(state.num_steps), inner_state, gains)
+        num_steps = optax.safe_increment(state.num_steps)
+        return updates, ProximalState(num_steps=num_steps, inner_state=inner_state, gains=gains)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -96,6 +105,7 @@ def proximal(
 def _after_prox(
     penalty: Composite, params: ArrayTree, moves: ArrayTree, steps: ArrayTree, factor: Any
 ) -> ArrayTree:
+    """The updates that reach prox(params + moves, factor·steps): a variable-metric prox step."""
     x = inputs.working(params)
     moves = jax.tree.map(lambda move, like: move.astype(like.dtype), moves, x)
     steps = jax.tree.map(lambda step, like: step.astype(like.real.dtype), steps, x)
@@ -103,31 +113,28 @@ def _after_prox(
     def stepped(part: Penalty | None, x: Any, move: Any, step: Any) -> Any:
         if part is None:
             return x + move
-        step = jax.tree.map(lambda s: jnp.maximum(s.real, 0), step)
-        if not part._separable:
+        step = jax.tree.map(lambda leaf: jnp.maximum(leaf.real, 0), step)
+        if not part._traits.separable:
             shared = _shared_step(part, step)
-            # The move shrinks with the step, or the fixed points would be those of another problem.
-            move = jax.tree.map(
-                lambda m, s: m * jnp.where(s > shared, shared / jnp.where(s > 0, s, 1), 1),
-                move,
-                step,
-            )
+            move = jax.tree.map(functools.partial(_shortened, shared), move, step)
             step = shared
-        return part._prox(
-            tree.add(x, move), jax.tree.map(lambda s: jnp.asarray(factor, s.dtype) * s, step)
-        )
+        step = jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, step)
+        return part._prox(optax.tree.add(x, move), step)
 
-    target = penalty.map(stepped, x, moves, steps)
+    updates = updates_to(penalty.map(stepped, x, moves, steps), params, penalty)
     # A traced strength cannot be refused, and optax has no status to tell of it.
     sound = penalty.valid() & (factor >= 0)
-    return jax.tree.map(
-        lambda update: jnp.where(sound, update, jnp.nan), updates_to(target, params, penalty)
-    )
+    return jax.tree.map(lambda update: jnp.where(sound, update, jnp.nan), updates)
 
 
 def _shared_step(part: Penalty, step: Any) -> Array:
     """The shortest step in each block of coordinates that the penalty couples."""
-    curvature = jax.tree.map(lambda s: 1 / s, step)
-    return 1 / (
-        part._pool(curvature) if isinstance(curvature, jax.Array) else tree.largest(curvature)
-    )
+    curvature = jax.tree.map(lambda leaf: 1 / leaf, step)
+    if isinstance(curvature, jax.Array):
+        return 1 / part._pool(curvature)
+    return 1 / tree.largest(curvature)
+
+
+def _shortened(shared: Array, move: Array, step: Array) -> Array:
+    """The move at the shared step. At its own, the fixed points would be another problem's."""
+    return move * jnp.where(step > shared, shared / nonzero(step), 1)

@@ -1,7 +1,9 @@
 """The one derivative rule: the implicit function theorem on x = prox(x − t∇f(x), t).
 
-A solve runs `frozen`, and `Optimality` then gives its result the derivatives of an exact solution. Until
-somebody differentiates, that costs one trace of f and one of the prox, and adds nothing to the program.
+A solve runs `frozen`, and `Optimality` then gives its result the derivatives of an exact solution.
+Until somebody differentiates, it only finds what f and the prox close over, by a trace of each, and
+adds nothing to the program. The fixed point is that of Blondel et al., "Efficient and Modular
+Implicit Differentiation" (2022).
 """
 
 import functools
@@ -10,35 +12,36 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from chex import ArrayTree
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgmm._core import tree
-from jaxgmm._node import Node
+from jaxgmm._core.node import Node, static
 from jaxgmm._solve.transforms import sharding, tangent
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import Hoisted
 
 
 class Optimality(Node):
-    """The condition that a solution meets. The functions may close over whatever is differentiated.
+    """The condition that a solution meets. Its functions may close over whatever is differentiated.
 
     Args:
         x: The solution, as a constant.
         smooth: f.
         prox: `prox(v, step)`.
-        step: About 1/L, within a factor of ten or so. It may be a pytree like x with a step for each
-            coordinate, if the prox takes one: that preconditions the linear system.
+        step: About 1/L, within a factor of ten or so. It may be a pytree like x with a step for
+            each coordinate, if the prox takes one: that preconditions the linear system.
         trusted: Whether x is a solution. Where it is not, every derivative is NaN.
         grad: What `jax.grad(smooth)` would return, if autodiff is not to be used.
     """
 
-    _leaves = ("inputs", "step", "trusted")
-    inputs: tuple[Hoisted, Hoisted]  # f or its gradient, and the prox
+    smooth_or_grad: Hoisted
+    prox: Hoisted
     step: Any
     trusted: Array
-    has_grad: bool
+    has_grad: bool = static()
 
     def __init__(
         self,
@@ -50,8 +53,13 @@ class Optimality(Node):
         grad: Callable[[ArrayTree], ArrayTree] | None = None,
     ) -> None:
         step = jax.lax.stop_gradient(step)
-        inputs = Hoisted(grad or smooth, x), Hoisted(prox, x, step)
-        self._set(inputs=inputs, step=step, trusted=trusted, has_grad=grad is not None)
+        self._set(
+            smooth_or_grad=Hoisted(grad or smooth, x),
+            prox=Hoisted(prox, x, step),
+            step=step,
+            trusted=trusted,
+            has_grad=grad is not None,
+        )
 
     def solution(self, x: ArrayTree) -> ArrayTree:
         """x, with derivatives of every order."""
@@ -60,19 +68,23 @@ class Optimality(Node):
     def minimum(self, objective: Callable[[ArrayTree], Array], x: ArrayTree) -> Array:
         """`objective(x)` for the objective f + Ψ, at an x from `solution`.
 
-        Its first derivative needs no linear system, so it holds where the solution is not unique too.
+        Its first derivative needs no linear system, so it holds where x is not unique too.
         """
-        return _minimum(self, Hoisted(objective, x), x)
+        # Under `jit` it is one equation, so evaluating it does not replay the trace.
+        return _minimum(self, Hoisted(jax.jit(lambda x: objective(x)), x), x)
 
-    def _descend(self, x: ArrayTree) -> ArrayTree:
+    def _gradient_step(self, x: ArrayTree) -> ArrayTree:
         """t∇f(x)."""
-        gradient = self.inputs[0](x) if self.has_grad else jax.grad(self.inputs[0])(x)
-        return jax.tree.map(
-            lambda t, g, like: t * jnp.conj(jnp.asarray(g, like.dtype)), self._steps(x), gradient, x
-        )
+        grad = self.smooth_or_grad if self.has_grad else jax.grad(self.smooth_or_grad)
+
+        def scaled(step: Array, gradient: Array, like: Array) -> Array:
+            # For complex x, the direction of ascent is the conjugate of what JAX returns.
+            return step * jnp.conj(jnp.asarray(gradient, like.dtype))
+
+        return jax.tree.map(scaled, self._steps(x), grad(x), x)
 
     def _prox(self, v: ArrayTree) -> ArrayTree:
-        return self.inputs[1](v, self.step)
+        return self.prox(v, self.step)
 
     def _steps(self, x: ArrayTree) -> ArrayTree:
         return jax.tree.broadcast(self.step, x)
@@ -86,24 +98,38 @@ def _solution(condition: Optimality, x: ArrayTree) -> ArrayTree:
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 @at_full_precision
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
-    condition, x = primals[0], _solution(*primals)
-    rhs, nudge = _vary(
-        lambda varied: varied._prox(tree.sub(x, varied._descend(x))), condition, tangents[0]
-    )
-    descent, step_hessian = jax.linearize(condition._descend, x)
-    _, prox_jacobian = jax.linearize(condition._prox, tree.sub(x, descent))
+    """Solves (I − D(I − tH))δ = r, with D the Jacobian of the prox and H the Hessian of f.
+
+    r is the tangent of the proximal gradient step at a fixed x.
+    """
+    condition = primals[0]
+    x = _solution(*primals)
+
+    def prox_gradient_step(varied: Optimality) -> ArrayTree:
+        return varied._prox(optax.tree.sub(x, varied._gradient_step(x)))
+
+    rhs, link = _tangent_of(prox_gradient_step, condition, tangents[0])
+    gradient_step, step_hessian = jax.linearize(condition._gradient_step, x)
+    _, prox_jacobian = jax.linearize(condition._prox, optax.tree.sub(x, gradient_step))
 
     # In the variables x/√t, both D and tH are symmetric.
     steps = condition._steps(x)
     longest = tree.largest(steps)
-    root = jax.tree.map(lambda t: jnp.sqrt(t / longest), steps)
-    grow, shrink = (functools.partial(jax.tree.map, op) for op in (jnp.multiply, jnp.divide))
-    jacobian, hessian = (
-        lambda z, m=m: shrink(m(grow(z, root)), root) for m in (prox_jacobian, step_hessian)
+    units = jax.tree.map(lambda step: jnp.sqrt(step / longest), steps)
+    jacobian = _in_units(prox_jacobian, units)
+    hessian = _in_units(step_hessian, units)
+    delta = _solved_or_nan(
+        product=functools.partial(tangent.apply, jacobian, hessian),
+        solve=functools.partial(tangent.solve_checked, jacobian, hessian, condition.trusted),
+        rhs=optax.tree.div(rhs, units),
+        link=link,
     )
-    product = functools.partial(tangent.apply, jacobian, hessian)
-    solve = functools.partial(tangent.solve_checked, jacobian, hessian, condition.trusted)
-    return x, grow(_solved_or_nan(product, solve, shrink(rhs, root), nudge), root)
+    return x, optax.tree.mul(delta, units)
+
+
+def _in_units(operator: tangent.Linear, units: ArrayTree) -> tangent.Linear:
+    """The similarity transform U⁻¹AU, for a diagonal U."""
+    return lambda z: optax.tree.div(operator(optax.tree.mul(z, units)), units)
 
 
 @jax.custom_jvp
@@ -116,33 +142,39 @@ def _minimum(condition: Optimality, objective: Hoisted, x: ArrayTree) -> Array:
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem. Only the prox moves x, as it must where a constraint moves."""
     condition, objective, x = primals
-    v = tree.sub(x, condition._descend(x))
+    v = optax.tree.sub(x, condition._gradient_step(x))
 
-    def moved(varied: tuple[Optimality, Hoisted]) -> Array:
-        end = varied[0]._prox(v)
-        return varied[1](tree.add(x, tree.sub(end, condition._prox(v))))
+    def moved_value(varied: tuple[Optimality, Hoisted]) -> Array:
+        varied_condition, varied_objective = varied
+        move = optax.tree.sub(varied_condition._prox(v), condition._prox(v))
+        return varied_objective(optax.tree.add(x, move))
 
-    rate, nudge = _vary(moved, (condition, objective), tangents[:2])
-    return _minimum(*primals), _solved_or_nan(
-        lambda same: same, lambda same, _: (same, condition.trusted), rate, nudge
+    rate, link = _tangent_of(moved_value, (condition, objective), tangents[:2])
+    # The system is the identity. It is there to make the derivative of a failed solve NaN.
+    checked_rate = _solved_or_nan(
+        product=lambda same: same,
+        solve=lambda same, transposed: (same, condition.trusted),
+        rhs=rate,
+        link=link,
     )
+    return _minimum(*primals), checked_rate
 
 
-def _vary(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> tuple[Any, Array]:
+def _tangent_of(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> tuple[Any, Array]:
     """The tangent of `function(inputs)`, and a zero that depends on the tangent of every input."""
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     moving = {
-        i: dot
-        for i, dot in enumerate(structure.flatten_up_to(tangents))
-        if not isinstance(dot, SymbolicZero)
+        index: dot
+        for index, dot in enumerate(structure.flatten_up_to(tangents))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
     }
-    moving = {i: dot for i, dot in moving.items() if dot.dtype != jax.dtypes.float0}
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        merged = [moved.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return function(structure.unflatten(merged))
 
-    _, rate = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    _, rate = jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
     return rate, _zero_from(moving)
 
 
@@ -150,34 +182,36 @@ def _solved_or_nan(
     product: tangent.Linear,
     solve: Callable[[Any, bool], tuple[Any, Array]],
     rhs: ArrayTree,
-    nudge: Array,
+    link: Array,
 ) -> Any:
     """δ with `product(δ) = rhs`. `solve(rhs, transposed)` returns it, and whether it is sound.
 
-    In reverse mode a prox masks the NaN of a dead coordinate, which would pass for a derivative of 0.
-    Adding `nudge` to the right-hand side carries the NaN back to every input.
+    In reverse mode a prox masks the NaN of a coordinate at zero, which would pass for a derivative
+    of 0. `link` is a zero that depends on every input, and so carries the NaN back to all of them.
     """
 
     def forward(rhs: ArrayTree) -> ArrayTree:
         delta, sound = solve(rhs, False)
-        return tree.scale(jnp.where(sound, 1, jnp.nan), delta)
+        return _nan_unless(sound, delta)
 
     def backward(cotangent: ArrayTree) -> ArrayTree:
-        adjoint, sound = solve(jax.tree.map(jnp.conj, cotangent), True)
+        adjoint, sound = solve(optax.tree.conj(cotangent), True)
         # A result that nobody uses, such as a lane masked out of a loss, spoils nothing.
-        sound |= tree.largest(cotangent) == 0
-        return tree.scale(jnp.where(sound, 1, jnp.nan), jax.tree.map(jnp.conj, adjoint))
+        unused = tree.largest(cotangent) == 0
+        return _nan_unless(sound | unused, optax.tree.conj(adjoint))
 
     # At second order, JAX fails on a right-hand side of which only some leaves have a tangent.
-    shared = _zero_from(rhs)
-    nudge = sharding.averaged(nudge, shared) + shared
-    return sharding.linear_solve(
-        jax.tree.map(lambda leaf: leaf + nudge.astype(leaf.dtype), rhs), product, forward, backward
-    )
+    from_every_leaf = _zero_from(rhs)
+    link = sharding.averaged(link, from_every_leaf) + from_every_leaf
+    linked = jax.tree.map(lambda leaf: leaf + link.astype(leaf.dtype), rhs)
+    return sharding.linear_solve(linked, product, forward, backward)
+
+
+def _nan_unless(sound: Array, x: ArrayTree) -> ArrayTree:
+    return optax.tree.scale(jnp.where(sound, 1, jnp.nan), x)
 
 
 def _zero_from(tangents: Any) -> Array:
-    return sum(
-        (jnp.sum(0 * dot.real).astype(jnp.float32) for dot in jax.tree.leaves(tangents)),
-        jnp.float32(0),
-    )
+    """A zero that is linear in every leaf."""
+    zeros = [jnp.sum(0 * dot.real).astype(jnp.float32) for dot in jax.tree.leaves(tangents)]
+    return sum(zeros, jnp.float32(0))

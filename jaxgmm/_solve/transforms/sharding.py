@@ -1,4 +1,8 @@
-"""Solving on a mesh. The compiler places the collectives; this file only keeps JAX's types out of its way."""
+"""Solving on a mesh. The compiler places the collectives, and this file keeps JAX's types right.
+
+Explicit axes make layouts part of types, so a solve runs on automatic ones. Inside `shard_map`, a
+type says along which axes a value varies, and loops and linear solves need those to agree.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,7 +19,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
-from jaxgmm._node import Node
+from jaxgmm._core.node import Node, static
 from jaxgmm._solve.transforms.closure import Hoisted
 
 T = TypeVar("T")
@@ -32,29 +36,30 @@ def on_automatic_axes(
 ) -> T:
     """`function(*args)`, with explicit mesh axes left to the compiler while it runs.
 
-    Every sharded array must come in through `args`. A leaf of the result is laid out as the array in
-    `like` whose shape its own ends in, and is otherwise replicated.
+    Every sharded array must come in through `args`. A leaf of the result is laid out as the array
+    in `like` whose shape its own ends in, and is otherwise replicated.
 
-    No type shows that an enclosing `vmap` runs over an explicit axis. With `lanes`, any such axis of the
-    current mesh is taken to be in use. Pass False if `function` calls one from `portable`.
+    No type shows that an enclosing `vmap` runs over an explicit axis. With `lanes`, any such axis
+    of the current mesh is taken to be in use. Pass False if `function` calls one from `portable`.
     """
-    mesh, current = explicit_mesh(args), jax.sharding.get_abstract_mesh()
+    mesh = explicit_mesh(args)
+    current = jax.sharding.get_abstract_mesh()
     if mesh is None and lanes and current.explicit_axes:
         mesh = current
     if mesh is None:
         return function(*args)
-    models = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
+    templates = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
 
     def layout(leaf: Any) -> PartitionSpec:
-        for model in models:
-            extra = leaf.ndim - model.ndim
-            if extra >= 0 and leaf.shape[extra:] == model.shape and any(model.sharding.spec):
-                return PartitionSpec(*[None] * extra, *model.sharding.spec)
+        for template in templates:
+            spec = template.sharding.spec
+            leading = leaf.ndim - template.ndim
+            if leading >= 0 and leaf.shape[leading:] == template.shape and any(spec):
+                return PartitionSpec(*[None] * leading, *spec)
         return PartitionSpec()
 
-    with use_abstract_mesh(
-        mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
-    ):
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+    with use_abstract_mesh(automatic):
         result = function(*reshard(args, PartitionSpec()))
     with use_abstract_mesh(mesh):
         return reshard(result, jax.tree.map(layout, result))
@@ -64,62 +69,77 @@ def matched(array: Array, like: Array) -> Array:
     """`array` with the dtype and the layout of `like`."""
     array = array.astype(like.dtype)
     mesh = explicit_mesh((array, like))
-    return (
-        array
-        if mesh is None
-        else reshard(array, NamedSharding(mesh, jax.typeof(like).sharding.spec))
-    )
+    if mesh is None:
+        return array
+    return reshard(array, NamedSharding(mesh, jax.typeof(like).sharding.spec))
 
 
 def per_device(x: T, function: Callable[[T], Any], others: Any) -> T:
-    """The start x, marked as differing between the devices of a `shard_map` wherever the problem does.
+    """The start x, marked as varying between the devices of a `shard_map` as the problem does.
 
     Otherwise autodiff would sum the gradients of problems that have nothing to do with each other.
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return x
-    value = _varying(function(x))
-    if _varying(x) - value:
+    value_axes = _varying(function(x))
+    if _varying(x) - value_axes:
         raise ValueError(
-            "x0 differs between the devices of this shard_map but fun does not, so x0 seems to be split over them. "
+            "x0 differs between the devices of this shard_map but fun does not, "
+            "so x0 seems to be split over them. "
             "Shard the parameters outside shard_map, on automatic or explicit axes"
         )
-    return _marked(x, value | _varying(others))
+    return _marked(x, value_axes | _varying(others))
 
 
 def averaged(arrays: T, like: T) -> T:
-    """The mean of each leaf along the axes of a `shard_map` on which its match in `like` does not vary."""
+    """The mean of each leaf over the `shard_map` axes on which its match in `like` is the same."""
 
-    def mean(leaf: Array, model: Any) -> Array:
-        axes = tuple(sorted(_varying(leaf) - _varying(model)))
+    def mean(leaf: Array, template: Any) -> Array:
+        axes = tuple(sorted(_varying(leaf) - _varying(template)))
         reduce = jax.lax.pmean if jnp.issubdtype(leaf.dtype, jnp.inexact) else jax.lax.pmax
         return reduce(leaf, axes) if axes else leaf
 
     return jax.tree.map(mean, arrays, like)
 
 
-def linear_solve(rhs: T, *functions: Callable[[T], T]) -> T:
-    """`custom_linear_solve` with a product, a solve and a transposed solve, each a function of one vector.
+def linear_solve(
+    rhs: T, product: Callable[[T], T], solve: Callable[[T], T], transposed_solve: Callable[[T], T]
+) -> T:
+    """`custom_linear_solve`, with functions of one vector.
 
-    Inside `shard_map` it wants all of its operands to vary alike, which split data and a shared x do not.
+    Inside `shard_map` its operands must all vary alike, which split data and a shared x do not.
     """
     axes: set[str] = set()
     if jax.sharding.get_abstract_mesh().manual_axes:
-        hoisted = [Hoisted(function, rhs) for function in functions]
+        hoisted = [Hoisted(function, rhs) for function in (product, solve, transposed_solve)]
         axes = _varying(hoisted) - _varying(rhs)
+        if axes:
+            product, solve, transposed_solve = (_varying_along(axes, one, rhs) for one in hoisted)
 
-    def retyped(original: Hoisted) -> Callable[[T], T]:
-        marked = _marked(original, axes)
-        return lambda vector: _marked(averaged(marked, original)(averaged(vector, rhs)), axes)
-
-    product, forward, backward = map(retyped, hoisted) if axes else functions
     solved = jax.lax.custom_linear_solve(
-        product, _marked(rhs, axes), lambda _, b: forward(b), lambda _, b: backward(b)
+        product,
+        _marked(rhs, axes),
+        solve=lambda _, vector: solve(vector),
+        transpose_solve=lambda _, vector: transposed_solve(vector),
     )
     return averaged(solved, rhs)
 
 
+def _varying_along(axes: set[str], function: Hoisted, like: T) -> Callable[[T], T]:
+    """A function of vectors typed as `like`, with all that goes in or out marked as varying."""
+    marked = _marked(function, axes)
+
+    def call(vector: T) -> T:
+        # Each mean is over equal values. It only restores the types that the trace was made with.
+        original = averaged(marked, function)
+        return _marked(original(averaged(vector, like)), axes)
+
+    return call
+
+
 def _marked(arrays: T, axes: set[str]) -> T:
+    """The same arrays, typed as varying along these axes too."""
+
     def mark(leaf: Array) -> Array:
         missing = tuple(sorted(axes - _varying(leaf)))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
@@ -128,6 +148,7 @@ def _marked(arrays: T, axes: set[str]) -> T:
 
 
 def _varying(arrays: Any) -> set[str]:
+    """The `shard_map` axes along which any of the arrays may differ between devices."""
     return {
         axis
         for leaf in jax.tree.leaves(arrays)
@@ -145,17 +166,19 @@ def portable(function: Callable[[Any], Any], x: Any) -> Callable[[Any], Any]:
     except Exception:
         if explicit_mesh((function, x)) is None:
             raise
-        # It may leave a layout open, which explicit axes forbid. Any other error comes again on automatic ones.
+        # It may leave a layout open, which explicit axes forbid. On automatic axes that is
+        # allowed, and any other error comes again.
         return function
     mesh = explicit_mesh((hoisted, x))
     return hoisted if mesh is None else _OnExplicitAxes(hoisted, x, mesh)
 
 
 class _OnExplicitAxes(Node):
-    _leaves = ("function",)
+    """A function that was traced on explicit axes, and goes back to them while it runs."""
+
     function: Hoisted
-    mesh: AbstractMesh
-    layouts: tuple[PartitionSpec, ...]
+    mesh: AbstractMesh = static()
+    layouts: tuple[PartitionSpec, ...] = static()  # of the leaves of (function, x)
 
     def __init__(self, function: Hoisted, x: Any, mesh: AbstractMesh) -> None:
         layouts = tuple(jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves((function, x)))
