@@ -43,6 +43,17 @@ class Outcome:
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
 
+    def __getstate__(self) -> dict[str, Any]:
+        """`History` has no public name, so a pickle holds its fields as a dict."""
+        history = None if self.history is None else self.history._asdict()
+        return vars(self) | {"history": history}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        history = state["history"]
+        if isinstance(history, dict):
+            history = History(**history)
+        vars(self).update(state, history=history)
+
     def __repr__(self) -> str:
         name = type(self).__name__
         # A mapped result may hold anything in its fields, such as shapes or axes.

@@ -20,7 +20,6 @@ from tests.pipelines.problems import (
     regression,
     squared_loss,
 )
-from tests.prox.catalogue import quick_jit
 
 # One problem with more columns than rows, and a block of coefficients for each kind of penalty.
 WIDE, TARGET = regression(28, 40, seed=1)
@@ -55,7 +54,7 @@ def blocks(theta, tol=None):
 @functools.cache
 def by_differences():
     with jax.enable_x64(True):
-        solve, h = quick_jit(functools.partial(blocks, tol=1e-14)), 1e-5
+        solve, h = jax.jit(functools.partial(blocks, tol=1e-14)), 1e-5
         slopes = [
             (solve(THETA + step) - solve(THETA - step)) / (2 * h) for step in h * np.eye(len(THETA))
         ]
@@ -75,7 +74,7 @@ def test_forward_and_reverse_match_finite_differences(dtype):
         return jax.vmap(push, out_axes=1)(jnp.eye(len(THETA))), jax.vmap(pull)(jnp.eye(41))[0]
 
     expected = by_differences()[1]
-    for jacobian in quick_jit(both)(jnp.asarray(THETA)):
+    for jacobian in jax.jit(both)(jnp.asarray(THETA)):
         assert jacobian.dtype == dtype
         for column in range(len(THETA)):
             assert_close(jacobian[:, column], expected[:, column], accuracy(dtype))
@@ -88,13 +87,12 @@ def lasso(alpha, **options):
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_has_the_derivative_of_the_closed_form(name):
     def solve(alpha):
-        x = lasso(
-            alpha, method=METHODS[name], tol=1e-6
-        ).x  # which AGMM reaches without restarts too
+        # AGMM has no restarts, and so converges sublinearly.
+        x = lasso(alpha, method=METHODS[name], tol=1e-8, max_steps=200_000).x
         return x, x
 
-    slope, x = quick_jit(jax.jacrev(solve, has_aux=True))(0.1)
-    assert_close(x, W1, 1e-4)
+    slope, x = jax.jit(jax.jacrev(solve, has_aux=True))(0.1)
+    assert_close(x, W1, 1e-6)
     assert_close(slope, W1_SLOPE, 1e-6)
     assert slope[3] == 0
 
@@ -107,7 +105,7 @@ def test_second_derivatives_in_a_closed_over_value():
         value, first = jax.value_and_grad(w)(k)
         return first, value
 
-    (first, value), second = quick_jit(jax.vmap(jax.value_and_grad(slope, has_aux=True)))(
+    (first, value), second = jax.jit(jax.vmap(jax.value_and_grad(slope, has_aux=True)))(
         jnp.array([3.0, 0.5])
     )
     np.testing.assert_allclose([value, first, second], [[2, 0], [1, 0], [0, 0]], atol=1e-8)
@@ -142,11 +140,11 @@ def test_second_derivatives_of_complex_x_value_and_aux():
 
     theta = jnp.array([1.0, 0.1])
     assert_close(
-        quick_jit(jax.hessian(solved))(theta), quick_jit(jax.hessian(closed_form))(theta), 1e-6
+        jax.jit(jax.hessian(solved))(theta), jax.jit(jax.hessian(closed_form))(theta), 1e-6
     )
 
 
-@quick_jit
+@jax.jit
 def derivatives(design, alpha, max_steps, cotangent):
     """Forward and reverse in alpha, and the slope of the minimum."""
 
@@ -212,7 +210,7 @@ def test_an_ill_conditioned_derivative_is_right_or_nan():
         return jax.jvp(solve, (0.0,), (1.0,))[1]
 
     with jax.enable_x64(False):
-        slopes = np.array(quick_jit(jax.vmap(slope))(hessians))
+        slopes = np.array(jax.jit(jax.vmap(slope))(hessians))
     given = ~np.isnan(slopes).any(axis=1)
     assert given[:3].all() and not given[-2:].any()
     for hessian, found in zip(hessians[given], slopes[given], strict=True):
@@ -235,7 +233,7 @@ def test_a_given_gradient_and_a_bare_prox_are_differentiated():
 
         return minimize(opaque, jnp.zeros(5), shrink, args=(X, Y), grad=grad, method=LEAN).x
 
-    assert_close(quick_jit(jax.jacfwd(solve))(0.1), W1_SLOPE, 1e-6)
+    assert_close(jax.jit(jax.jacfwd(solve))(0.1), W1_SLOPE, 1e-6)
 
 
 @pytest.mark.slow
@@ -256,5 +254,5 @@ def test_other_penalties_match_finite_differences(penalty):
         )
         return (jnp.append(sol.x, sol.value),) * 2
 
-    run = quick_jit(jax.jacrev(solve, has_aux=True))
+    run = jax.jit(jax.jacrev(solve, has_aux=True))
     assert_close(run(0.7)[0], (run(0.7 + 1e-5)[1] - run(0.7 - 1e-5)[1]) / 2e-5, 1e-6)

@@ -9,7 +9,6 @@ import pytest
 
 from jaxgmm import lasso, linear, minimize, prox
 from tests.pipelines.problems import LEAN, W1, X, Y, assert_close, squared_loss
-from tests.prox.catalogue import quick_jit
 
 
 def solve(alpha, progress=True):
@@ -31,7 +30,7 @@ def test_a_batch_draws_one_bar_a_run_for_its_slowest_lane(capsys, monkeypatch):
 
     shown, update = [], tqdm.update
     monkeypatch.setattr(tqdm, "update", lambda bar, n: (update(bar, n), shown.append(bar.n)))
-    batch = quick_jit(jax.vmap(solve))
+    batch = jax.jit(jax.vmap(solve))
     for alphas in ([10.0, 0.1], [1.0, 10.0]):
         shown.clear()
         steps = np.array(batch(np.array(alphas)).num_steps)
@@ -46,7 +45,7 @@ def test_a_fit_draws_a_bar_under_grad(capsys):
         fit = lasso(X, Y, alpha, fit_intercept=False, progress=True)
         return fit.coef[0], fit
 
-    _, fit = quick_jit(jax.grad(first, has_aux=True))(0.1)
+    _, fit = jax.jit(jax.grad(first, has_aux=True))(0.1)
     assert_close(fit.coef, W1, 1e-6)
     assert finished_bars(capsys) == [("fit", 100, fit.num_steps)]
 
@@ -54,14 +53,14 @@ def test_a_fit_draws_a_bar_under_grad(capsys):
 @pytest.mark.slow
 def test_a_path_draws_one_bar(capsys):
     steps = np.sum(
-        quick_jit(lambda y: linear.path(X, y, prox.L1(1.0), [1.0, 0.1], progress=True).num_steps)(Y)
+        jax.jit(lambda y: linear.path(X, y, prox.L1(1.0), [1.0, 0.1], progress=True).num_steps)(Y)
     )
     assert finished_bars(capsys) == [("path", 100, steps)]
 
 
 @pytest.mark.slow
 def test_cross_validation_draws_one_bar(capsys):
-    search = quick_jit(
+    search = jax.jit(
         lambda y: linear.cross_validate(X, y, prox.L1(1.0), [1.0, 0.1], folds=2, progress=True)
     )
     jax.block_until_ready(search(Y))

@@ -43,10 +43,14 @@ class Bound(Node):
         )
 
     def __call__(self, x: Any) -> Any:
+        function, args = self.unbound()
+        return function(x, *args)
+
+    def unbound(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """The function and the arguments."""
         numbers = iter(self.numbers)
         leaves = [next(numbers) if leaf is None else _unwrapped(leaf) for leaf in self.constants]
-        function, args = self.structure.unflatten(leaves)
-        return function(x, *args)
+        return self.structure.unflatten(leaves)
 
 
 def _is_table(leaf: Any) -> bool:
