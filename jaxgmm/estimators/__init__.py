@@ -2,7 +2,8 @@
 
 Examples:
     >>> from jaxgmm.estimators import Lasso
-    >>> model = Lasso(alpha=0.5).fit([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]], [3.0, -3.0, 0.1, -0.1])
+    >>> X = [[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]]
+    >>> model = Lasso(alpha=0.5).fit(X, [3.0, -3.0, 0.1, -0.1])
     >>> print(model.coef_.round(4))
     [2. 0.]
 """

@@ -1,10 +1,9 @@
-"""Checking the parameters of an estimator, and the weights and folds of a fit."""
+"""Checking the parameters of an estimator, and the weights of a fit."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from sklearn.model_selection import check_cv
 from sklearn.utils import check_array
 
 from jaxgmm import prox
@@ -14,9 +13,8 @@ def number(
     name: str, value: Any, *, most: float = np.inf, positive: bool = False, whole: bool = False
 ) -> Any:
     """A Python number from 0 to `most`, so that its type never causes a compilation."""
-    if isinstance(value, bool) or not isinstance(
-        value, numbers.Integral if whole else numbers.Real
-    ):
+    kind = numbers.Integral if whole else numbers.Real
+    if isinstance(value, bool) or not isinstance(value, kind):
         raise TypeError(f"{name} must be {'an integer' if whole else 'a number'}, got {value!r}")
     size = float(value)
     if not 0 <= size <= most or (positive and size == 0):
@@ -43,7 +41,8 @@ def flag(name: str, value: Any) -> bool:
 
 
 def elastic_net(alpha: Any, l1_ratio: Any, positive: Any = False) -> prox.Penalty:
-    alpha, l1_ratio = number("alpha", alpha), number("l1_ratio", l1_ratio, most=1)
+    alpha = number("alpha", alpha)
+    l1_ratio = number("l1_ratio", l1_ratio, most=1)
     positive = flag("positive", positive)
     # L1 gets a faster plan on wide data.
     return prox.L1(alpha, positive) if l1_ratio == 1 else prox.ElasticNet(alpha, l1_ratio, positive)
@@ -57,7 +56,8 @@ def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
     )
     if weights.shape != (n,):
         raise ValueError(
-            f"sample_weight must have one entry for each of the {n} rows of X, got shape {weights.shape}"
+            f"sample_weight must have one entry for each of the {n} rows of X, "
+            f"got shape {weights.shape}"
         )
     if np.any(weights < 0):
         raise ValueError(f"sample_weight must be non-negative, got {weights.min()}")
@@ -66,23 +66,3 @@ def sample_weights(sample_weight: Any, n: int) -> np.ndarray:
             "sample_weight is zero for every sample; it needs at least one non-zero weight"
         )
     return weights
-
-
-class Fold(NamedTuple):
-    uses: np.ndarray  # how often each row is among the training rows
-    test: np.ndarray  # indices
-
-
-def folds(
-    cv: Any, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any, *, classifier: bool
-) -> list[Fold]:
-    rows, found = np.arange(len(y)), []
-    for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
-        if not (weights[train].any() and weights[test].any()):
-            raise ValueError("cv made a fold whose training rows or test rows have no weight")
-        found.append(Fold(np.bincount(rows[train], minlength=len(y)), rows[test]))
-    if not found:
-        raise ValueError(
-            "cv made no folds. If it is a generator, an earlier fit has used it up: pass a list"
-        )
-    return found

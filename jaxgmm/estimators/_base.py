@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxgmm.estimators._arguments import flag
-from jaxgmm.estimators._problem import Fitted
+from jaxgmm.estimators._fitter import Fitted
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
@@ -53,5 +53,7 @@ class Regressor(RegressorMixin, LinearModel):
         return X, y.astype(float, copy=False)
 
     def _keep(self, fit: Fitted) -> None:
-        self.coef_, self.intercept_ = fit.coef, fit.intercept[()]
-        self.n_iter_, self.dual_gap_ = fit.steps.tolist(), fit.gap[()]
+        self.coef_ = fit.coef
+        self.intercept_ = fit.intercept[()]
+        self.n_iter_ = fit.steps.tolist()
+        self.dual_gap_ = fit.gap[()]

@@ -1,5 +1,6 @@
 """Padding data to one of a few sizes, since each new shape takes seconds to compile."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,17 +8,19 @@ import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
-_SMALLEST = (512, 32)
+_FEWEST_ROWS = 512
+_FEWEST_COLUMNS = 32
 _FEWEST_TARGETS = 8
-# Up to this many entries a fit takes milliseconds, so sharing a program matters more than the waste.
+# Up to this many entries a fit takes milliseconds, so sharing a program is worth the waste.
 _SMALL_ENTRIES = 2**16
 _MOST_COPIED_BYTES = 2**28
+_SIZES_PER_DOUBLING = 8
 
 
 def padded_shape(X: Any) -> tuple[int, int]:
     n, p = X.shape
-    if n <= _SMALLEST[0] and p <= _SMALLEST[1]:
-        return _SMALLEST
+    if n <= _FEWEST_ROWS and p <= _FEWEST_COLUMNS:
+        return _FEWEST_ROWS, _FEWEST_COLUMNS
     if is_small(X):
         return _power_of_two(n), _power_of_two(p)
     if not scipy.sparse.issparse(X) and X.nbytes > _MOST_COPIED_BYTES:
@@ -26,7 +29,9 @@ def padded_shape(X: Any) -> tuple[int, int]:
 
 
 def padded_targets(X: Any, count: int) -> int:
-    return max(_power_of_two(count), _FEWEST_TARGETS) if padded_shape(X) == _SMALLEST else count
+    if padded_shape(X) == (_FEWEST_ROWS, _FEWEST_COLUMNS):
+        return max(_power_of_two(count), _FEWEST_TARGETS)
+    return count
 
 
 def is_small(X: Any) -> bool:
@@ -35,7 +40,8 @@ def is_small(X: Any) -> bool:
 
 def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
     """X on the device, with more columns of zeros and more rows, which must get no weight."""
-    (n, p), shape = X.shape, padded_shape(X)
+    n, p = X.shape
+    shape = padded_shape(X)
     if scipy.sparse.issparse(X):
         if not is_small(X):
             return _padded_sparse(X, shape)
@@ -44,8 +50,9 @@ def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
         # JAX remembers an array's conversion by identity, across precisions, hence the view.
         return jax.device_put(X.astype(dtype, copy=False).view())
     padded = np.zeros(shape, dtype)
+    padded[:n, :p] = X
     # A row of zeros may lie far from the data, where a loss overflows.
-    padded[:n, :p], padded[n:, :p] = X, X[spare_row]
+    padded[n:, :p] = X[spare_row]
     return jax.device_put(padded)
 
 
@@ -59,15 +66,14 @@ def _padded_sparse(X: Any, shape: tuple[int, int]) -> BCOO:
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
-    X, size = X.tocoo(copy=False), _next_size(max(X.nnz, 1))
+    X = X.tocoo(copy=False)
+    size = _next_size(max(X.nnz, 1))
     # BCOO ignores the entries whose indices lie past the end.
     indices = np.full((size, 2), shape, np.int32)
-    indices[: X.nnz, 0], indices[: X.nnz, 1] = X.row, X.col
-    return BCOO(
-        jax.device_put((zero_padded(X.data, (size,), X.dtype), indices)),
-        shape=shape,
-        unique_indices=True,
-    )
+    indices[: X.nnz, 0] = X.row
+    indices[: X.nnz, 1] = X.col
+    entries = zero_padded(X.data, (size,), X.dtype)
+    return BCOO(jax.device_put((entries, indices)), shape=shape, unique_indices=True)
 
 
 def _power_of_two(size: int) -> int:
@@ -75,6 +81,7 @@ def _power_of_two(size: int) -> int:
 
 
 def _next_size(size: int) -> int:
-    """One of eight sizes in each doubling, so less than an eighth is added."""
-    unit = max(_power_of_two(size) // 16, 1)
-    return -(-int(size) // unit) * unit
+    """The next of a few evenly spaced sizes between two powers of two."""
+    lower_power = _power_of_two(size) // 2
+    spacing = max(lower_power // _SIZES_PER_DOUBLING, 1)
+    return math.ceil(size / spacing) * spacing

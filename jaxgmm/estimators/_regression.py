@@ -9,7 +9,7 @@ from sklearn.metrics import d2_tweedie_score
 from jaxgmm import prox
 from jaxgmm.estimators._arguments import elastic_net, number, sample_weights
 from jaxgmm.estimators._base import Regressor
-from jaxgmm.estimators._problem import Fitted, Problem, warn_unless_converged
+from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
 
 
 class _OneProblem(Regressor):
@@ -29,15 +29,18 @@ class _OneProblem(Regressor):
     def _solve(
         self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
     ) -> Fitted:
-        problem = Problem(self, X, y, weights, self._loss)
-        return problem.fit(self._penalty(X.shape[1], problem.width), start)
+        fitter = Fitter(self, X, y, weights, self._loss)
+        return fitter.fit(self._penalty(X.shape[1], fitter.width), start)
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
+        """The penalty for p features, which padding has brought to `padded`."""
         raise NotImplementedError
 
 
 class ElasticNet(_OneProblem):
-    """Minimises ‖y − Xw − b‖²/(2n) + α·l1_ratio·‖w‖₁ + α·(1 − l1_ratio)·‖w‖²/2, for each column of y.
+    """Minimises ‖y − Xw − b‖²/(2n) + α·l1_ratio·‖w‖₁ + α·(1 − l1_ratio)·‖w‖²/2.
+
+    Each column of y is a problem of its own.
 
     Args:
         alpha: The strength of the penalty.
@@ -47,7 +50,8 @@ class ElasticNet(_OneProblem):
         tol: The bound on the relative duality gap. `None` is 1e-10 in float64 and 1e-6 in float32.
         warm_start: Start from the last `coef_`.
         positive: Require w ≥ 0.
-        precompute: Has no effect; nor have `copy_X`, `random_state` and `selection`. X is never changed.
+        precompute: Has no effect; nor have `copy_X`, `random_state` and `selection`. X is never
+            changed.
 
     Attributes:
         coef_: Of shape (p,), or (k, p) for k > 1 targets.
@@ -71,19 +75,17 @@ class ElasticNet(_OneProblem):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = (
-            alpha,
-            l1_ratio,
-            fit_intercept,
-            positive,
-        )
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -96,10 +98,15 @@ class ElasticNet(_OneProblem):
     def _solve(
         self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
     ) -> Fitted:
-        columns, solve = y.reshape(len(y), -1).T, super()._solve
+        columns = y.reshape(len(y), -1).T
         known = [] if start is None else list(np.atleast_2d(start))
         starts = known if len(known) == len(columns) else [None] * len(columns)
-        fits = [solve(X, column, weights, row) for column, row in zip(columns, starts, strict=True)]
+        fitter = Fitter(self, X, columns[0], weights, self._loss)
+        penalty = self._penalty(X.shape[1], fitter.width)
+        fits = [
+            fitter.with_target(column).fit(penalty, row)
+            for column, row in zip(columns, starts, strict=True)
+        ]
         if len(fits) == 1:
             return fits[0]._replace(intercept=fits[0].intercept.reshape(y.shape[1:]))
         return Fitted(*map(np.stack, zip(*fits, strict=True)))
@@ -123,22 +130,23 @@ class Lasso(ElasticNet):
         selection: str = "cyclic",
     ) -> None:
         super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, positive=positive)
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
 
 class GroupLasso(_OneProblem):
-    """Minimises ‖y − Xw − b‖²/(2n) + α·Σ weight_g·‖w_g‖₂, which keeps or drops each group of features whole.
+    """Minimises ‖y − Xw − b‖²/(2n) + α·Σ weight_g·‖w_g‖₂, which keeps or drops whole groups.
 
     The other arguments and the attributes are those of `ElasticNet`, for one target.
 
     Args:
-        groups: A label for each feature, or a size, for consecutive groups of it. `None` leaves each feature alone.
+        groups: A label for each feature, or a size, for consecutive groups of it. `None` leaves
+            each feature alone.
         weights: One for each group, in the order of the sorted labels; 1 by default.
     """
 
@@ -153,48 +161,55 @@ class GroupLasso(_OneProblem):
         tol: float | None = None,
         warm_start: bool = False,
     ) -> None:
-        self.alpha, self.groups, self.weights, self.fit_intercept = (
-            alpha,
-            groups,
-            weights,
-            fit_intercept,
-        )
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.alpha = alpha
+        self.groups = groups
+        self.weights = weights
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
         ranks = self._ranks(p)
-        count, spare = ranks.max() + 1, padded - p
+        count = ranks.max() + 1
+        spare = padded - p
         weights = np.ones(count) if self.weights is None else np.asarray(self.weights, float)
         if weights.shape != (count,):
             raise ValueError(
-                f"weights must have an entry for each of the {count} groups, got shape {weights.shape}"
+                f"weights must have an entry for each of the {count} groups, "
+                f"got shape {weights.shape}"
             )
+        # Each column of padding is a group of its own.
         labels = np.append(ranks, count + np.arange(spare))
         return prox.GroupLasso(
             number("alpha", self.alpha), labels, weights=np.append(weights, np.ones(spare))
         )
 
     def _ranks(self, p: int) -> np.ndarray:
-        if self.groups is None or isinstance(self.groups, numbers.Integral):
-            return np.arange(p) // (
-                1
-                if self.groups is None
-                else number("groups", self.groups, positive=True, whole=True)
-            )
+        """The group of each feature, as the rank of its label."""
+        if self.groups is None:
+            return np.arange(p)
+        if isinstance(self.groups, numbers.Integral):
+            return np.arange(p) // number("groups", self.groups, positive=True, whole=True)
         labels = np.asarray(self.groups, object)
-        if labels.shape != (p,) or any(
-            np.ndim(label) or label is None or label != label for label in labels
-        ):
+        if labels.shape != (p,) or not all(map(_is_label, labels)):
             raise ValueError(
-                f"groups must be a size, or one label for each of the {p} features, such as [0, 0, 1]"
+                f"groups must be a size, or one label for each of the {p} features, "
+                "such as [0, 0, 1]"
             )
         return np.unique(labels, return_inverse=True)[1]
+
+
+def _is_label(value: Any) -> bool:
+    """Whether it is one value that is not missing. NaN is unequal to itself."""
+    return np.ndim(value) == 0 and value is not None and value == value
 
 
 class MultiTaskLasso(_OneProblem):
     """Minimises ‖Y − XWᵀ − b‖²/(2n) + α·Σ_j ‖W[:, j]‖₂, so that all targets use the same features.
 
-    The arguments are those of `ElasticNet`. `coef_` has shape (k, p), and `n_iter_` and `dual_gap_` are scalars.
+    The arguments are those of `ElasticNet`. `coef_` has shape (k, p), and `n_iter_` and
+    `dual_gap_` are scalars.
     """
 
     def __init__(
@@ -209,13 +224,19 @@ class MultiTaskLasso(_OneProblem):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.fit_intercept = alpha, fit_intercept
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
-        self.copy_X, self.random_state, self.selection = copy_X, random_state, selection
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
         return tags
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
@@ -248,8 +269,12 @@ class SparsePoissonRegressor(_OneProblem):
         tol: float | None = None,
         warm_start: bool = False,
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.max_iter, self.tol, self.warm_start = max_iter, tol, warm_start
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected count for each row of X."""

@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxgmm.estimators._arguments import elastic_net, folds, sample_weights, several
+from jaxgmm.estimators._arguments import elastic_net, sample_weights, several
 from jaxgmm.estimators._base import Regressor
-from jaxgmm.estimators._problem import Problem, warn_unless_converged
+from jaxgmm.estimators._fitter import Fitter
+from jaxgmm.estimators._search import search, splits
 
 
 class _CrossValidated(Regressor):
@@ -17,47 +18,42 @@ class _CrossValidated(Regressor):
     positive: bool
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
-        """Fits a path to each fold, then all rows at the best strength. `groups` goes to the splitter."""
+        """Fits each fold's path, then all rows at the best strength. `groups` goes to `cv`."""
         X, y = self._validated(X, y)
-        weights, ratios = sample_weights(sample_weight, len(y)), self._ratios()
-        splits = folds(self.cv, X, y, weights, groups, classifier=False)
-        problem = Problem(self, X, y, weights, "squared")
+        weights = sample_weights(sample_weight, len(y))
+        ratios = self._ratios()
+        folds = [
+            split.fold(weights, weights)
+            for split in splits(self.cv, X, y, weights, groups, classifier=False)
+        ]
+        fitter = Fitter(self, X, y, weights, "squared")
         penalties = [elastic_net(1.0, ratio, self.positive) for ratio in ratios]
-        grids = np.stack([self._grid(problem, ratio) for ratio in ratios])
+        grids = np.stack([self._grid(fitter, ratio) for ratio in ratios])
+        found = search(self, fitter, folds, penalties, grids)
 
-        errors, statuses = np.empty((*grids.shape, len(splits))), []
-        for row, (penalty, alphas) in enumerate(zip(penalties, grids, strict=True)):
-            for column, (uses, test) in enumerate(splits):
-                fits = problem.path(penalty, alphas, uses * weights)
-                residuals = X[test] @ fits.coef.T + fits.intercept - y[test, None]
-                errors[row, :, column] = np.average(residuals**2, axis=0, weights=weights[test])
-                statuses.append(fits.status)
-
-        best_ratio, best_alpha = divmod(int(np.argmin(errors.mean(axis=2))), grids.shape[1])
-        fit = problem.refit(penalties[best_ratio], grids[best_ratio], best_alpha)
-        self._keep(fit)
-        self._keep_ratio(ratios[best_ratio])
-        self.alpha_, self.mse_path_ = grids[best_ratio, best_alpha], np.squeeze(errors)
-        self.alphas_ = (
-            grids if len(ratios) > 1 and isinstance(self.alphas, numbers.Integral) else grids[0]
-        )
-        warn_unless_converged(self, [*statuses, fit.status])
+        self._keep(found.fit)
+        self._keep_ratio(ratios[found.penalty_index])
+        self.alpha_ = grids[found.penalty_index, found.alpha_index]
+        grids_differ = len(ratios) > 1 and isinstance(self.alphas, numbers.Integral)
+        self.alphas_ = grids if grids_differ else grids[0]
+        # The squared loss is half the squared error.
+        self.mse_path_ = np.squeeze(2 * found.losses.swapaxes(1, 2))
         return self
 
-    def _grid(self, problem: Problem, ratio: float) -> np.ndarray:
-        if not isinstance(self.alphas, numbers.Integral):
-            return -np.sort(-several("alphas", self.alphas))
-        return problem.grid(self.alphas, self.eps, ratio, self.positive)
+    def _grid(self, fitter: Fitter, ratio: float) -> np.ndarray:
+        if isinstance(self.alphas, numbers.Integral):
+            return fitter.grid(self.alphas, self.eps, ratio, self.positive)
+        return -np.sort(-several("alphas", self.alphas))
 
     def _ratios(self) -> np.ndarray:
         return np.ones(1)
 
     def _keep_ratio(self, ratio: float) -> None:
-        pass
+        """`LassoCV` has no `l1_ratio_`."""
 
 
 class ElasticNetCV(_CrossValidated):
-    """`ElasticNet` with the `alpha` and `l1_ratio` that have the least mean squared error on held-out rows.
+    """`ElasticNet` with the `alpha` and `l1_ratio` that have the least held-out squared error.
 
     The other arguments and attributes are those of `ElasticNet`, for one target.
 
@@ -93,20 +89,20 @@ class ElasticNetCV(_CrossValidated):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.l1_ratio, self.eps, self.alphas, self.cv = l1_ratio, eps, alphas, cv
-        self.fit_intercept, self.max_iter, self.tol, self.positive = (
-            fit_intercept,
-            max_iter,
-            tol,
-            positive,
-        )
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
-        self.verbose, self.n_jobs = verbose, n_jobs
+        self.l1_ratio = l1_ratio
+        self.eps = eps
+        self.alphas = alphas
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
+        self.verbose = verbose
+        self.n_jobs = n_jobs
 
     def _ratios(self) -> np.ndarray:
         return several("l1_ratio", self.l1_ratio, most=1)
@@ -116,7 +112,7 @@ class ElasticNetCV(_CrossValidated):
 
 
 class LassoCV(_CrossValidated):
-    """`Lasso` with the `alpha` that has the least held-out error. It is `ElasticNetCV` with `l1_ratio=1`."""
+    """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`."""
 
     def __init__(
         self,
@@ -135,16 +131,16 @@ class LassoCV(_CrossValidated):
         random_state: Any = None,
         selection: str = "cyclic",
     ) -> None:
-        self.eps, self.alphas, self.cv, self.verbose, self.n_jobs = eps, alphas, cv, verbose, n_jobs
-        self.fit_intercept, self.max_iter, self.tol, self.positive = (
-            fit_intercept,
-            max_iter,
-            tol,
-            positive,
-        )
-        self.precompute, self.copy_X, self.random_state, self.selection = (
-            precompute,
-            copy_X,
-            random_state,
-            selection,
-        )
+        self.eps = eps
+        self.alphas = alphas
+        self.cv = cv
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.max_iter = max_iter
+        self.tol = tol
+        self.positive = positive
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection

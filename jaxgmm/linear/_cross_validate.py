@@ -1,26 +1,40 @@
-"""Choosing a strength by cross-validation, with the folds as one batch."""
+"""Cross-validation, with the folds as one batch of weights on a shared X.
+
+`fit_folds` and `least_loss` serve the estimators too.
+"""
 
 import dataclasses
 import functools
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxgmm._core.checks import is_traced, static_int
 from jaxgmm._core.status import Status, warn
 from jaxgmm._solve.transforms.arguments import at_full_precision
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._design import by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._path import grid, path_traced
 from jaxgmm.linear._request import Request, checked
-from jaxgmm.linear._result import CrossValidation, Fit
+from jaxgmm.linear._result import CrossValidation, Fit, Path
 
 _MOST_FOLDS = 10_000
+# Strengths are scored so many at a time: products stay large, and their results small.
+_SCORED_TOGETHER = 16
+
+
+class Fold(NamedTuple):
+    """A weight for each row, in the fit and in its score. A batch has a leading axis."""
+
+    training: Any
+    held_out: Any
 
 
 def cross_validate(
@@ -42,31 +56,42 @@ def cross_validate(
         y: As for `fit`.
         penalty: As for `path`.
         alphas: As for `path`. A grid is made from all rows.
-        folds: A count, or a fold label for each row, which must not be traced. With a count, the folds are
-            consecutive runs of the rows, and for class labels they take turns within each class.
+        folds: A count, or a fold label for each row, which must not be traced. With a count, the
+            folds are consecutive runs of the rows, and for class labels they take turns within
+            each class.
         min_ratio: As for `path`.
         **options: Those of `fit`.
     """
     request = checked(X, y, penalty, **options)
-    places, count = _checked_folds(folds, request.data)
-    result = _cross_validate(request, grid(request, alphas, min_ratio), places, count)
+    labels, count = _checked_folds(folds, request.data)
+    result = _cross_validate(request, grid(request, alphas, min_ratio), labels, count)
     if not is_traced(result) and not (np.all(result.converged) and result.fit.converged):
         request.data.explain_failure()
-        failed = np.sum(~np.all(result.converged, axis=1))
-        outcome = (
-            "None could be chosen"
-            if np.isnan(result.alpha)
-            else "Those were left out of the choice"
-        )
-        warn(
-            f"Some fits did not converge at {failed} of {len(result.alphas)} strengths. {outcome}. "
-            "Raise max_steps, loosen tol, raise min_ratio, or use float64."
-        )
+        _warn_of_failures(result)
     return result
 
 
-def _checked_folds(folds: Any, data: Data) -> tuple[Any, int]:
-    """The fold of each row, or None if it depends on the labels, and their count."""
+@at_full_precision
+def fit_folds(request: Request, folds: Fold, alphas: Array) -> tuple[Path, Array]:
+    """The path of each fold, and the mean held-out loss of each fit on it.
+
+    `alphas` is one vector for all folds, or has a row for each.
+    """
+    fit = functools.partial(_fit_fold, request)
+    if len(folds.training) > 1:
+        return jax.vmap(fit, in_axes=(0, 0 if alphas.ndim == 2 else None))(folds, alphas)
+    # A batched solve takes longer to compile, and one fold needs none.
+    only = fit(jax.tree.map(lambda weights: weights[0], folds), alphas.ravel())
+    return jax.tree.map(lambda leaf: leaf[None], only)
+
+
+def least_loss(alphas: Any, losses: Any, eligible: Any) -> Any:
+    """The index of the least eligible loss, in NumPy or in JAX. The largest strength wins a tie."""
+    return losses.__array_namespace__().lexsort((-alphas, losses, ~eligible))[0]
+
+
+def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
+    """The fold of each row, or None if it depends on the classes, and the number of folds."""
     n = data.design.shape[0]
     if isinstance(folds, numbers.Integral):
         count = static_int("folds", folds, 2, max(min(n, _MOST_FOLDS), 2))
@@ -74,87 +99,117 @@ def _checked_folds(folds: Any, data: Data) -> tuple[Any, int]:
             raise ValueError("folds need at least 2 rows of X, got 1")
         if data.loss.name in ("logistic", "multinomial"):
             return None, count
-        return np.repeat(
-            np.arange(count, dtype=np.int32), n // count + (np.arange(count) < n % count)
-        ), count
+        sizes = n // count + (np.arange(count) < n % count)
+        return np.repeat(np.arange(count, dtype=np.int32), sizes), count
     if is_traced(folds):
         raise TypeError("folds cannot be traced, since their number sets the shape of the result")
     labels = np.asarray(folds)
     if labels.shape != (n,):
         raise ValueError(
-            f"folds must be a count, or a label for each of the {n} rows of X, got shape {labels.shape}"
+            f"folds must be a count, or a label for each of the {n} rows of X, "
+            f"got shape {labels.shape}"
         )
     if np.any(labels != labels):
         raise ValueError("folds must be free of missing labels, got nan")
-    distinct, places = np.unique(labels, return_inverse=True)
+    distinct, ranks = np.unique(labels, return_inverse=True)
     if not 2 <= len(distinct) <= _MOST_FOLDS:
         raise ValueError(
             f"folds must have between 2 and {_MOST_FOLDS:,} distinct labels, got {len(distinct)}"
         )
-    return places.astype(np.int32), len(distinct)
+    return ranks.astype(np.int32), len(distinct)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@at_full_precision
+@functools.partial(bounded_jit, static_argnums=3)
 def _cross_validate(
-    request: Request, alphas: Array, places: Array | None, count: int
+    request: Request, alphas: Array, labels: Array | None, count: int
 ) -> CrossValidation:
-    return on_automatic_axes(functools.partial(_traced, count=count), request, alphas, places)
+    return on_automatic_axes(functools.partial(_traced, count=count), request, alphas, labels)
 
 
-def _traced(request: Request, alphas: Array, places: Array | None, count: int) -> CrossValidation:
-    # The folds are fitted and scored on the data as they are stored, and only the refit gets the offsets back.
-    given, dtype = request.data, request.data.working_dtype
-    data = given._replace(x_offset=0.0, y_offset=0.0)
-    request = request._replace(init=request.init and (request.init[0], None))
-    if places is None:
-        classes = data.y.reshape(len(data.y), -1).T
-        places = jnp.argsort(jnp.lexsort(classes)) % count
-    weights = jnp.ones(len(data.y), dtype) if data.weights is None else data.weights.astype(dtype)
-    # One lane more than there are folds holds nothing out, and so supplies the refit.
-    held_out = places[None] == jnp.arange(count + 1)[:, None]
+def _traced(request: Request, alphas: Array, labels: Array | None, count: int) -> CrossValidation:
+    folds = _folds_and_all_rows(request.data, labels, count)
+    paths, losses = fit_folds(request, folds, alphas)
+    losses = losses[:count].T
 
-    def one_fold(held_out: Array) -> tuple[Any, Array]:
-        fold = data._replace(weights=jnp.where(held_out, 0, weights))
-        fits = path_traced(request._replace(data=fold), alphas)
-        shares = jnp.where(held_out, weights, 0)
-        losses = jax.lax.map(
-            lambda one: _mean_loss(data, one[0], one[1], shares),
-            (fits.coef, fits.intercept),
-            batch_size=16,
-        )
-        return fits, losses
+    has_weight = jnp.any(folds.held_out[:count] > 0, axis=1)
+    mean_losses = jnp.mean(losses, axis=1, where=has_weight[None])
+    eligible = jnp.all(paths.converged, axis=0) & ~jnp.isnan(mean_losses)
+    best = least_loss(alphas, mean_losses, eligible)
 
-    fits, losses = jax.vmap(one_fold)(held_out)
-    losses, counted = losses[:count].T, jnp.any(held_out[:count] & (weights > 0)[None], axis=1)
-    score = jnp.mean(losses, axis=1, where=counted[None])
-    eligible = jnp.all(fits.converged, axis=0) & ~jnp.isnan(score)
-    # Of equal scores, the largest strength.
-    best = jnp.lexsort((-alphas, score, ~eligible))[0]
-    chosen = jax.tree.map(lambda leaf: leaf[count, best], fits)
+    chosen = jax.tree.map(lambda leaf: leaf[count, best], paths)
     fit = Fit(**{field.name: getattr(chosen, field.name) for field in dataclasses.fields(Fit)})
-    shift = given.y_offset - weighted_sum(jnp.asarray(given.x_offset, dtype), fit.coef)
-    fit = dataclasses.replace(fit, intercept=(fit.intercept + shift).astype(fit.intercept.dtype))
-    worst = jnp.where(
-        jnp.all(fits.converged[:, best]), Status.NON_FINITE, jnp.max(fits.status[:, best])
+    return CrossValidation(
+        alphas=alphas,
+        losses=losses,
+        converged=paths.converged[:count].T,
+        alpha=jnp.where(eligible[best], alphas[best], jnp.nan),
+        fit=optax.tree.where(eligible[best], fit, _failed(fit, paths.status[:, best])),
     )
-    none = dataclasses.replace(
-        fit,
-        status=worst.astype(jnp.int32),
-        coef=fit.coef * jnp.nan,
-        intercept=fit.intercept * jnp.nan,
-    )
-    fit, alpha = jax.tree.map(
-        functools.partial(jnp.where, eligible[best]), (fit, alphas[best]), (none, jnp.nan)
-    )
-    return CrossValidation(alphas, losses, fits.converged[:count].T, alpha, fit)
 
 
-def _mean_loss(data: Data, coef: Array, intercept: Array, shares: Array) -> Array:
-    dtype = shares.dtype
-    coef, intercept = coef.astype(dtype), intercept.astype(dtype)
-    z = data.design.product(coef) + intercept[None]
+def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
+    """The folds, and after them one that holds nothing out and so supplies the refit."""
+    n = len(data.y)
+    if labels is None:
+        # Stratified: the rows are sorted by class, and then dealt out.
+        by_class = jnp.lexsort(data.y.reshape(n, -1).T)
+        labels = jnp.argsort(by_class) % count
+    dtype = data.working_dtype
+    weights = jnp.ones(n, dtype) if data.weights is None else data.weights.astype(dtype)
+    is_held_out = labels[None] == jnp.arange(count + 1, dtype=labels.dtype)[:, None]
+    return Fold(
+        training=jnp.where(is_held_out, 0, weights[None]),
+        held_out=jnp.where(is_held_out, weights[None], 0),
+    )
+
+
+def _fit_fold(request: Request, fold: Fold, alphas: Array) -> tuple[Path, Array]:
+    # Adding the offsets back would cancel digits, so a fold is fitted and scored without them.
+    given = request.data
+    data = given._replace(weights=fold.training, x_offset=0.0, y_offset=0.0)
+    init = None if request.init is None else (request.init[0], None)
+    path = path_traced(request._replace(data=data, init=init), alphas)
+    losses = jax.lax.map(
+        lambda model: _mean_loss(data, *model, fold.held_out),
+        (path.coef, path.intercept),
+        batch_size=_SCORED_TOGETHER,
+    )
+
+    def users_intercept(coef: Array, intercept: Array) -> Array:
+        dtype = given.working_dtype
+        shift = given.y_offset - weighted_sum(jnp.asarray(given.x_offset, dtype), coef)
+        return (intercept + shift).astype(intercept.dtype)
+
+    intercept = jax.vmap(users_intercept)(path.coef, path.intercept)
+    return dataclasses.replace(path, intercept=intercept), losses
+
+
+def _mean_loss(data: Data, coef: Array, intercept: Array, weights: Array) -> Array:
+    dtype = weights.dtype
+    z = data.design.product(coef.astype(dtype)) + intercept.astype(dtype)[None]
     terms = data.loss.values(z, data.y)
     return jnp.sum(
-        jnp.where(by_row(shares, terms) > 0, by_row(shares, terms) * terms, 0)
-    ) / jnp.sum(shares)
+        jnp.where(by_row(weights, terms) > 0, by_row(weights, terms) * terms, 0)
+    ) / jnp.sum(weights)
+
+
+def _failed(fit: Fit, statuses: Array) -> Fit:
+    """What stands for the fit if no strength can be chosen, given the status of each fold."""
+    worst = jnp.max(statuses)
+    # If every fold has converged, a held-out loss was NaN.
+    status = jnp.where(worst == Status.CONVERGED, jnp.int32(Status.NON_FINITE), worst)
+    return dataclasses.replace(
+        fit, status=status, coef=fit.coef * jnp.nan, intercept=fit.intercept * jnp.nan
+    )
+
+
+def _warn_of_failures(result: CrossValidation) -> None:
+    failed = np.sum(~np.all(result.converged, axis=1))
+    if np.isnan(result.alpha):
+        outcome = "None could be chosen"
+    else:
+        outcome = "Those were left out of the choice"
+    warn(
+        f"Some fits did not converge at {failed} of {len(result.alphas)} strengths. {outcome}. "
+        "Raise max_steps, loosen tol, raise min_ratio, or use float64."
+    )

@@ -1,4 +1,4 @@
-"""The estimators give the answers of scikit-learn at a tight tolerance, on the data that it ships."""
+"""The estimators give the answers of scikit-learn at a tight tolerance, on its own data."""
 
 import cvxpy
 import numpy as np
@@ -10,6 +10,7 @@ from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.preprocessing import scale
 
 from jaxgmm import estimators
+from jaxgmm.estimators._fitter import Fitter
 
 TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 DIABETES = datasets.load_diabetes(return_X_y=True)
@@ -95,6 +96,22 @@ def test_cv_takes_any_splitter():
         *DIABETES
     )
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+
+
+def test_folds_may_overlap_and_repeat_rows():
+    random = np.random.default_rng(0)
+    cv = [(random.integers(442, size=300), random.integers(442, size=100)) for _ in range(3)]
+    ours, theirs = both("LassoCV", DIABETES, cv=cv)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    assert_same_model(ours, theirs)
+
+
+@pytest.mark.slow
+def test_folds_in_batches_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(Fitter, "_lanes", lambda self, folds: 3)
+    ours, theirs = both("LassoCV", DIABETES, cv=5)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    assert_same_model(ours, theirs)
 
 
 @pytest.mark.slow

@@ -7,7 +7,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from jaxgmm import estimators
 
-# One check sets max_iter=1000 with class weights of 1e7 to 1. It allows the warning, which our settings make an error.
+# One check sets max_iter=1000 with class weights of 1e7 to 1. It allows the warning, which our
+# settings make an error.
 MAY_WARN = {
     "SparseLogisticRegressionCV": pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
 }

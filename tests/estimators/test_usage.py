@@ -4,6 +4,7 @@ import io
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -91,6 +92,18 @@ def test_float64_is_kept_while_jax_is_in_float32():
         assert not jax.config.jax_enable_x64
     assert_allclose(model.coef_, linear_model.Lasso(0.1, tol=1e-13).fit(X, y).coef_, rtol=1e-7)
     assert estimators.Lasso(0.1).fit(X.astype(np.float32), y).coef_.dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [(estimators.Lasso(0.1), np.c_[y, -y, 2 * y]), (estimators.LassoCV(), y)],
+    ids=["targets", "folds"],
+)
+def test_x_goes_to_the_device_once(model, y, monkeypatch):
+    upload = mock.Mock(wraps=padding.padded_design)
+    monkeypatch.setattr(padding, "padded_design", upload)
+    model.fit(X, y)
+    upload.assert_called_once()
 
 
 def test_a_warm_start_saves_steps_and_survives_other_data():

@@ -29,7 +29,7 @@ THETA = np.array([0.04, 0.1, 0.6, 0.15, 0.1, 2.0, 0.0, 0.0, 0.0])
 
 
 def blocks(theta, tol=None):
-    """The solution and the minimum, in five strengths, the simplex's total, X, y and the weights of the rows."""
+    """The solution and the minimum, in five strengths, a total, X, y and the rows' weights."""
     l1, net, ratio, group, bound, total, tilt, shift, skew = theta
     penalty = {
         "l1": prox.L1(l1),

@@ -1,0 +1,92 @@
+"""Choosing an `l1_ratio` and a strength with the cross-validation of `jaxgmm.linear`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
+from jaxgmm.linear._cross_validate import Fold, least_loss
+from jaxgmm.prox import Penalty
+
+
+class Split(NamedTuple):
+    """What a splitter of scikit-learn gives, as indices. Rows may repeat, or be in both parts."""
+
+    train: np.ndarray
+    test: np.ndarray
+
+    def fold(self, training_weights: np.ndarray, test_weights: np.ndarray) -> Fold:
+        n = len(training_weights)
+        return Fold(
+            training=np.bincount(self.train, minlength=n) * training_weights,
+            held_out=np.bincount(self.test, minlength=n) * test_weights,
+        )
+
+
+class Search(NamedTuple):
+    losses: np.ndarray  # penalties × folds × strengths
+    penalty_index: int
+    alpha_index: int
+    fit: Fitted  # to all rows, at that penalty and strength
+
+
+def splits(
+    cv: Any, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any, *, classifier: bool
+) -> list[Split]:
+    rows = np.arange(len(y))
+    found = []
+    for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
+        if not (weights[train].any() and weights[test].any()):
+            raise ValueError("cv made a fold whose training rows or test rows have no weight")
+        found.append(Split(train=rows[train], test=rows[test]))
+    if not found:
+        raise ValueError(
+            "cv made no folds. If it is a generator, an earlier fit has used it up: pass a list"
+        )
+    return found
+
+
+def search(
+    estimator: Any,
+    fitter: Fitter,
+    folds: Sequence[Fold],
+    penalties: Sequence[Penalty],
+    grids: np.ndarray,
+    *,
+    fold_factors: np.ndarray | None = None,
+    scorer: Callable[[int, Fitted], np.ndarray] | None = None,
+) -> Search:
+    """Cross-validates each penalty over its grid, and fits all rows with the best of all.
+
+    As in scikit-learn, a fit that has not converged takes part, with a warning.
+
+    Args:
+        estimator: Whom the warning names.
+        fitter: The data.
+        folds: The weights of each fold.
+        penalties: Each has a strength of 1.
+        grids: A row of strengths for each penalty, all in the same order of size.
+        fold_factors: For each fold, a factor on the strengths.
+        scorer: Scores the path of the fold with a given index, in place of the held-out loss.
+    """
+    factors = np.ones(len(folds)) if fold_factors is None else fold_factors
+    losses = np.empty((len(penalties), len(folds), grids.shape[1]))
+    statuses = []
+    for row, penalty in enumerate(penalties):
+        results = fitter.cross_validate(penalty, folds, np.outer(factors, grids[row]))
+        for index, (path, held_out_loss) in enumerate(results):
+            losses[row, index] = held_out_loss if scorer is None else -scorer(index, path)
+            statuses.append(path.status)
+
+    means = losses.mean(axis=1)
+    if np.isnan(means).all():
+        raise ValueError("scoring gave NaN on some fold at every strength, so none can be chosen")
+    # Ties go by the place in the grid, since the strengths of two penalties do not compare.
+    places = np.tile(grids[0], len(penalties))
+    best = least_loss(places, means.ravel(), eligible=~np.isnan(means).ravel())
+    row, column = divmod(int(best), grids.shape[1])
+    fit = fitter.refit(penalties[row], folds, grids[row], column)
+    warn_unless_converged(estimator, [*statuses, fit.status])
+    return Search(losses=losses, penalty_index=row, alpha_index=column, fit=fit)
