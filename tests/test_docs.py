@@ -12,10 +12,16 @@ import pytest
 import jaxgmm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     importlib.import_module(found.name)
     for found in pkgutil.walk_packages(jaxgmm.__path__, "jaxgmm.")
+]
+DOCSTRINGS = [
+    docstring
+    for module in MODULES
+    for docstring in doctest.DocTestFinder().find(module)
+    if docstring.examples
 ]
 
 
@@ -41,15 +47,17 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "module",
-    [m for m in MODULES if ">>>" in Path(m.__file__).read_text(encoding="utf-8")],
-    ids=lambda m: m.__name__,
-)
-def test_docstrings_run(module):
+@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda docstring: docstring.name)
+def test_docstrings_run(docstring):
     with jax.enable_x64(False):
-        failed, attempted = doctest.testmod(module, optionflags=doctest.ELLIPSIS)
-    assert attempted and not failed
+        failed, _ = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(docstring)
+    assert not failed
+
+
+def test_no_docstring_example_is_missed():
+    sources = [Path(module.__file__).read_text(encoding="utf-8") for module in MODULES]
+    written = sum(source.count(">>> ") for source in sources)
+    assert sum(len(docstring.examples) for docstring in DOCSTRINGS) == written > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,9 +1,17 @@
+"""The layout that docs/architecture.md describes."""
+
 import ast
+import collections
 import subprocess
 import sys
 from pathlib import Path
 
 import jaxgmm
+from jaxgmm import prox
+from jaxgmm._core.node import Node
+
+PACKAGE = Path(jaxgmm.__file__).parent
+MOST_MODULES = 13
 
 # Each may import only from its own layer and from those before it.
 LAYERS = [
@@ -18,17 +26,79 @@ LAYERS = [
     {"compat", "estimators", "optax", "plot"},
     {"_migrations"},
 ]
+# What other packages may know of penalties. `_migrations` rebuilds old ones, and may know more.
+PENALTY_MODULES = {"_base", "_capabilities", "_custom", "_scaled"}
+PENALTY_INTERFACE = {
+    *("_value", "_prox", "_split", "_valid", "_strong_convexity", "_pool", "_along_rows"),
+    *("_traits", "_difference", "_dual", "_faces", "_screening", "_path", "_require_path"),
+    *("_penalty", "_unit"),  # the fields of Scaled
+}
+
+
+def sources(*without):
+    """Each module's path, and the nodes of its syntax tree."""
+    for file in sorted(PACKAGE.rglob("*.py")):
+        path = file.relative_to(PACKAGE).with_suffix("")
+        if path.parts[0] not in ("__init__", *without):
+            yield path, list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+
+
+def imports(nodes):
+    """What a module imports from jaxgmm, each as the parts of its path in the package."""
+    names = []
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return [name.split(".")[1:] for name in names if name.startswith("jaxgmm.")]
+
+
+def family(cls):
+    return {cls}.union(*map(family, cls.__subclasses__()))
+
+
+def attributes(classes):
+    return {name for cls in classes for name in (*dir(cls), *cls.__annotations__)}
 
 
 def test_imports_point_one_way():
     depth = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    package = Path(jaxgmm.__file__).parent
-    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = depth[file.relative_to(package).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxgmm":
-                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                assert all(depth[name] <= own for name in names), f"{file.name} imports {names}"
+    upward = [
+        (str(path), name)
+        for path, nodes in sources()
+        for name in imports(nodes)
+        if depth[name[0]] > depth[path.parts[0]]
+    ]
+    assert upward == []
+
+
+def test_no_folder_is_crowded():
+    tops = [PACKAGE, *(Path(__file__).parents[1] / name for name in ("bench", "tests"))]
+    modules = [file for top in tops for file in top.rglob("*.py") if not file.match("__*__.py")]
+    counts = collections.Counter(file.parent for file in modules)
+    assert {folder: count for folder, count in counts.items() if count > MOST_MODULES} == {}
+
+
+def test_other_packages_use_only_the_interface_of_a_penalty():
+    penalties = family(prox.Penalty)
+    others = {cls for cls in family(Node) - penalties if ".prox" not in cls.__module__}
+    private = {name for name in attributes(penalties) if name.startswith("_")}
+    # The syntax tree has no types, so a name that another pytree has too cannot be told apart.
+    private -= attributes(others) | PENALTY_INTERFACE
+    assert "_alpha" in private
+    breaches = []
+    for path, nodes in sources("prox", "_migrations"):
+        for node in nodes:
+            is_private = isinstance(node, ast.Attribute) and node.attr in private
+            if is_private and ast.unparse(node.value) != "self":
+                breaches.append((str(path), node.attr))
+        for name in imports(nodes):
+            is_inner = name[0] == "prox" and len(name) > 1 and name[1].startswith("_")
+            if is_inner and name[1] not in PENALTY_MODULES:
+                breaches.append((str(path), name[1]))
+    assert breaches == []
 
 
 def test_importing_needs_no_extra_and_changes_no_setting():
@@ -36,7 +106,8 @@ def test_importing_needs_no_extra_and_changes_no_setting():
 import sys
 import jax
 
-sys.modules.update(dict.fromkeys(["sklearn", "matplotlib", "tqdm", "pandas", "flax", "orbax", "jaxopt"]))
+extras = ["sklearn", "matplotlib", "tqdm", "pandas", "flax", "orbax", "jaxopt"]
+sys.modules.update(dict.fromkeys(extras))
 before = dict(jax.config.values)
 import jaxgmm, jaxgmm.compat, jaxgmm.optax
 
