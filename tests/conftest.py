@@ -15,8 +15,8 @@ def xla_accepts(flag):
     return child.returncode == 0
 
 
-# The tests spend their time compiling, so by default XLA hurries. No test sets such options itself,
-# and so an empty XLA_FLAGS gives the optimised code that users get.
+# The tests spend their time compiling, so by default XLA hurries. No test asks for haste
+# itself, so an empty XLA_FLAGS gives the optimised code that users get.
 if "XLA_FLAGS" not in os.environ:
     haste = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
     os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, haste))

@@ -120,9 +120,7 @@ def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
 
 
 @functools.partial(bounded_jit, static_argnums=3)
-def _cross_validate(
-    request: Request, alphas: Array, labels: Array | None, count: int
-) -> CrossValidation:
+def _cross_validate(request: Request, alphas: Array, labels: Any, count: int) -> CrossValidation:
     return on_automatic_axes(functools.partial(_traced, count=count), request, alphas, labels)
 
 
@@ -170,7 +168,7 @@ def _fit_fold(request: Request, fold: Fold, alphas: Array) -> tuple[Path, Array]
     init = None if request.init is None else (request.init[0], None)
     path = path_traced(request._replace(data=data, init=init), alphas)
     losses = jax.lax.map(
-        lambda model: _mean_loss(data, *model, fold.held_out),
+        lambda model: _mean_loss(data, model[0], model[1], fold.held_out),
         (path.coef, path.intercept),
         batch_size=_SCORED_TOGETHER,
     )
