@@ -3,8 +3,9 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxgmm import linear, methods, prox
+from jaxgmm import _migrations, linear, methods, prox
 from jaxgmm._core.status import ConvergenceWarning, Status
+from jaxgmm._core.storable import publish as _publish
 from jaxgmm._solve.minimize import minimize
 from jaxgmm._solve.result import Solution
 from jaxgmm.linear._fit import lasso
@@ -19,6 +20,8 @@ __all__ = [
     "minimize",
     "prox",
 ]
+_publish(globals())
+_migrations.install()
 
 # Imported on first use, since they bring in other libraries.
 _ADAPTERS = ("compat", "estimators", "optax", "plot")

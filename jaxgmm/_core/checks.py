@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+_REAL_KINDS = (np.floating, np.integer, np.bool_)
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_hidden(tree: Any) -> bool:
-    """Whether the values cannot be looked at: they are traced, or partly held by other processes."""
+    """Whether the values cannot be looked at: traced, or partly held by other processes."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return is_traced(arrays) or not all(
         array.is_fully_addressable or array.is_fully_replicated for array in arrays
@@ -29,9 +31,7 @@ def real_array(name: str, value: Any) -> Any:
             array = np.array(value)  # type: ignore[assignment]
         except ValueError as error:
             raise TypeError(f"{name} must be a real number or an array of them: {error}") from None
-    if not any(
-        jax.numpy.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)
-    ):
+    if not any(jax.numpy.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
         raise TypeError(f"{name} must be a real number or an array of them, got {value!r}")
     return array.astype(float)
 
@@ -43,9 +43,8 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> No
     array = np.asarray(value)
     good = np.asarray(holds(array))
     if not good.all():
-        raise ValueError(
-            f"{name} must be {rule}, got {np.broadcast_to(array, good.shape)[~good].flat[0]}"
-        )
+        first_bad = np.broadcast_to(array, good.shape)[~good].flat[0]
+        raise ValueError(f"{name} must be {rule}, got {first_bad}")
 
 
 def real_scalar(name: str, value: Any, holds: Callable[[Any], Any], rule: str) -> Any:

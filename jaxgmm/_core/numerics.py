@@ -1,6 +1,7 @@
 """Arithmetic that keeps its range, and finite derivatives at zero."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+
+# The roundings that a short formula may add to those of its sums.
+_SPARE_ROUNDINGS = 16
 
 
 @jax.custom_jvp
@@ -23,7 +27,19 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def real_dtype(x: ArrayTree) -> Any:
     """The real type in the precision of the widest leaf."""
-    return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
+
+
+def ravel(x: ArrayTree) -> tuple[Array, Callable[[Array], Any]]:
+    """A pytree as one long vector of the widest of its types, and the way back."""
+    with jax.numpy_dtype_promotion("standard"):
+        return ravel_pytree(x)
+
+
+def promoted(real: Array, like: Array) -> Array:
+    """`real`, made complex if `like` is, so that the two combine under strict promotion."""
+    return real.astype(like.dtype) if jnp.iscomplexobj(like) else real
 
 
 def take_rows(parameter: Array, rows: Array, x: Array) -> Array:
@@ -35,7 +51,8 @@ def unit_for(size: Array) -> Array:
     """A constant power of two near `size`. Dividing by it is exact, and keeps squares in range."""
     info = jnp.finfo(size.dtype)
     bits = lax.bitcast_convert_type(lax.stop_gradient(size), jnp.dtype(f"uint{info.bits}"))
-    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+    exponent_bits = bits >> info.nmant << info.nmant
+    power = lax.bitcast_convert_type(exponent_bits, size.dtype)
     return jnp.where(power > 0, jnp.minimum(power, 1 / info.tiny), 1)
 
 
@@ -45,6 +62,7 @@ def modulus(x: Array) -> Array:
 
 
 def largest(x: Array) -> Array:
+    """The largest modulus, or 0 for an empty array."""
     return jnp.max(modulus(x), initial=0)
 
 
@@ -59,56 +77,29 @@ def nonzero(divisor: Array) -> Array:
 
 
 def root(square: Array) -> Array:
+    """The square root, with a derivative of 0 at 0."""
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
 
 
 def norm(x: ArrayTree) -> Array:
-    flat, _ = ravel_pytree(x)
+    """‖x‖₂, with no overflow or underflow in its squares, and with finite derivatives at 0."""
+    flat, _ = ravel(x)
     unit = unit_for(largest(flat))
-    return unit * root(jnp.sum(products(flat / unit, flat / unit)))
+    scaled = flat / promoted(unit, flat)
+    return unit * root(jnp.sum(products(scaled, scaled)))
 
 
 def direction(x: Array) -> Array:
     """x/|x|, and 0 with finite derivatives at 0."""
     if not jnp.iscomplexobj(x):
         return jnp.sign(x)
-    scaled = nonzero(x) / unit_for(jnp.abs(x))
-    return jnp.where(x == 0, 0, scaled / jnp.abs(scaled))
-
-
-def soft_threshold(v: Array, threshold: Array) -> Array:
-    """Moves each entry towards zero by `threshold`, keeping its sign or phase."""
-    dead = (jnp.abs(v) <= threshold) & (threshold != 0)  # False for a NaN, which is passed on
-    if not jnp.iscomplexobj(v):
-        return jnp.where(dead, 0, v - jnp.where(v < 0, -threshold, threshold))
-    return jnp.where(dead, 0, v - jnp.where(dead, 0, threshold) * direction(v))
-
-
-def modulus_change(old: Array, new: Array) -> Array:
-    """|new| − |old|, without subtracting the rounded moduli of complex numbers."""
-    before, after = modulus(old), modulus(new)
-    if not jnp.iscomplexobj(new):
-        return after - before
-    unit = unit_for(before + after)
-    return products(new - old, (new + old) / unit / nonzero((before + after) / unit))
-
-
-def run_means(values: Array, starts: Array) -> Array:
-    """Each entry of a vector replaced by the mean of its run. `starts` is True where a run begins."""
-    run = jnp.cumsum(starts) - 1
-
-    def totals(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, run, values.size, indices_are_sorted=True)[run]
-
-    lengths = totals(jnp.ones_like(run)).astype(values.dtype)
-    # A long running sum drifts, so a second pass averages what the first one left.
-    rough = lax.stop_gradient(totals(values) / lengths)
-    return rough + totals(values - rough) / lengths
+    scaled = nonzero(x) / promoted(unit_for(jnp.abs(x)), x)
+    return jnp.where(x == 0, 0, scaled / promoted(jnp.abs(scaled), x))
 
 
 def allowance(epsilon: float, terms: int) -> float:
     """The relative error that rounding may leave in a few sums of so many terms."""
-    return float(epsilon) * (16 + math.sqrt(terms))
+    return float(epsilon) * (_SPARE_ROUNDINGS + math.sqrt(terms))
 
 
 def rounding(x: ArrayTree) -> float:

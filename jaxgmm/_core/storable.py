@@ -1,16 +1,13 @@
 """Pickles that outlast a release: they hold a public class and its constructor's keywords."""
 
 import copy
-from collections.abc import Callable
+import functools
+import pickle
 from typing import Any, Self
 
 from jaxgmm._core.node import Node
 
 Arguments = dict[str, Any]
-
-# For each class, the way from the private attributes that older pickles hold to its keywords.
-# `jaxgmm._migrations` fills it.
-UPGRADES: dict[type, Callable[[dict[str, Any]], Arguments]] = {}
 
 # A value that every constructor accepts for a parameter that may be traced.
 _STAND_IN = 1.0
@@ -18,6 +15,9 @@ _STAND_IN = 1.0
 
 class Storable(Node):
     """A pytree that users hold, and so may pickle. A subclass supplies `_arguments`."""
+
+    # Users never name fields: each subclass has a constructor that checks its arguments.
+    __init__ = object.__init__
 
     def _arguments(self) -> Arguments:
         """The keywords that build this object again. They hold no instance of a private class."""
@@ -42,7 +42,7 @@ class Storable(Node):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         holds_attributes = any(name.startswith("_") for name in state)
-        self._rebuild(UPGRADES[type(self)](state) if holds_attributes else state)
+        self._rebuild(upgrade(self, state) if holds_attributes else state)
 
     # A copy keeps the fields as they are, even where JAX has put placeholders in them.
 
@@ -51,6 +51,15 @@ class Storable(Node):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self._replace(**copy.deepcopy(self.__dict__, memo))
+
+
+@functools.singledispatch
+def upgrade(blank: Storable, attributes: dict[str, Any]) -> Arguments:
+    """The keywords for the private attributes that an older pickle holds.
+
+    `jaxgmm._migrations` registers the way for each class that was ever stored so.
+    """
+    raise pickle.UnpicklingError(f"no release stored a {type(blank).__name__} in this form")
 
 
 def publish(namespace: dict[str, Any]) -> None:

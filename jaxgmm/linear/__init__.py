@@ -1,5 +1,6 @@
 """Penalised linear models, with scikit-learn's conventions."""
 
+from jaxgmm._core.storable import publish as _publish
 from jaxgmm.linear._cross_validate import cross_validate
 from jaxgmm.linear._fit import fit
 from jaxgmm.linear._operator import Operator
@@ -16,3 +17,4 @@ __all__ = [
     "fit",
     "path",
 ]
+_publish(globals())

@@ -1,40 +1,29 @@
 """Penalties and constraints, each with `value(x)` and `prox(v, step)`."""
 
-from jaxgmm.prox._ball import L1Ball, L2Ball, Simplex
-from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._box import Box, NonNegative
-from jaxgmm.prox._concave import MCP, SCAD
-from jaxgmm.prox._coordinate import L1, ElasticNet, Ridge
-from jaxgmm.prox._custom import Custom
-from jaxgmm.prox._group import GroupLasso, L2Norm, SparseGroupLasso
-from jaxgmm.prox._linear import Affine, Halfspace
-from jaxgmm.prox._nuclear import Nuclear
-from jaxgmm.prox._shifted import Shifted
-from jaxgmm.prox._slope import Slope
-from jaxgmm.prox._total_variation import TotalVariation
-from jaxgmm.prox._transformed import Transformed
+from jaxgmm._core.storable import publish as _publish
+from jaxgmm.prox._base import Penalty as Penalty
+from jaxgmm.prox._constraints.affine import Affine as Affine
+from jaxgmm.prox._constraints.ball import L1Ball as L1Ball
+from jaxgmm.prox._constraints.ball import L2Ball as L2Ball
+from jaxgmm.prox._constraints.box import Box as Box
+from jaxgmm.prox._constraints.box import NonNegative as NonNegative
+from jaxgmm.prox._constraints.halfspace import Halfspace as Halfspace
+from jaxgmm.prox._constraints.simplex import Simplex as Simplex
+from jaxgmm.prox._custom import Custom as Custom
+from jaxgmm.prox._regularisers.concave import MCP as MCP
+from jaxgmm.prox._regularisers.concave import SCAD as SCAD
+from jaxgmm.prox._regularisers.elastic import L1 as L1
+from jaxgmm.prox._regularisers.elastic import ElasticNet as ElasticNet
+from jaxgmm.prox._regularisers.elastic import Ridge as Ridge
+from jaxgmm.prox._regularisers.group import GroupLasso as GroupLasso
+from jaxgmm.prox._regularisers.group import L2Norm as L2Norm
+from jaxgmm.prox._regularisers.group import SparseGroupLasso as SparseGroupLasso
+from jaxgmm.prox._regularisers.nuclear import Nuclear as Nuclear
+from jaxgmm.prox._regularisers.slope import Slope as Slope
+from jaxgmm.prox._regularisers.total_variation import TotalVariation as TotalVariation
+from jaxgmm.prox._shifted import Shifted as Shifted
+from jaxgmm.prox._transformed import Transformed as Transformed
 
-__all__ = [
-    "L1",
-    "MCP",
-    "SCAD",
-    "Affine",
-    "Box",
-    "Custom",
-    "ElasticNet",
-    "GroupLasso",
-    "Halfspace",
-    "L1Ball",
-    "L2Ball",
-    "L2Norm",
-    "NonNegative",
-    "Nuclear",
-    "Penalty",
-    "Ridge",
-    "Shifted",
-    "Simplex",
-    "Slope",
-    "SparseGroupLasso",
-    "TotalVariation",
-    "Transformed",
-]
+# One import above is all that registers a penalty.
+__all__ = sorted(name for name, item in globals().items() if isinstance(item, type))
+_publish(globals())

@@ -9,8 +9,13 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm.prox._base import Penalty, real_dtype
+from jaxgmm._core.node import static
+from jaxgmm._core.numerics import real_dtype
+from jaxgmm._core.storable import Arguments
+from jaxgmm.prox._base import Penalty, Split, as_one_piece
+from jaxgmm.prox._capabilities import Traits
 
+# The second parameters of the projections of optax and of the proxes of jaxopt.
 _FOREIGN_STRENGTHS = ("scale", "hyperparams", "l1reg", "l2reg")
 
 
@@ -21,18 +26,18 @@ class Custom(Penalty):
         prox: `prox(v, step, *params)`, the minimiser of Ψ(x) + ‖x − v‖² / (2·step). `v` has the
             structure of the part of x that the penalty covers.
         value: `value(x, *params)`. Without it, a solve reports no `value`.
-        params: Arrays for both functions. They can be traced and batched, and new ones compile nothing.
+        params: Arrays for both functions. They can be traced and batched, and new ones compile
+            nothing.
         convex: Whether Ψ is convex. One that is not needs its `value`.
         separable: Whether Ψ is a sum over coordinates and `prox` accepts one step for each, which
             lets a linear model rescale its columns.
     """
 
-    _leaves = ("_params",)
     _params: tuple[Any, ...]
-    _prox_function: Callable[..., ArrayTree]
-    _value_function: Callable[..., Array] | None
-    _is_convex: bool
-    _is_separable: bool
+    _prox_function: Callable[..., ArrayTree] = static()
+    _value_function: Callable[..., Array] | None = static()
+    _is_convex: bool = static()
+    _is_separable: bool = static()
 
     def __init__(
         self,
@@ -52,32 +57,13 @@ class Custom(Penalty):
                 "value is needed when convex=False: only a convex prox reveals how Ψ changes"
             )
         _refuse_foreign(prox)
-        params = tuple(params) if isinstance(params, tuple | list) else (params,)
-        self._set(_prox_function=prox, _value_function=value, _params=params)
-        self._set(_is_convex=bool(convex), _is_separable=bool(separable))
-
-    @property
-    def _convex(self) -> bool:
-        return self._is_convex
-
-    @property
-    def _has_value(self) -> bool:
-        return self._value_function is not None
-
-    @property
-    def _separable(self) -> bool:
-        return self._is_separable
-
-    @property
-    def _has_jacobian(self) -> bool:
-        return False
-
-    @property
-    def _calls_user(self) -> bool:
-        return True
-
-    def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
-        return [x], lambda pieces: pieces[0]
+        self._set(
+            _prox_function=prox,
+            _value_function=value,
+            _params=tuple(params) if isinstance(params, tuple | list) else (params,),
+            _is_convex=bool(convex),
+            _is_separable=bool(separable),
+        )
 
     def _value(self, x: Any) -> Array:
         if self._value_function is None:
@@ -89,21 +75,47 @@ class Custom(Penalty):
 
     def _prox(self, v: Any, step: Array) -> Any:
         x = self._prox_function(v, step, *self._params)
-        given, returned = jax.tree.map(jnp.shape, v), jax.tree.map(jnp.shape, x)
+        given = jax.tree.map(jnp.shape, v)
+        returned = jax.tree.map(jnp.shape, x)
         if given != returned:
             raise ValueError(f"the penalty's prox was given shapes {given} and returned {returned}")
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), x, v)
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            convex=self._is_convex,
+            has_value=self._value_function is not None,
+            separable=self._is_separable,
+            has_jacobian=False,
+            calls_user=True,
+        )
+
+    def _split(self, x: ArrayTree) -> Split:
+        return as_one_piece(x)
+
+    def _arguments(self) -> Arguments:
+        return {
+            "prox": self._prox_function,
+            "value": self._value_function,
+            "params": self._params,
+            "convex": self._is_convex,
+            "separable": self._is_separable,
+        }
+
+    def _rebuild(self, arguments: Arguments) -> None:
+        Custom.__init__(self, **arguments)
+
 
 def _refuse_foreign(prox: Callable[..., ArrayTree]) -> None:
     try:
-        parameters = list(inspect.signature(prox).parameters.values())
+        names = list(inspect.signature(prox).parameters)
     except (TypeError, ValueError):
         return
-    if len(parameters) > 1 and parameters[1].name in _FOREIGN_STRENGTHS:
-        name = parameters[1].name
-        wrapped = "prox(v, strength)" if name == "scale" else "prox(v, strength, step)"
+    if len(names) > 1 and names[1] in _FOREIGN_STRENGTHS:
+        wrapped = "prox(v, strength)" if names[1] == "scale" else "prox(v, strength, step)"
         raise TypeError(
-            f"the penalty's prox has the second parameter {name!r}, as those of optax and jaxopt do, so it "
-            f"would take the step for its strength. Wrap it: lambda v, step: {wrapped}"
+            f"the penalty's prox has the second parameter {names[1]!r}, as those of optax and "
+            "jaxopt do, so it would take the step for its strength. "
+            f"Wrap it: lambda v, step: {wrapped}"
         )

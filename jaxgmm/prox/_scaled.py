@@ -1,27 +1,25 @@
 """A penalty in the standardised coordinates in which a linear model is solved."""
 
-from typing import Self
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.prox._base import Face, Penalty, take_rows
-from jaxgmm.prox._wrapper import Wrapper
+from jaxgmm._core.numerics import take_rows
+from jaxgmm.prox._base import Penalty
+from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening
+from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
 
 
 class Scaled(Wrapper):
-    """Ψ(unit·u). Each unit is a power of two, so bounds and zeros survive the round trip exactly."""
+    """Ψ(unit·u) for a real u.
 
-    _leaves = ("_penalty", "_unit")
+    Each unit is a power of two, so bounds and zeros survive the round trip exactly. `unit` is a
+    scalar, or an array that broadcasts to u and that `penalty._pool` leaves alone.
+    """
+
     _unit: Array
 
     def __init__(self, penalty: Penalty, unit: Array) -> None:
-        """`unit` is a scalar, or an array that broadcasts to u and that `penalty._pool` leaves unchanged."""
         self._set(_penalty=penalty, _unit=unit)
-
-    @property
-    def _separable(self) -> bool:
-        return self._penalty._separable
 
     def _value(self, x: Array) -> Array:
         return self._penalty._value(self._unit * x)
@@ -29,37 +27,77 @@ class Scaled(Wrapper):
     def _prox(self, v: Array, step: Array) -> Array:
         return self._penalty._prox(self._unit * v, step * self._unit**2) * (1 / self._unit)
 
-    def _modulus(self, x: Array) -> Array:
-        return self._penalty._modulus(x) * self._unit**2
+    def _strong_convexity(self, x: Array) -> Array:
+        return self._penalty._strong_convexity(x) * self._unit**2
 
-    def _changes(self, old: Array, new: Array) -> Array | None:
-        return self._penalty._changes(self._unit * old, self._unit * new)
+    @property
+    def _difference(self) -> Difference["Scaled"] | None:
+        return self._penalty._difference and _Difference(self)
 
-    def _face(self, x: Array) -> Face | None:
-        face = self._penalty._face(self._unit * x)
-        return face and Face(jnp.broadcast_to(face.free, x.shape), self._unit * face.gradient)
+    @property
+    def _dual(self) -> Dual["Scaled"] | None:
+        return self._penalty._dual and _Dual(self)
 
-    def _cell(self, x: Array) -> tuple[Array, Array]:
-        low, high = self._penalty._cell(self._unit * x)
-        return low / self._unit, high / self._unit
+    @property
+    def _faces(self) -> Faces["Scaled"] | None:
+        return self._penalty._faces and _Faces(self)
 
-    def _restricted(self, rows: Array, x: Array) -> Self:
-        return self._replace(
-            _penalty=self._penalty._restricted(rows, x), _unit=take_rows(self._unit, rows, x)
-        )
+    @property
+    def _screening(self) -> Screening["Scaled"] | None:
+        return self._penalty._screening and _Screening(self)
 
-    def _surplus(self, z: Array) -> Array | None:
-        surplus = self._penalty._surplus(z / self._unit)
-        return None if surplus is None else surplus * self._unit
+    @property
+    def _path(self) -> Path["Scaled"] | None:
+        return self._penalty._path and _Path(self)
 
-    def _has_dual(self, x: Array) -> Array | bool:
-        return self._penalty._has_dual(x)
 
-    def _dual_scale(self, z: Array) -> Array:
-        return self._penalty._dual_scale(z * (1 / self._unit))
+class _Difference(Difference[Scaled]):
+    def terms(self, old: Array, new: Array) -> Array:
+        unit = self.penalty._unit
+        return present(self.penalty._penalty._difference).terms(unit * old, unit * new)
 
-    def _dual_gap(self, x: Array, z: Array) -> Array:
-        return self._penalty._dual_gap(self._unit * x, z * (1 / self._unit))
 
-    def _alpha_max(self, z: Array) -> Array:
-        return self._penalty._alpha_max(z / self._unit)
+class _Dual(Dual[Scaled]):
+    @property
+    def inner(self) -> Dual[Penalty]:
+        return present(self.penalty._penalty._dual)
+
+    def exists(self, x: Array) -> Array:
+        return self.inner.exists(x)
+
+    def scale(self, z: Array) -> Array:
+        return self.inner.scale(z * (1 / self.penalty._unit))
+
+    def gap(self, x: Array, z: Array) -> Array:
+        unit = self.penalty._unit
+        return self.inner.gap(unit * x, z * (1 / unit))
+
+
+class _Faces(Faces[Scaled]):
+    @property
+    def inner(self) -> Faces[Penalty]:
+        return present(self.penalty._penalty._faces)
+
+    def at(self, x: Array) -> Face:
+        unit = self.penalty._unit
+        face = self.inner.at(unit * x)
+        return Face(free=jnp.broadcast_to(face.free, x.shape), gradient=unit * face.gradient)
+
+    def bounds(self, x: Array) -> tuple[Array, Array]:
+        unit = self.penalty._unit
+        low, high = self.inner.bounds(unit * x)
+        return low / unit, high / unit
+
+    def restrict(self, rows: Array, x: Array) -> Scaled:
+        return Scaled(self.inner.restrict(rows, x), take_rows(self.penalty._unit, rows, x))
+
+
+class _Screening(Screening[Scaled]):
+    def kkt_violation(self, z: Array) -> Array:
+        unit = self.penalty._unit
+        return present(self.penalty._penalty._screening).kkt_violation(z / unit) * unit
+
+
+class _Path(WrapperPath[Scaled]):
+    def alpha_max(self, z: Array) -> Array:
+        return present(self.penalty._penalty._path).alpha_max(z / self.penalty._unit)

@@ -1,18 +1,19 @@
 """A penalty centred somewhere other than the origin."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from jaxgmm._core.numerics import norm, products, resolution, rounding
-from jaxgmm.prox._base import Penalty, finite_array, in_precision, real_dtype, spread
-from jaxgmm.prox._wrapper import Wrapper
+from jaxgmm._core.numerics import norm, products, promoted, ravel, resolution, rounding
+from jaxgmm.prox._base import Penalty, Split, admit, as_one_vector
+from jaxgmm.prox._capabilities import Difference, Dual
+from jaxgmm.prox._constraints.base import NoDifference
+from jaxgmm.prox._parameters import aligned, finite_array, in_precision
+from jaxgmm.prox._wrapper import Wrapper, present
 
 
 class Shifted(Wrapper):
@@ -23,60 +24,19 @@ class Shifted(Wrapper):
         center: A scalar, one entry per coordinate, or a pytree with the structure and shapes of x.
     """
 
-    _leaves = ("_penalty", "_center")
     _center: Any
 
     def __init__(self, penalty: Penalty, center: ArrayTree) -> None:
         self._wrap(penalty)
-        if not jax.tree.leaves(center):
+        leaves = jax.tree.leaves(center)
+        if not leaves:
             raise TypeError(
                 f"center must be a number, an array or a pytree of arrays, got {center!r}"
             )
-        written_out = all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(center))
-        if written_out and isinstance(center, list):
+        if isinstance(center, list) and all(isinstance(leaf, numbers.Number) for leaf in leaves):
             self._set(_center=finite_array("center", center))
         else:
             self._set(_center=jax.tree.map(lambda leaf: finite_array("center", leaf), center))
-
-    @property
-    def _separable(self) -> bool:
-        return self._penalty._separable
-
-    def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
-        if not _is_array(self._center):
-            _require_match(self._center, x)
-        pieces, join = self._penalty._split(x)
-        if len(pieces) > 1 and not (_is_array(self._center) and jnp.ndim(self._center) == 0):
-            flat, unravel = ravel_pytree(
-                x
-            )  # a piece could not tell which part of the centre is its own
-            pieces, join = [flat], lambda flats: unravel(flats[0])
-        for piece in pieces:
-            self._origin(piece)
-        return pieces, join
-
-    def _check(self, x: Array) -> None:
-        self._split(x)
-
-    def _origin(self, x: Any) -> Any:
-        """The centre in the form of the piece x, which is a pytree if the inner penalty takes one whole."""
-        center = self._center if _is_array(self._center) else ravel_pytree(self._center)[0]
-        if _is_array(x):
-            return spread("center", center, x)
-        flat, unravel = ravel_pytree(x)
-        return unravel(
-            jnp.broadcast_to(spread("center", center, flat), flat.shape).astype(flat.dtype)
-        )
-
-    def _offset(self, x: Any) -> Any:
-        return jax.tree.map(jnp.subtract, x, self._origin(x))
-
-    def _feasible_offset(self, x: Any) -> Any:
-        offset = self._offset(x)
-        return self._penalty._admit(offset, resolution(x) * norm(x) + rounding(x) * norm(offset))
-
-    def _valid(self) -> Array:
-        return super()._valid() & jnp.all(jnp.isfinite(ravel_pytree(self._center)[0]))
 
     def _value(self, x: Any) -> Array:
         return self._penalty._value(self._feasible_offset(x))
@@ -84,38 +44,87 @@ class Shifted(Wrapper):
     def _prox(self, v: Any, step: Array) -> Any:
         return jax.tree.map(jnp.add, self._penalty._prox(self._offset(v), step), self._origin(v))
 
-    def _modulus(self, x: Array) -> Array:
-        return self._penalty._modulus(x)
+    @property
+    def _difference(self) -> Difference[Any] | None:
+        if self._traits.indicator:
+            return NoDifference(self)
+        return self._penalty._faces and _Difference(self)
+
+    @property
+    def _dual(self) -> Dual["Shifted"] | None:
+        return self._penalty._dual and _Dual(self)
+
+    def _split(self, x: ArrayTree) -> Split:
+        if not _is_array(self._center):
+            _require_match(self._center, x)
+        pieces, join = self._penalty._split(x)
+        is_scalar = _is_array(self._center) and jnp.ndim(self._center) == 0
+        if len(pieces) > 1 and not is_scalar:
+            # A piece could not tell which part of the centre is its own.
+            pieces, join = as_one_vector(x)
+        for piece in pieces:
+            self._origin(piece)  # raises if the centre does not fit
+        return pieces, join
+
+    def _valid(self) -> Array:
+        center, _ = ravel(self._center)
+        return super()._valid() & jnp.all(jnp.isfinite(center))
+
+    def _strong_convexity(self, x: Array) -> Array:
+        return self._penalty._strong_convexity(x)
 
     def _pool(self, curvature: Array) -> Array:
         return self._penalty._pool(curvature)
 
-    def _changes(self, old: Array, new: Array) -> Array | None:
-        if self._indicator:
-            return jnp.zeros((), real_dtype(new))
-        before, after = self._offset(old), self._offset(new)
-        terms, face = self._penalty._changes(before, after), self._penalty._face(after)
-        if terms is None or face is None:
-            return None
-        # Subtracting the centre rounds away part of a small move, and the gradient prices that part.
-        return terms + products(face.gradient, (new - old) - (after - before))
-
-    def _has_dual(self, x: Array) -> Array | bool:
-        return self._penalty._has_dual(x)
-
-    def _dual_scale(self, z: Array) -> Array:
-        return self._penalty._dual_scale(z)
-
-    def _dual_gap(self, x: Array, z: Array) -> Array:
-        return self._penalty._dual_gap(self._feasible_offset(x), z)
-
     def _along_rows(self, rows: int) -> Self:
         by_row = _is_array(self._center) and jnp.shape(self._center) == (rows,)
-        return (
-            super()
-            ._along_rows(rows)
-            ._replace(_center=self._center[:, None] if by_row else self._center)
-        )
+        center = self._center[:, None] if by_row else self._center
+        return super()._along_rows(rows)._replace(_center=center)
+
+    def _origin(self, x: Any) -> Any:
+        """The centre in the form of the piece x: a pytree, if the inner penalty takes one whole."""
+        center = self._center if _is_array(self._center) else ravel(self._center)[0]
+        if _is_array(x):
+            return promoted(aligned("center", center, x), x)
+        flat, unravel = ravel(x)
+        flat_center = jnp.broadcast_to(aligned("center", center, flat), flat.shape)
+        return unravel(flat_center.astype(flat.dtype))
+
+    def _offset(self, x: Any) -> Any:
+        return jax.tree.map(jnp.subtract, x, self._origin(x))
+
+    def _feasible_offset(self, x: Any) -> Any:
+        """x − center. Adding the centre to an output of the inner prox rounded it."""
+        offset = self._offset(x)
+        slack = resolution(x) * norm(x) + rounding(x) * norm(offset)
+        return admit(self._penalty, offset, slack)
+
+
+class _Difference(Difference[Shifted]):
+    def terms(self, old: Array, new: Array) -> Array:
+        inner = self.penalty._penalty
+        before = self.penalty._offset(old)
+        after = self.penalty._offset(new)
+        terms = present(inner._difference).terms(before, after)
+        # Subtracting the centre rounds away part of a small move, which the gradient prices.
+        gradient = present(inner._faces).at(after).gradient
+        lost_move = (new - old) - (after - before)
+        return terms + products(gradient, lost_move)
+
+
+class _Dual(Dual[Shifted]):
+    @property
+    def inner(self) -> Dual[Penalty]:
+        return present(self.penalty._penalty._dual)
+
+    def exists(self, x: Array) -> Array:
+        return self.inner.exists(x)
+
+    def scale(self, z: Array) -> Array:
+        return self.inner.scale(z)
+
+    def gap(self, x: Array, z: Array) -> Array:
+        return self.inner.gap(self.penalty._feasible_offset(x), z)
 
 
 def _is_array(tree: Any) -> bool:

@@ -12,25 +12,30 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgmm._core.checks import is_traced
-from jaxgmm._core.numerics import norm, rounding
-from jaxgmm.prox._base import Penalty, real_dtype
-from jaxgmm.prox._wrapper import Wrapper
+from jaxgmm._core.numerics import norm, real_dtype, rounding
+from jaxgmm.prox._base import Penalty, Split, admit, as_one_piece
+from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
+from jaxgmm.prox._constraints.base import NoDifference
+from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
+
+# A map that is further than this from orthogonal is a mistake, and not the work of rounding.
+_MOST_DISTORTION = 1e-3
 
 
 class Transformed(Wrapper):
     """Ψ(forward(x)), for any penalty Ψ and an orthogonal or unitary map.
 
-    A real x may have complex coefficients, as under `fft(x, norm="ortho")`, provided that the prox of Ψ
-    keeps the symmetry that makes their inverse real.
+    A real x may have complex coefficients, as under `fft(x, norm="ortho")`, provided that the prox
+    of Ψ keeps the symmetry that makes their inverse real.
 
     Args:
         penalty: Ψ.
-        forward: A linear function from x to an array or pytree of as many coefficients, with the same norm.
-            Arrays bound by `jax.tree_util.Partial` are leaves, so they can be traced and batched.
+        forward: A linear function from x to an array or pytree of as many coefficients, with the
+            same norm. Arrays bound by `jax.tree_util.Partial` are leaves, so they can be traced and
+            batched.
         inverse: The function that undoes it.
     """
 
-    _leaves = ("_penalty", "_forward", "_inverse")
     _forward: Partial
     _inverse: Partial
 
@@ -41,96 +46,119 @@ class Transformed(Wrapper):
         inverse: Callable[[Any], ArrayTree],
     ) -> None:
         self._wrap(penalty)
-        for name, function in (("forward", forward), ("inverse", inverse)):
-            if not callable(function):
-                raise TypeError(f"{name} must be a function of one argument, got {function!r}")
-            self._set(
-                **{f"_{name}": function if isinstance(function, Partial) else Partial(function)}
-            )
+        self._set(_forward=_as_pytree("forward", forward), _inverse=_as_pytree("inverse", inverse))
+
+    def _value(self, x: Any) -> Array:
+        values = [self._penalty._value(piece) for piece in self._feasible_pieces(x)]
+        return _reduce(jnp.add, values, x)
+
+    def _prox(self, v: Any, step: Array) -> Any:
+        inner = self._penalty
+        pieces, join = inner._split(_apply(self._forward, v))
+        moved = [inner._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces]
+        return self._synthesise(join(moved), v)
 
     @property
-    def _calls_user(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(separable=False, calls_user=True)
 
-    def _split(self, x: ArrayTree) -> tuple[list[Any], Callable[[list[Any]], ArrayTree]]:
+    @property
+    def _difference(self) -> Difference[Any] | None:
+        # The map rounds each coefficient relative to all of x, which would drown a small move.
+        return NoDifference(self) if self._traits.indicator else None
+
+    @property
+    def _dual(self) -> Dual["Transformed"] | None:
+        return self._penalty._dual and _Dual(self)
+
+    @property
+    def _path(self) -> Path["Transformed"] | None:
+        return self._penalty._path and _Path(self)
+
+    def _split(self, x: ArrayTree) -> Split:
         self._check(x)
-        return [x], lambda pieces: pieces[0]
+        return as_one_piece(x)
 
     def _check(self, x: Any) -> None:
-        """Tries the maps on a fixed point, since x itself is often zero. Under a trace, only sizes show."""
+        """Tries the maps on a fixed point, as x is often zero. Under a trace, only sizes show."""
         probe = x if is_traced(x) else jax.tree.map(_probe_like, x)
         coefficients = _apply(self._forward, probe)
-        if _size(coefficients) != _size(x) and _size(coefficients, 2) != _size(x, 2):
+        if _size(coefficients) != _size(x) and _real_size(coefficients) != _real_size(x):
             raise ValueError(
                 f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}"
             )
-        back = self._restore(coefficients, probe)
+        back = self._synthesise(coefficients, probe)
         if is_traced(back):
             return
-        tolerance = max(1e-3, rounding(x)) * norm(probe)
-        if abs(norm(coefficients) - norm(probe)) > tolerance:
-            ratio = float(norm(coefficients) / norm(probe))
+        length = float(norm(probe))
+        mapped_length = float(norm(coefficients))
+        tolerance = max(_MOST_DISTORTION, rounding(x)) * length
+        if abs(mapped_length - length) > tolerance:
             raise ValueError(
-                f'forward must be orthogonal, but scales a norm by {ratio:.3g}; try norm="ortho"'
+                f"forward must be orthogonal, but scales a norm by {mapped_length / length:.3g}; "
+                'try norm="ortho"'
             )
         if norm(jax.tree.map(jnp.subtract, back, probe)) > tolerance:
             raise ValueError("inverse must undo forward, but inverse(forward(x)) differs from x")
 
+    def _strong_convexity(self, x: Array) -> Array:
+        bounds = [jnp.min(self._penalty._strong_convexity(piece)) for piece in self._pieces(x)]
+        return _reduce(jnp.minimum, bounds, x)
+
     def _pieces(self, x: Any) -> list[Any]:
-        return self._penalty._split(_apply(self._forward, x))[0]
+        """The coefficients of x, as the inner penalty splits them."""
+        pieces, _ = self._penalty._split(_apply(self._forward, x))
+        return pieces
 
     def _feasible_pieces(self, x: Any) -> list[Any]:
-        return [self._penalty._admit(piece, 2 * rounding(x) * norm(x)) for piece in self._pieces(x)]
+        """Those of an output of the prox, which two maps have rounded since it was feasible."""
+        slack = 2 * rounding(x) * norm(x)
+        return [admit(self._penalty, piece, slack) for piece in self._pieces(x)]
 
-    def _restore(self, coefficients: ArrayTree, like: Any) -> Any:
+    def _synthesise(self, coefficients: ArrayTree, like: Any) -> Any:
+        """The x with these coefficients, in the types of `like`."""
         x = _apply(self._inverse, coefficients)
-        given, returned = jax.tree.map(jnp.shape, like), jax.tree.map(jnp.shape, x)
+        given = jax.tree.map(jnp.shape, like)
+        returned = jax.tree.map(jnp.shape, x)
         if given != returned:
             raise ValueError(f"inverse must return the shapes of x, {given}, got {returned}")
-        return jax.tree.map(
-            lambda new, old: (new if jnp.iscomplexobj(old) else jnp.real(new)).astype(old.dtype),
-            x,
-            like,
-        )
 
-    def _value(self, x: Any) -> Array:
-        return _reduce(
-            jnp.add, [self._penalty._value(piece) for piece in self._feasible_pieces(x)], x
-        )
+        def cast(new: Array, old: Array) -> Array:
+            return (new if jnp.iscomplexobj(old) else jnp.real(new)).astype(old.dtype)
 
-    def _prox(self, v: Any, step: Array) -> Any:
-        pieces, join = self._penalty._split(_apply(self._forward, v))
-        moved = [
-            self._penalty._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces
-        ]
-        return self._restore(join(moved), v)
+        return jax.tree.map(cast, x, like)
 
-    def _modulus(self, x: Array) -> Array:
-        return _reduce(
-            jnp.minimum, [jnp.min(self._penalty._modulus(piece)) for piece in self._pieces(x)], x
-        )
 
-    def _changes(self, old: Array, new: Array) -> Array | None:
-        # The map rounds each coefficient relative to all of x, which would drown a small move.
-        return jnp.zeros((), real_dtype(new)) if self._indicator else None
+class _Dual(Dual[Transformed]):
+    """An orthogonal map keeps inner products, so the conjugate is Ψ*(forward(z))."""
 
-    def _has_dual(self, x: Array) -> Array | bool:
-        answers = [self._penalty._has_dual(piece) for piece in self._pieces(x)]
-        return False if any(answer is False for answer in answers) else jnp.all(jnp.array(answers))
+    @property
+    def inner(self) -> Dual[Penalty]:
+        return present(self.penalty._penalty._dual)
 
-    def _dual_scale(self, z: Array) -> Array:
-        return _reduce(
-            jnp.minimum, [self._penalty._dual_scale(piece) for piece in self._pieces(z)], z
-        )
+    def exists(self, x: Array) -> Array:
+        return jnp.all(jnp.array([self.inner.exists(piece) for piece in self.penalty._pieces(x)]))
 
-    def _dual_gap(self, x: Array, z: Array) -> Array:
-        gaps = map(self._penalty._dual_gap, self._feasible_pieces(x), self._pieces(z))
+    def scale(self, z: Array) -> Array:
+        scales = [self.inner.scale(piece) for piece in self.penalty._pieces(z)]
+        return _reduce(jnp.minimum, scales, z)
+
+    def gap(self, x: Array, z: Array) -> Array:
+        gaps = map(self.inner.gap, self.penalty._feasible_pieces(x), self.penalty._pieces(z))
         return _reduce(jnp.add, list(gaps), x)
 
-    def _alpha_max(self, z: Array) -> Array:
-        return _reduce(
-            jnp.maximum, [self._penalty._alpha_max(piece) for piece in self._pieces(z)], z
-        )
+
+class _Path(WrapperPath[Transformed]):
+    def alpha_max(self, z: Array) -> Array:
+        inner = present(self.penalty._penalty._path)
+        alphas = [inner.alpha_max(piece) for piece in self.penalty._pieces(z)]
+        return _reduce(jnp.maximum, alphas, z)
+
+
+def _as_pytree(name: str, function: Any) -> Partial:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of one argument, got {function!r}")
+    return function if isinstance(function, Partial) else Partial(function)
 
 
 def _apply(function: Partial, x: ArrayTree) -> ArrayTree:
@@ -139,15 +167,20 @@ def _apply(function: Partial, x: ArrayTree) -> ArrayTree:
 
 
 def _reduce(combine: Callable[[Array, Array], Array], parts: list[Array], x: ArrayTree) -> Array:
-    return functools.reduce(combine, parts).astype(real_dtype(x))
+    with jax.numpy_dtype_promotion("standard"):  # pieces may differ in precision
+        return functools.reduce(combine, parts).astype(real_dtype(x))
 
 
-def _size(x: ArrayTree, per_complex: int = 1) -> int:
-    return sum(
-        leaf.size * (per_complex if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x)
-    )
+def _size(x: ArrayTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(x))
+
+
+def _real_size(x: ArrayTree) -> int:
+    """A complex number counts as two."""
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
 
 
 def _probe_like(leaf: Array) -> Array:
+    """A chirp, which has a share in every frequency."""
     chirp = np.cos(np.arange(leaf.size, dtype=float) ** 2)
     return jnp.asarray(chirp.reshape(leaf.shape), leaf.dtype)

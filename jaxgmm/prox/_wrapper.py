@@ -1,14 +1,18 @@
 """What penalties that move another one share."""
 
-from typing import Self
+from typing import Any, Self, TypeVar
 
 from jax import Array
 
-from jaxgmm.prox._base import Penalty
+from jaxgmm.prox._base import Penalty, no_alpha_max
+from jaxgmm.prox._capabilities import Path, Traits
+
+W = TypeVar("W", bound="Wrapper")
+C = TypeVar("C")
 
 
 class Wrapper(Penalty):
-    """Another penalty, seen through a change of variables that keeps distances."""
+    """Another penalty, seen through a change of variables."""
 
     _penalty: Penalty
 
@@ -20,38 +24,40 @@ class Wrapper(Penalty):
         self._set(_penalty=penalty)
 
     @property
-    def _convex(self) -> bool:
-        return self._penalty._convex
+    def _traits(self) -> Traits:
+        # The inner penalty says what it needs when it splits its own argument.
+        return self._penalty._traits._replace(needs_one_array=False)
 
     @property
-    def _has_value(self) -> bool:
-        return self._penalty._has_value
-
-    @property
-    def _indicator(self) -> bool:
-        return self._penalty._indicator
-
-    @property
-    def _polyhedral(self) -> bool:
-        return self._penalty._polyhedral
-
-    @property
-    def _has_jacobian(self) -> bool:
-        return self._penalty._has_jacobian
-
-    @property
-    def _calls_user(self) -> bool:
-        return self._penalty._calls_user
+    def _path(self) -> Path[Any] | None:
+        return self._penalty._path and WrapperPath(self)
 
     def _valid(self) -> Array:
         return self._penalty._valid()
 
-    @property
-    def _may_spare(self) -> bool:
-        return self._penalty._may_spare
-
-    def _with_alpha(self, alpha: Array) -> Self:
-        return self._replace(_penalty=self._penalty._with_alpha(alpha))
-
     def _along_rows(self, rows: int) -> Self:
         return self._replace(_penalty=self._penalty._along_rows(rows))
+
+    def _require_path(self) -> Path[Any]:
+        self._penalty._require_path()  # so that the error names the penalty that lacks an alpha
+        return super()._require_path()
+
+
+def present(capability: C | None) -> C:
+    """A capability of the inner penalty. A wrapper offers its own only where that one exists."""
+    assert capability is not None
+    return capability
+
+
+class WrapperPath(Path[W]):
+    """Varies the strength of the inner penalty."""
+
+    def at(self, alpha: Array) -> W:
+        return self.penalty._replace(_penalty=present(self.penalty._penalty._path).at(alpha))
+
+    def alpha_max(self, z: Array) -> Array:
+        raise no_alpha_max(self.penalty)
+
+    @property
+    def may_spare(self) -> bool:
+        return present(self.penalty._penalty._path).may_spare

@@ -22,9 +22,8 @@ FALLING = np.array([2.5, 1.5, 1.25, 1.0, 1.0, 0.5])
 CENTER = np.array([0.31, -2.1, 5.3, 0.0, 1.7, -0.13])
 DCT = scipy.fft.dct(np.eye(6), norm="ortho", axis=0)
 DFT = np.fft.fft(np.eye(6), norm="ortho")
-ROWS = np.array(
-    [[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 0, 3, -2], [1, 3, 1, -1, 3, -1]]
-)  # the third is a sum
+# The third row is the sum of the others.
+ROWS = np.array([[1.0, 2, 0, -1, 0, 1], [0, 1, 1, 0, 3, -2], [1, 3, 1, -1, 3, -1]])
 TARGETS = np.array([1.0, -2, -1])
 PHASES = np.exp(1j * np.arange(6))
 
@@ -35,7 +34,7 @@ quick_jit = jax.jit
 @dataclass(frozen=True)
 class Case:
     name: str
-    build: Callable  # from a strength s, such that the prox scales with s and v together if `homogeneous`
+    build: Callable  # from a strength s; if `homogeneous`, the prox scales with s and v together
     cost: Callable = lambda x: cp.Constant(0)  # Ψ at s = 1, on its domain
     domain: Callable = lambda x: []
     shape: tuple = (6,)
@@ -43,9 +42,7 @@ class Case:
     homogeneous: bool = True
     kinks: tuple = ()  # the `special_points` at which the prox has no derivative
     has: str = ""  # its capabilities
-    profile: Callable | None = (
-        None  # for a penalty that is not convex: Ψ of one modulus, in place of `cost`
-    )
+    profile: Callable | None = None  # for a Ψ that is not convex: its term for one modulus
 
     def random(self, seed):
         rs = np.random.RandomState(seed)
@@ -147,7 +144,7 @@ def idct(x):
 
 fft = functools.partial(jnp.fft.fft, norm="ortho")
 ifft = functools.partial(jnp.fft.ifft, norm="ortho")
-NORM = "changes face dual alpha_max"
+NORM = "difference faces screening dual alpha_max"
 
 CASES = [
     Case("L1", lambda s: prox.L1(s * WEIGHTS), lambda x: l1(x, WEIGHTS), complex=True, has=NORM),
@@ -158,7 +155,7 @@ CASES = [
         lambda x: squares(x, WEIGHTS),
         complex=True,
         homogeneous=False,
-        has="changes face dual",
+        has="difference faces dual",
     ),
     Case(
         "ElasticNet",
@@ -171,14 +168,14 @@ CASES = [
         "Box",
         lambda s: prox.Box(-s * WEIGHTS, 0.9 * s),
         domain=lambda x: [x >= -WEIGHTS, x <= 0.9],
-        has="changes face dual",
+        has="difference faces dual",
     ),
     Case(
         "NonNegative",
         lambda s: prox.NonNegative(),
         domain=lambda x: [x >= 0],
         kinks=("zeros", "sparse"),
-        has="changes face",
+        has="difference faces screening",
     ),
     Case("Custom", lambda s: prox.Custom(shrink, absolute_sum, params=s, separable=True), l1),
     Case("L2Norm", prox.L2Norm, cp.norm, has=NORM),
@@ -218,8 +215,8 @@ CASES = [
         complex=True,
         has="dual alpha_max",
     ),
-    Case("TotalVariation", prox.TotalVariation, lambda x: l1(cp.diff(x)), has="changes"),
-    Case("Slope", lambda s: prox.Slope(s * FALLING), sorted_l1, has="changes dual alpha_max"),
+    Case("TotalVariation", prox.TotalVariation, lambda x: l1(cp.diff(x)), has="difference"),
+    Case("Slope", lambda s: prox.Slope(s * FALLING), sorted_l1, has="difference dual alpha_max"),
     Case(
         "Slope complex",
         lambda s: prox.Slope(s * FALLING),
@@ -231,51 +228,55 @@ CASES = [
         "Simplex",
         lambda s: prox.Simplex(2 * s),
         domain=lambda x: [x >= 0, cp.sum(x) == 2],
-        has="changes dual",
+        has="difference dual",
     ),
     Case(
         "L1Ball",
         lambda s: prox.L1Ball(3 * s),
         domain=lambda x: [l1(x) <= 3],
         complex=True,
-        has="changes dual",
+        has="difference dual",
     ),
     Case(
-        "L2Ball", prox.L2Ball, domain=lambda x: [cp.norm(x) <= 1], complex=True, has="changes dual"
+        "L2Ball",
+        prox.L2Ball,
+        domain=lambda x: [cp.norm(x) <= 1],
+        complex=True,
+        has="difference dual",
     ),
     Case(
         "Halfspace",
         lambda s: prox.Halfspace(WEIGHTS * PHASES, -4 * s),
         domain=lambda x: [cp.real((WEIGHTS * PHASES).conj() @ x) <= -4],
         complex=True,
-        has="changes",
+        has="difference",
     ),
     Case(
         "Affine",
         lambda s: prox.Affine(ROWS * PHASES, s * TARGETS),
         domain=lambda x: [(ROWS * PHASES)[:2] @ x == TARGETS[:2]],
         complex=True,
-        has="changes",
+        has="difference",
     ),
-    Case("MCP", lambda s: prox.MCP(s, 3.0), profile=mcp, has="changes face alpha_max"),
+    Case("MCP", lambda s: prox.MCP(s, 3.0), profile=mcp, has="difference faces alpha_max"),
     Case(
         "SCAD",
         lambda s: prox.SCAD(s, 3.7),
         profile=scad,
         complex=True,
-        has="changes face alpha_max",
+        has="difference faces alpha_max",
     ),
     Case(
         "Shifted",
         lambda s: prox.Shifted(prox.L1(s), s * CENTER),
         lambda x: l1(x - CENTER),
-        has="changes dual",
+        has="difference dual",
     ),
     Case(
         "Shifted set",
         lambda s: prox.Shifted(prox.Box(-0.1 * s, 0.7 * s), s * CENTER),
         domain=lambda x: [x - CENTER >= -0.1, x - CENTER <= 0.7],
-        has="changes dual",
+        has="difference dual",
     ),
     Case(
         "Transformed",
@@ -287,7 +288,7 @@ CASES = [
         "Transformed set",
         lambda s: prox.Transformed(prox.Box(-0.1 * s, 0.7 * s), dct, idct),
         domain=lambda x: [DCT @ x >= -0.1, DCT @ x <= 0.7],
-        has="changes dual",
+        has="difference dual",
     ),
 ]
 

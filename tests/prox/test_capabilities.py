@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,12 @@ from tests.prox.catalogue import (
     solve,
 )
 
-alpha_max = jax.jit(lambda penalty, z: penalty._alpha_max(z))
+REAL_ONLY = (
+    *("L1 positive", "Box", "NonNegative", "Simplex", "TotalVariation"),
+    *("Custom", "Shifted set", "Transformed set"),
+)
+
+alpha_max = jax.jit(lambda penalty, z: penalty._path.alpha_max(z))
 
 
 @functools.cache
@@ -34,13 +40,20 @@ def program(case):
 
     def ask(penalty, v, z):
         x = penalty._prox(v, jnp.asarray(STEP))
-        answers = {"x": x, "changes": penalty._changes(x, z), "face": penalty._face(x)}
-        answers |= {"valid": penalty._valid(), "modulus": penalty._modulus(x)}
-        if penalty._has_dual(x) is not False:
-            scale = penalty._dual_scale(z)
-            answers["dual"] = penalty._has_dual(x), scale, penalty._dual_gap(x, scale * z)
+        answers = {"x": x, "valid": penalty._valid()}
+        answers["strong_convexity"] = penalty._strong_convexity(x)
+        difference, dual = penalty._difference, penalty._dual
+        if difference is not None and not (difference.real_only and case.complex):
+            answers["difference"] = difference.terms(x, z)
+        if penalty._faces is not None:
+            answers["faces"] = penalty._faces.at(x)
+        if penalty._screening is not None:
+            answers["screening"] = penalty._screening.kkt_violation(z)
+        if dual is not None:
+            scale = dual.scale(z)
+            answers["dual"] = dual.exists(x), scale, dual.gap(x, scale * z)
         if "alpha_max" in case.has:
-            answers["alpha_max"] = penalty._alpha_max(z)
+            answers["alpha_max"] = penalty._path.alpha_max(z)
         return answers
 
     compiled = jax.jit(ask)
@@ -55,32 +68,35 @@ def having(capability):
 def test_each_penalty_offers_what_it_should(case):
     penalty, v = case.build(1.0), case.random(0)
     answers = program(case)(v, v)
-    offered = {
-        name for name in ("changes", "face", "dual", "alpha_max") if answers.get(name) is not None
-    }
+    offered = answers.keys() - {"x", "valid", "strong_convexity"}
     assert offered == set(case.has.split())
-    assert answers["valid"] and penalty._has_value and penalty._convex == (case.profile is None)
-    assert_allclose(answers["modulus"], {"Ridge": WEIGHTS, "ElasticNet": 0.4}.get(case.name, 0))
+    assert "faces" not in offered or "difference" in offered
+    assert answers["valid"] and penalty._traits.has_value
+    assert penalty._traits.convex == (case.profile is None)
+    expected = {"Ridge": WEIGHTS, "ElasticNet": 0.4}.get(case.name, 0)
+    assert_allclose(answers["strong_convexity"], expected)
     if "alpha_max" not in case.has:
         with pytest.raises(TypeError, match="has no alpha"):
-            penalty._alpha_max(v)
+            penalty._require_path().alpha_max(v)
 
 
-@having("changes")
-def test_changes_sum_to_the_difference(case):
+@having("difference")
+def test_terms_sum_to_the_difference(case):
     v = case.random(0)
     new = program(case)(2 * case.random(1), v)["x"]
     answers = program(case)(v, new)
-    assert_allclose(np.sum(answers["changes"]), case.psi(new) - case.psi(answers["x"]), atol=1e-12)
+    assert_allclose(
+        np.sum(answers["difference"]), case.psi(new) - case.psi(answers["x"]), atol=1e-12
+    )
 
 
-@each_case(lambda case: "changes" in case.has and case.psi(case.random(0)) > 0)
-def test_changes_resolve_a_move_of_a_few_last_places(case):
+@each_case(lambda case: "difference" in case.has and case.psi(case.random(0)) > 0)
+def test_terms_resolve_a_move_of_a_few_last_places(case):
     old = case.in_dtype(
         abs(case.random(0)) if case.name == "L1 positive" else case.random(0), np.float32
     )
     new = case.in_dtype(old * (1 + 3e-7 * case.random(1)), np.float32)
-    terms = jax.jit(lambda penalty: penalty._changes(old, new))(case.build(1.0))
+    terms = jax.jit(lambda penalty: penalty._difference.terms(old, new))(case.build(1.0))
     exact = case.psi(new.astype(np.result_type(new, float))) - case.psi(
         old.astype(np.result_type(old, float))
     )
@@ -88,13 +104,45 @@ def test_changes_resolve_a_move_of_a_few_last_places(case):
     assert_allclose(np.sum(terms), exact, rtol=1e-4)
 
 
-@having("face")
+@having("faces")
 def test_face_holds_the_free_coordinates_and_their_gradient(case):
     for v in (case.random(0), 3 * case.random(1), 0.1 * case.random(2)):
         answers = program(case)(v, v)
-        x, (free, gradient) = answers["x"], answers["face"]
+        x, (free, gradient) = answers["x"], answers["faces"]
         assert np.array_equal(free, program(case)(v + 1e-6 * case.random(3), v)["x"] != x)
         assert_allclose(gradient[free], ((v - x) / STEP)[free], atol=1e-12)
+
+
+@each_case(lambda case: "faces" in case.has and not case.complex)
+def test_bounds_hold_the_face_and_rows_keep_their_penalty(case):
+    v, rows = case.random(0), np.array([2, 0])
+    kept = np.zeros_like(v)
+
+    @jax.jit
+    def ask(penalty):
+        x = penalty.prox(v, STEP)
+        low, high = penalty._faces.bounds(x)
+        free = penalty._faces.at(x).free
+        # Far out in both directions, but short of the bounds.
+        ends = [jnp.where(free, x + 0.99 * (jnp.clip(b, -50, 50) - x), x) for b in (low, high)]
+        still_free = [penalty._faces.at(end).free for end in ends]
+        return x, low, high, free, still_free, penalty._faces.restrict(rows, x).value(x[rows])
+
+    x, low, high, free, still_free, value = jax.device_get(ask(case.build(1.0)))
+    assert np.all((low <= x) & (x <= high)) and free.any()
+    assert np.array_equal(still_free, [free, free])
+    kept[rows] = x[rows]
+    assert_allclose(value, case.psi(kept), atol=1e-12)
+
+
+@having("screening")
+def test_kkt_violation_is_positive_where_a_step_from_zero_moves(case):
+    moved = []
+    for z in (scale * case.random(seed) for seed in range(4) for scale in (0.1, 1)):
+        answers = program(case)(STEP * z, z)
+        moved.append(answers["x"] != 0)
+        assert np.array_equal(answers["screening"] > 0, moved[-1])
+    assert np.any(moved) and not np.all(moved)
 
 
 @having("dual")
@@ -103,7 +151,7 @@ def test_dual_gap_is_the_fenchel_young_gap(case):
     answers = program(case)(v, z)
     x, (exists, scale, gap) = answers["x"], answers["dual"]
     assert exists and 0 < scale <= 1
-    # Any excess of scale·z over the domain of the conjugate would pay off over the whole of this ball.
+    # Any excess of scale·z over the domain of the conjugate would pay off over all of this ball.
     y = case.variable()
     pairing = cp.sum(cp.multiply(np.conj(scale * z), y))
     gain = (cp.real(pairing) if case.complex else pairing) - case.cost(y)
@@ -117,7 +165,7 @@ def test_alpha_max_is_where_the_prox_reaches_zero(case):
     for z in map(case.random, range(4)):
         top = program(case)(z, z)["alpha_max"]
         above, below, infinite = (
-            program(case)(STEP * z, z, case.build(1.0)._with_alpha(np.asarray(top * factor)))["x"]
+            program(case)(STEP * z, z, case.build(1.0)._path.at(np.asarray(top * factor)))["x"]
             for factor in (1 + 1e-12, 1 - 1e-12, np.inf)
         )
         assert not above.any() and not infinite.any()
@@ -130,7 +178,7 @@ def test_sparse_group_alpha_max_with_free_and_held_groups(ratio, expected):
     assert_allclose(alpha_max(penalty, np.array([3.0, 4, 9, 8])), expected)
 
 
-@each_case(lambda case: "face" in case.has or case.name in ("Custom", "Shifted", "Slope"))
+@each_case(lambda case: "faces" in case.has or case.name in ("Custom", "Shifted", "Slope"))
 def test_an_array_step_acts_block_by_block(case):
     v, curvature = 2 * case.random(0), np.array([0.1, 2, 0.3, 0.2, 1, 4]).reshape(case.shape)
     by_group = [0.3, 4, 0.3, 0.2, 4, 4]
@@ -168,7 +216,7 @@ def test_no_dual_where_a_direction_is_free():
         prox.Shifted(prox.L2Norm(0), 1),
         prox.Transformed(prox.L1(0), dct, idct),
     ]
-    assert not np.any(jax.jit(lambda x: [penalty._has_dual(x) for penalty in penalties])(CENTER))
+    assert not np.any(jax.jit(lambda x: [penalty._dual.exists(x) for penalty in penalties])(CENTER))
 
 
 def test_valid_reports_traced_parameters():
@@ -198,7 +246,7 @@ def test_valid_reports_traced_parameters():
     assert good.all() and not bad.any()
 
 
-def test_with_alpha_replaces_a_scalar_and_scales_weights():
+def test_a_path_replaces_a_scalar_and_scales_weights():
     x = np.array([1.0, -2.0])
     penalties = [
         prox.TotalVariation(7),
@@ -206,12 +254,13 @@ def test_with_alpha_replaces_a_scalar_and_scales_weights():
         prox.L1([2, 0]),
         prox.Shifted(prox.L1(7), 1),
     ]
-    values = jax.jit(lambda alpha: [penalty._with_alpha(alpha).value(x) for penalty in penalties])(
+    values = jax.jit(lambda alpha: [penalty._path.at(alpha).value(x) for penalty in penalties])(
         10.0
     )
     assert_allclose(values, [30, 50, 20, 30])
     with pytest.raises(TypeError, match="Simplex has no alpha"):
-        prox.Simplex()._with_alpha(1.0)
+        prox.Shifted(prox.Simplex(), 1)._require_path()
+    assert prox.Shifted(prox.Simplex(), 1)._path is None
 
 
 def test_along_rows_reads_parameters_by_row_of_a_square_matrix():
@@ -226,7 +275,54 @@ def test_along_rows_reads_parameters_by_row_of_a_square_matrix():
 
 def test_wrappers_pass_on_traits():
     for wrap in (lambda p: prox.Shifted(p, CENTER), lambda p: prox.Transformed(p, dct, idct)):
-        assert not wrap(prox.MCP(1, 3))._convex
-        assert not wrap(prox.Custom(lambda v, step: v))._has_value
-        assert wrap(prox.NonNegative())._has_dual(CENTER) is False
-        assert wrap(prox.Ridge(2))._modulus(CENTER) == 2
+        assert not wrap(prox.MCP(1, 3))._traits.convex
+        assert not wrap(prox.Custom(lambda v, step: v))._traits.has_value
+        assert wrap(prox.NonNegative())._dual is None
+        assert wrap(prox.Ridge(2))._strong_convexity(CENTER) == 2
+
+
+@each_case()
+def test_everything_traces_under_strict_promotion(case):
+    def everything(v):
+        penalty = case.build(1.0)
+        x = penalty.prox(v, STEP)
+        answers = [x, penalty.value(x), penalty._valid(), penalty._strong_convexity(x)]
+        if penalty._difference is not None:
+            answers.append(penalty._difference.terms(v, x))
+        if penalty._dual is not None:
+            answers += [penalty._dual.exists(x), penalty._dual.scale(v), penalty._dual.gap(x, v)]
+        if penalty._faces is not None:
+            answers.append(penalty._faces.at(x))
+        if penalty._screening is not None:
+            answers.append(penalty._screening.kkt_violation(v))
+        if "alpha_max" in case.has:
+            answers.append(penalty._path.at(penalty._path.alpha_max(v)).prox(v, STEP))
+        return answers
+
+    points = [case.random(0).real.astype(np.float32)]
+    if case.name not in REAL_ONLY:
+        points.append(points[0].astype(np.complex64))
+    if case.name in ("Halfspace", "Affine"):  # their parameters are complex
+        points.pop(0)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        for v in points:
+            answers = jax.eval_shape(everything, v)
+            assert {leaf.dtype for leaf in jax.tree.leaves(answers)} <= {
+                np.dtype(kind) for kind in (bool, np.float32, v.dtype)
+            }
+
+
+def test_mixed_leaves_and_real_equations_on_complex_x_under_strict_promotion():
+    mixed = {"a": np.ones(2, np.float32), "b": np.ones(3, np.complex128), "c": np.ones(1)}
+    wave = np.ones(6, np.complex64)
+    pairs = [
+        (prox.L1, mixed),
+        (prox.L2Ball, mixed),
+        (lambda s: prox.Shifted(prox.L2Norm(s), CENTER), mixed),
+        (lambda s: prox.Halfspace(s * WEIGHTS, 1), wave),
+        (lambda s: prox.Affine(s * ROWS, TARGETS), wave),
+    ]
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        for build, v in pairs:
+            x, _ = jax.eval_shape(lambda s, b=build, v=v: (b(s).prox(v, 1), b(s).value(v)), 1.0)
+            chex.assert_trees_all_equal_shapes_and_dtypes(x, v)

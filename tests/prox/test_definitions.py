@@ -65,9 +65,7 @@ def test_the_catalogue_is_complete_and_only_value_and_prox_are_public():
 def test_prox_and_value_match_the_reference(case, dtype):
     v, x, value, _ = survey(case, dtype)[0]
     assert (x.dtype, x.shape, value.dtype) == (v.dtype, v.shape, dtype)
-    assert_allclose(
-        x, reference(case), atol=1e-4
-    )  # the accuracy of the grid and of the conic solver
+    assert_allclose(x, reference(case), atol=1e-4)  # the accuracy of the grid and the conic solver
     assert_allclose(value, case.psi(x.astype(np.result_type(x, float))), rtol=rounding(dtype))
 
 
@@ -82,7 +80,7 @@ def test_prox_leaves_a_subgradient(case, dtype):
             assert other_value >= value + inner((v - x) / STEP, other - x) - 10 * rounding(dtype)
 
 
-@each_case(lambda case: "face" in case.has or case.name in ("Slope", "Simplex", "L1Ball"))
+@each_case(lambda case: "faces" in case.has or case.name in ("Slope", "Simplex", "L1Ball"))
 def test_zeros_are_exact(case, dtype):
     _, x, _, _ = survey(case, dtype)[0]
     assert np.array_equal(x == 0, abs(reference(case)) < 1e-4)
@@ -91,10 +89,8 @@ def test_zeros_are_exact(case, dtype):
 @each_case()
 def test_value_is_finite_on_outputs_and_infinite_outside(case, dtype):
     for name, (v, x, value, start) in survey(case, dtype).items():
-        if name not in (
-            "nan",
-            "scale 1e+20",
-        ):  # there the true value can exceed the range of float32
+        # At the largest scale the true value can exceed the range of float32.
+        if name not in ("nan", "scale 1e+20"):
             assert np.isfinite(x).all() and np.isfinite(value), name
         if isinstance(name, int):
             assert np.isinf(start) == (case.violation(v.astype(np.result_type(v, float))) > 0)

@@ -11,7 +11,7 @@ from tests.prox.catalogue import LABELS, ROWS, STEP, TARGETS, each_case, inner
 
 
 def differentiate(function, probe):
-    """A program for the output and the gradient of ⟨probe, output⟩, and for their forward derivatives."""
+    """A program for the output, the gradient of ⟨probe, output⟩, and their forward derivatives."""
 
     def both(point):
         x, pull = jax.vjp(function, *point)

@@ -1,5 +1,6 @@
 """Inputs with answers known by hand, or from another library."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,12 +149,13 @@ def test_labels_may_be_of_mixed_types_or_traced():
 
 
 def test_a_new_labelling_compiles_nothing():
-    traces = []
-    value = jax.jit(lambda penalty: traces.append(1) or penalty.value(np.array([3.0, 4.0, 0.0])))
-    assert_allclose(
-        [value(prox.GroupLasso(1, [0, 0, 1])), value(prox.GroupLasso(2.0, list("xyx")))], [5, 14]
-    )
-    assert len(traces) == 1
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def value(penalty):
+        return penalty.value(np.array([3.0, 4.0, 0.0]))
+
+    assert_allclose(value(prox.GroupLasso(1, [0, 0, 1])), 5)
+    assert_allclose(value(prox.GroupLasso(2.0, list("xyx"))), 14)
 
 
 def test_each_group_has_its_own_scale():

@@ -1,8 +1,11 @@
-"""Ways to divide coordinates into groups. Results per group come back in a shape that broadcasts to x."""
+"""Ways to divide coordinates into groups.
+
+Results for each group come back in a shape that broadcasts to x.
+"""
 
 import math
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +13,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm._core.checks import is_traced, real_array, require
-from jaxgmm._node import Node
-from jaxgmm.prox._base import NON_NEGATIVE, real_dtype
+from jaxgmm._core.node import Node, static
+from jaxgmm._core.numerics import real_dtype
+from jaxgmm._core.storable import Arguments
+from jaxgmm.prox._parameters import NON_NEGATIVE
 
 
 class Grouping(Node):
     """A partition of the coordinates, with a weight for each group."""
 
-    _weights: Any  # a scalar if they are all alike
+    if TYPE_CHECKING:
+        _weights: Any  # a scalar if they are all alike; each subclass declares it
+
+    @property
+    def needs_one_array(self) -> bool:
+        return False
 
     def total(self, terms: Array) -> Array:
+        """The sum over each group."""
         raise NotImplementedError
 
     def largest(self, terms: Array) -> Array:
+        """The maximum over each group."""
         raise NotImplementedError
 
     def weights(self, x: Array) -> Array:
@@ -37,17 +49,23 @@ class Grouping(Node):
         raise NotImplementedError
 
     def along_rows(self, rows: int) -> "Grouping":
+        """As `Penalty._along_rows`."""
         return self
+
+    def arguments(self) -> Arguments:
+        """What a pickle holds of it, for `stored_grouping`."""
+        raise NotImplementedError
 
 
 class ByAxis(Grouping):
     """Each group is a slice along the axes; with `None`, all of x."""
 
-    _leaves = ("_weights",)
-    _axis: tuple[int, ...] | None
+    _weights: Any
+    _axis: tuple[int, ...] | None = static()
 
-    def __init__(self, axis: tuple[int, ...] | None, weights: Any) -> None:
-        self._set(_axis=axis, _weights=weights)
+    @property
+    def needs_one_array(self) -> bool:
+        return self._axis is not None
 
     def total(self, terms: Array) -> Array:
         return jnp.sum(terms, self._axis, keepdims=True)
@@ -77,26 +95,16 @@ class ByAxis(Grouping):
         by_row = weights.ndim > 0 and len(weights) == len(x)
         return self._replace(_weights=weights[rows].ravel()) if by_row else self
 
+    def arguments(self) -> Arguments:
+        return {"groups": None, "axis": self._axis, "weights": self._weights}
+
 
 class ByLabel(Grouping):
     """Coordinates with equal labels form a group. Only the number of groups is static."""
 
-    _leaves = ("_ranks", "_weights")
     _ranks: Any  # each coordinate's place among the sorted labels
-    _count: int
-
-    def __init__(self, labels: Any, weights: Any) -> None:
-        ranks = _rank(labels, ordered=weights.ndim > 0)
-        if ranks.ndim == 0 or ranks.size == 0:
-            raise TypeError(f"groups must hold one label per coordinate, got {labels!r}")
-        # Traced labels hide their number, and spare groups do no harm.
-        traced_count = weights.size if weights.ndim else ranks.size
-        count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
-        if weights.shape not in ((), (count,)):
-            raise ValueError(
-                f"weights must have an entry for each of the {count} groups, got {weights.shape}"
-            )
-        self._set(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
+    _weights: Any
+    _count: int = static()
 
     def _members(self, x: Array) -> Array:
         ranks = jnp.asarray(self._ranks)
@@ -114,12 +122,12 @@ class ByLabel(Grouping):
 
     def largest(self, terms: Array) -> Array:
         members = self._members(terms)
-        return jax.ops.segment_max(lax.stop_gradient(terms).ravel(), members.ravel(), self._count)[
-            members
-        ]
+        flat = lax.stop_gradient(terms).ravel()
+        return jax.ops.segment_max(flat, members.ravel(), self._count)[members]
 
     def weights(self, x: Array) -> Array:
-        members, weights = self._members(x), jnp.asarray(self._weights, real_dtype(x))
+        members = self._members(x)
+        weights = jnp.asarray(self._weights, real_dtype(x))
         return weights[members] if weights.ndim else weights
 
     def valid(self) -> Array:
@@ -132,34 +140,63 @@ class ByLabel(Grouping):
     def along_rows(self, rows: int) -> Grouping:
         return self._replace(_ranks=self._ranks[:, None]) if self._ranks.shape == (rows,) else self
 
+    def arguments(self) -> Arguments:
+        # Labels that are batched, or that were traced, do not show the number of groups.
+        return {"groups": self._ranks, "weights": self._weights, "num_groups": self._count}
 
-def grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
+
+def stored_grouping(arguments: Arguments) -> Grouping:
+    """The grouping that gave these `arguments`."""
+    weights = arguments["weights"]
+    if "num_groups" in arguments:
+        return ByLabel(_ranks=arguments["groups"], _weights=weights, _count=arguments["num_groups"])
+    return ByAxis(_weights=weights, _axis=arguments["axis"])
+
+
+def checked_grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
     """The grouping that a user's arguments describe."""
-    if (groups is None) == (axis is None):
-        raise ValueError(
-            "give either groups, one label per coordinate, or axis, the axis that each norm runs over"
-            + (". For one group of everything, use L2Norm" if groups is None else ", but not both")
-        )
+    choice = (
+        "give either groups, one label per coordinate, or axis, the axis that each norm runs over"
+    )
+    if groups is None and axis is None:
+        raise ValueError(f"{choice}. For one group of everything, use L2Norm")
+    if groups is not None and axis is not None:
+        raise ValueError(f"{choice}, but not both")
     weights = real_array("weights", 1 if weights is None else weights)
     require("weights", weights, *NON_NEGATIVE)
     if axis is None:
-        return ByLabel(groups, weights)
+        return _by_label(groups, weights)
     axes = axis if isinstance(axis, tuple) else (axis,)
     if any(isinstance(one, bool) or not isinstance(one, numbers.Integral) for one in axes):
         raise TypeError(f"axis must be a Python integer or a tuple of them, got {axis!r}")
-    return ByAxis(tuple(map(int, axes)), weights)
+    return ByAxis(_weights=weights, _axis=tuple(map(int, axes)))
+
+
+def _by_label(labels: Any, weights: Any) -> ByLabel:
+    ranks = _rank(labels, ordered=weights.ndim > 0)
+    if ranks.ndim == 0 or ranks.size == 0:
+        raise TypeError(f"groups must hold one label per coordinate, got {labels!r}")
+    # Traced labels hide their number, and spare groups do no harm.
+    traced_count = weights.size if weights.ndim else ranks.size
+    count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
+    if weights.shape not in ((), (count,)):
+        raise ValueError(
+            f"weights must have an entry for each of the {count} groups, got {weights.shape}"
+        )
+    return ByLabel(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
 
 
 def _rank(labels: Any, ordered: bool) -> Any:
+    """Each label's place among the distinct ones, which are sorted if `ordered`."""
     if isinstance(labels, str | bytes | dict | set | frozenset):
         raise TypeError(f"groups must be a sequence with one label per coordinate, got {labels!r}")
-    if isinstance(labels, jax.core.Tracer) or (
-        isinstance(labels, list | tuple) and is_traced(labels)
-    ):
+    is_sequence = isinstance(labels, list | tuple)
+    if isinstance(labels, jax.core.Tracer) or (is_sequence and is_traced(labels)):
         traced = jnp.asarray(labels)
-        return jnp.unique(traced, return_inverse=True, size=traced.size)[1].reshape(traced.shape)
+        _, ranks = jnp.unique(traced, return_inverse=True, size=traced.size)
+        return ranks.reshape(traced.shape)
     # NumPy would turn a list's 1 and "1" into one label, and its tuples into rows.
-    array = np.fromiter(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
+    array = np.fromiter(labels, object) if is_sequence else np.asarray(labels)
     if array.dtype == object:
         return _rank_objects(list(array.flat), ordered).reshape(array.shape)
     require("groups", array, lambda label: label == label, "free of missing labels")
@@ -172,8 +209,8 @@ def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
         distinct = list(dict.fromkeys(labels))
     except TypeError:
         raise TypeError(
-            "groups must hold one hashable label per coordinate, such as [0, 0, 1], and not lists of "
-            "indices. For a matrix of labels, pass a NumPy array"
+            "groups must hold one hashable label per coordinate, such as [0, 0, 1], and not "
+            "lists of indices. For a matrix of labels, pass a NumPy array"
         ) from None
     if any(isinstance(label, float) and math.isnan(label) for label in distinct):
         raise ValueError("groups must be free of missing labels, got nan")

@@ -1,0 +1,1 @@
+"""Indicators of convex sets, whose prox is a projection."""

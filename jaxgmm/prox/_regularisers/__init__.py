@@ -1,0 +1,1 @@
+"""Penalties with a strength: norms, and their concave relatives."""
