@@ -18,16 +18,21 @@ LOSSES = {
 }
 
 
-def load(name: str, folder: Path | None) -> tuple[Any, np.ndarray] | None:
-    """X and y, with two classes coded 0 and 1. None if the set needs a folder that lacks it."""
+def shipped(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """X and y of a set that comes with scikit-learn or statsmodels."""
     if name == "randhie":
         from statsmodels.datasets import randhie
 
         table = randhie.load()
         return np.array(table.exog, float), np.array(table.endog, float)
+    X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    return X, y.astype(float)
+
+
+def load(name: str, folder: Path | None) -> tuple[Any, np.ndarray] | None:
+    """X and y, with two classes coded 0 and 1. None if the set needs a folder that lacks it."""
     if name not in FOLDER_SETS:
-        X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
-        return X, y.astype(float)
+        return shipped(name)
     if folder is None or not (folder / f"{name}.npz").exists():
         return None
     parts = np.load(folder / f"{name}.npz")
@@ -36,11 +41,10 @@ def load(name: str, folder: Path | None) -> tuple[Any, np.ndarray] | None:
         y = (y == y.max()).astype(float)
     if "X" in parts:
         return parts["X"], y
-    return scipy.sparse.csr_array(
-        (parts["data"], parts["indices"], parts["indptr"]), tuple(parts["shape"])
-    ), y
+    compressed = (parts["data"], parts["indices"], parts["indptr"])
+    return scipy.sparse.csr_array(compressed, tuple(parts["shape"])), y
 
 
 def standardised(X: np.ndarray) -> np.ndarray:
-    spread = X.std(axis=0)
-    return (X - X.mean(axis=0)) / np.where(spread > 0, spread, 1)
+    deviations = X.std(axis=0)
+    return (X - X.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
