@@ -1,54 +1,96 @@
-"""The first call in a new process, compilation included and imports left out."""
+"""The first call in a new process, compilation included and imports left out.
 
-import subprocess
-import sys
-from pathlib import Path
+The yardstick is jitted `jaxopt.ProximalGradient` on the same data, with its line search and its
+default of at most 500 steps. Its answer is less accurate, so this compares the waits alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import jaxgmm
 from bench.common import report
+from bench.common.fresh import in_new_process
 from bench.common.options import Options
-from bench.linear import batch_problems
-from bench.linear import peers as lasso_peers
-from bench.linear import problems as lasso_problems
+from bench.linear import batch_problems, peers, problems
 
+_MINIMIZE = "minimize, 500 × 500"
 _SHAPES = {
+    _MINIMIZE: (500, 500),
     "lasso, 442 × 10": (442, 10),
     "lasso, 500 × 500": (500, 500),
     "lasso, 40 × 3000": (40, 3000),
     "lasso, 1000 × 3000": (1000, 3000),
 }
-_BATCH, _PEER = "lasso, 256 targets under vmap", "skglm, 500 × 500"
+_BATCH = "lasso, 256 targets under vmap"
+_WITH_SKGLM = "lasso, 500 × 500"
+_ALPHA = 0.1
+_SUPPORT = 5
 
 
-def first_call(name: str) -> float:
-    if name == _BATCH:
-        batch = batch_problems.targets()
-        return report.seconds(lambda: batch.solver()(*batch.arrays, 1e-6))
+def _misfit(w: Array, X: Array, y: Array) -> Array:
+    return jnp.mean((X @ w - y) ** 2) / 2
+
+
+def _jaxopt_lasso() -> Callable[..., Array]:
+    import jaxopt
+
+    def solve(X: Array, y: Array, alpha: Array) -> Array:
+        solver = jaxopt.ProximalGradient(_misfit, jaxopt.prox.prox_lasso)
+        return solver.run(jnp.zeros(X.shape[1], X.dtype), alpha, X, y).params
+
+    return solve
+
+
+def _batch_call(solver: str) -> Callable[[], Any]:
+    """In float32."""
+    batch = batch_problems.targets()
+    if solver == "jaxopt":
+        solve = jax.jit(jax.vmap(_jaxopt_lasso(), (None, 0, None)))
+        return lambda: solve(batch.X, batch.y, batch.alpha)
+    return lambda: batch.solver()(*batch.arrays, 1e-6)
+
+
+def _single_call(row: str, solver: str) -> Callable[[], Any]:
+    """In float64."""
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    X = rng.standard_normal(_SHAPES.get(name, (500, 500)))
-    y = lasso_problems.planted(X, 5, rng)
-    if name == _PEER:
-        skglm = lasso_peers.installed("skglm")
-        return report.seconds(lambda: skglm.Lasso(0.1).fit(X, y).coef_)
-    return report.seconds(lambda: jaxgmm.lasso(X, y, 0.1))
+    X = rng.standard_normal(_SHAPES[row])
+    y = problems.planted(X, _SUPPORT, rng)
+    if solver == "jaxopt":
+        solve = jax.jit(_jaxopt_lasso())
+        return lambda: solve(X, y, _ALPHA)
+    if solver == "skglm":
+        skglm = peers.installed("skglm")
+        return lambda: skglm.Lasso(_ALPHA).fit(X, y).coef_
+    if row == _MINIMIZE:
+        x0 = np.zeros(X.shape[1])
+        return lambda: jaxgmm.minimize(_misfit, x0, jaxgmm.prox.L1(_ALPHA), args=(X, y))
+    return lambda: jaxgmm.lasso(X, y, _ALPHA)
+
+
+def first_call(row: str, solver: str) -> float:
+    jax.config.update("jax_enable_compilation_cache", False)
+    return report.seconds(_batch_call(solver) if row == _BATCH else _single_call(row, solver))
 
 
 def run(options: Options) -> None:
-    def measure(name: str) -> float:
-        return float(
-            subprocess.check_output(
-                [sys.executable, "-m", "bench.startup", name], cwd=Path(__file__).parents[1]
-            )
-        )
+    def seconds(row: str, solver: str) -> float | None:
+        if solver != "jaxgmm" and (options.ours or not peers.installed(solver)):
+            return None
+        processes = 1 if options.quick else 3
+        return min(in_new_process(options, first_call, row, solver) for _ in range(processes))
 
-    names = [*_SHAPES, _BATCH, *([_PEER] if lasso_peers.installed("skglm") else [])]
-    rows = [[name, min(measure(name) for _ in range(1 if options.quick else 2))] for name in names]
-    report.save("startup", [report.table(["first call", "seconds"], rows)], ["skglm"])
-
-
-if __name__ == "__main__":
-    print(first_call(sys.argv[1]))
+    rows = []
+    for row in filter(options.selects, [*_SHAPES, _BATCH]):
+        ours = seconds(row, "jaxgmm")
+        jaxopt = seconds(row, "jaxopt")
+        skglm = seconds(row, "skglm") if row == _WITH_SKGLM else None
+        rows.append([row, ours, jaxopt, ours and jaxopt and ours / jaxopt, skglm])
+        print(*rows[-1], flush=True)
+    header = ["first call, seconds", "jaxgmm", "jaxopt", "jaxgmm / jaxopt", "skglm"]
+    report.save("startup", [report.table(header, rows)], ["jaxopt", "skglm"])

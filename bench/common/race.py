@@ -1,6 +1,7 @@
 """Solvers side by side, each at the loosest tolerance that reaches the same checked accuracy."""
 
 import dataclasses
+import functools
 import json
 import math
 import warnings
@@ -10,12 +11,19 @@ from typing import Any
 import jax
 
 from bench.common import report
+from bench.common.options import Options
 from bench.common.profile import product_seconds
+from jaxgmm.methods import AGMM, Method, Restarted
 
 OURS = "jaxgmm"
+# jaxgmm's columns, with the `method` of each. None of them counts as a peer.
+OWN_METHODS: dict[str, Method | None] = {OURS: None, "Restarted(AGMM())": Restarted(AGMM())}
 TOLERANCES = tuple(10.0**-digits for digits in range(1, 17))
-# A peer's setting that is still short of the accuracy after a call this long is given up. Every ratio needs ours.
+# A peer that is still short of the accuracy after a call this long is given up.
 LONGEST_CALL = 2.0
+_NEVER_TOO_LONG = 0.1
+_TIMED_ONCE = 1.0  # seconds above which a call is not repeated
+_TIMING_PATIENCE = 0.15
 
 
 @dataclasses.dataclass
@@ -36,7 +44,9 @@ class Result:
     def ratio(self, peer: str | None = None) -> float:
         """The time of a peer, or of the fastest, over ours."""
         times = [
-            time for name, time in self.seconds.items() if name != OURS and peer in (None, name)
+            time
+            for name, time in self.seconds.items()
+            if name not in OWN_METHODS and peer in (None, name)
         ]
         return min(times, default=math.nan) / self.seconds[OURS]
 
@@ -44,71 +54,76 @@ class Result:
 def race(
     problem: str, entries: Sequence[Entry], error: Callable[[Any], float], target: float
 ) -> Result:
-    """The first entry is ours."""
     result = Result(problem, {})
     for entry in entries:
         best = result.seconds.get(entry.solver, math.inf)
+        is_own = entry.solver in OWN_METHODS
+        longest = math.inf if is_own else min(LONGEST_CALL, 2 * best / entry.scale)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            longest = math.inf if entry is entries[0] else min(LONGEST_CALL, 2 * best / entry.scale)
             call, seconds = _tuned(entry, error, target, longest)
             result.seconds[entry.solver] = min(best, entry.scale * seconds)
-            if entry is entries[0] and call is not None:
+            if entry.solver == OURS and call is not None:
                 result.products = product_seconds(call) / seconds
-    print(
-        problem,
-        {name: f"{1000 * time:.4g} ms" for name, time in result.seconds.items()},
-        flush=True,
-    )
+    times = {name: f"{1000 * time:.4g} ms" for name, time in result.seconds.items()}
+    print(problem, times, flush=True)
     return result
 
 
 def _tuned(
     entry: Entry, error: Callable[[Any], float], target: float, longest: float
-) -> tuple[Any, float]:
+) -> tuple[Callable[[], Any] | None, float]:
+    """The call at the loosest tolerance that reaches the target, and its seconds."""
     jax.block_until_ready(entry.call(TOLERANCES[0]))
     for tol in TOLERANCES:
-        outputs: list[Any] = []
-        seconds = report.seconds(
-            lambda tol=tol, outputs=outputs: outputs.append(entry.call(tol)) or outputs
-        )  # type: ignore[misc]
-        if error(outputs[0]) <= target:
-            call = lambda tol=tol: entry.call(tol)  # noqa: E731
-            return call, seconds if seconds > 1 else min(seconds, report.best_seconds(call, 0.15))
-        if seconds > max(longest, 0.1):
+        call = functools.partial(entry.call, tol)
+        answer, seconds = report.timed(call)
+        if error(answer) <= target:
+            if seconds <= _TIMED_ONCE:
+                seconds = min(seconds, report.best_seconds(call, _TIMING_PATIENCE))
+            return call, seconds
+        if seconds > max(longest, _NEVER_TOO_LONG):
             break
     return None, math.inf
 
 
-def _tables(results: Sequence[Result]) -> list[str]:
-    solvers = list(dict.fromkeys(name for result in results for name in result.seconds))
-
-    def cell(seconds: float | None) -> Any:
+def _table(results: Sequence[Result], solvers: Sequence[str]) -> str:
+    def milliseconds(seconds: float | None) -> Any:
         return seconds and ("not reached" if math.isinf(seconds) else 1000 * seconds)
 
     rows = [
         [
-            r.problem,
-            *(cell(r.seconds.get(name)) for name in solvers),
-            r.ratio(),
-            r.products and f"{r.products:.0%}",
+            result.problem,
+            *(milliseconds(result.seconds.get(name)) for name in solvers),
+            None if math.isnan(result.ratio()) else result.ratio(),
+            result.products and f"{result.products:.0%}",
         ]
-        for r in results
+        for result in results
     ]
-    header = ["milliseconds", *solvers, "fastest peer / ours", "in products"]
-    lines = [
-        f"Against the fastest peer of each problem: {report.geometric_mean(r.ratio() for r in results):.2f}×."
-    ]
-    for peer in solvers[1:]:
-        ratios = [r.ratio(peer) for r in results if math.isfinite(r.ratio(peer))]
-        lines.append(
-            f"Against {peer}, on the {len(ratios)} that it solved: {report.geometric_mean(ratios):.2f}×."
-        )
-    return [report.table(header, rows), "\n".join(f"- {line}" for line in lines)]
+    return report.table(["milliseconds", *solvers, "fastest peer / ours", "in products"], rows)
 
 
-def publish(suite: str, results: Sequence[Result], packages: Sequence[str]) -> None:
-    report.save(suite, _tables(results), packages)
-    report.path(f"{suite}.json").write_text(
-        json.dumps({result.problem: result.ratio() for result in results})
-    )
+def _means(results: Sequence[Result], solvers: Sequence[str]) -> str:
+    lines = []
+    if set(solvers) - set(OWN_METHODS):
+        mean = report.geometric_mean(result.ratio() for result in results)
+        lines.append(f"- Against the fastest peer of each problem: {mean:.2f}×.")
+    for solver in solvers[1:]:
+        ratios = [result.seconds.get(solver, math.inf) / result.seconds[OURS] for result in results]
+        solved = list(filter(math.isfinite, ratios))
+        mean = report.geometric_mean(solved)
+        lines.append(f"- Against {solver}, on the {len(solved)} that it solved: {mean:.2f}×.")
+    return "\n".join(lines)
+
+
+def publish(
+    suite: str, results: Sequence[Result], packages: Sequence[str], options: Options
+) -> None:
+    solvers = list(dict.fromkeys(name for result in results for name in result.seconds))
+    sections = [_table(results, solvers), _means(results, solvers)]
+    if options.ours:
+        report.save(f"{suite}_ours", sections)
+        return
+    report.save(suite, sections, packages)
+    ratios = {result.problem: result.ratio() for result in results}
+    report.path(f"{suite}.json").write_text(json.dumps(ratios))

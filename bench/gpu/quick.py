@@ -14,7 +14,7 @@ import jaxgmm
 from bench.common import data, report
 from bench.common.options import Options
 from bench.gpu import contest, h100, rows, schedule
-from bench.gpu.l1 import L1Instance
+from bench.gpu.problems.l1 import L1Instance
 from jaxgmm._core import platform
 
 _PATCHES = 500

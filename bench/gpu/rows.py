@@ -13,8 +13,9 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 import jaxgmm
-from bench.gpu import adam, contest, network
-from bench.gpu.l1 import L1Instance
+from bench.gpu import contest
+from bench.gpu.problems import adam, network
+from bench.gpu.problems.l1 import L1Instance
 from bench.linear import batch_problems
 
 _NEIGHBOUR_CORRELATION = 0.9

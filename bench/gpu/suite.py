@@ -20,8 +20,9 @@ import jax
 
 from bench.common import report
 from bench.common.options import PLANS, Options
-from bench.gpu import adam, contest, device, quick, rows
+from bench.gpu import contest, device, quick, rows
 from bench.gpu.contest import CAPTURED, OURS, Timing
+from bench.gpu.problems import adam
 from jaxgmm._core import platform
 
 _PACKAGES = ("scikit-learn", "torch")

@@ -12,6 +12,7 @@ import jaxgmm
 from bench.common import data
 from bench.common.reference import Regression
 from bench.linear.problems import planted
+from jaxgmm.methods import Method
 
 
 @dataclasses.dataclass
@@ -45,6 +46,10 @@ class Batch:
         )
 
     @property
+    def only_targets_differ(self) -> bool:
+        return self.axes == (None, 0, None)
+
+    @property
     def intercept(self) -> bool:
         return self.weights is not None
 
@@ -58,13 +63,12 @@ class Batch:
         X, y, weights = self.lanes(lane)
         return Regression(X.astype(float), y.astype(float), "squared", self.intercept, weights)
 
-    def solver(self) -> Any:
+    def solver(self, method: Method | None = None) -> Any:
         """`(X, y, weights, tol)` to coefficients and intercepts, jitted."""
+        model = {"fit_intercept": self.intercept, "method": method}
 
         def one(X: Any, y: Any, weights: Any, tol: Any) -> Any:
-            fit = jaxgmm.lasso(
-                X, y, self.alpha, sample_weight=weights, fit_intercept=self.intercept, tol=tol
-            )
+            fit = jaxgmm.lasso(X, y, self.alpha, sample_weight=weights, tol=tol, **model)
             return fit.coef, fit.intercept
 
         return jax.jit(jax.vmap(one, (*self.axes, None)))
@@ -74,7 +78,8 @@ def targets() -> Batch:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((200, 500))
     y = planted(X, 20, rng, (256,)).T
-    return Batch("256 targets, 200 × 500", X, y, 0.05 * np.abs(y @ X).max(axis=1).mean() / 200)
+    mean_alpha_max = np.abs(y @ X).max(axis=1).mean() / len(X)
+    return Batch("256 targets, 200 × 500", X, y, 0.05 * mean_alpha_max)
 
 
 def patches(count: int) -> Batch:
@@ -82,16 +87,12 @@ def patches(count: int) -> Batch:
     waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
     waves[:, 1:] -= waves[:, 1:].mean(axis=0)
     waves /= np.linalg.norm(waves, axis=0)
+    dictionary = np.kron(waves, waves)
     windows = np.lib.stride_tricks.sliding_window_view(skimage.data.camera() / 255, (8, 8))
-    y = windows[tuple(np.random.default_rng(0).integers(len(windows), size=(2, count)))].reshape(
-        count, 64
-    )
-    return Batch(
-        f"{count:,} patches, 64 × 256",
-        np.kron(waves, waves),
-        y - y.mean(axis=1, keepdims=True),
-        0.05 / 64,
-    )
+    rows, columns = np.random.default_rng(0).integers(len(windows), size=(2, count))
+    y = windows[rows, columns].reshape(count, len(dictionary))
+    y = y - y.mean(axis=1, keepdims=True)
+    return Batch(f"{count:,} patches, 64 × 256", dictionary, y, 0.05 / len(dictionary))
 
 
 def batches(quick: bool) -> Iterator[Batch]:
@@ -100,16 +101,13 @@ def batches(quick: bool) -> Iterator[Batch]:
     if quick:
         return
     rng = np.random.default_rng(0)
-    X, y = data.load("breast_cancer", None)  # type: ignore[misc]
-    X, counts = data.standardised(X), rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
-    yield Batch(
-        "200 bootstrap fits, breast cancer", X, y, 0.02 * Regression(X, y).alpha_max(), counts
-    )
+    X, y = data.shipped("breast_cancer")
+    X = data.standardised(X)
+    counts = rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
+    alpha_max = Regression(X, y).alpha_max()
+    yield Batch("200 bootstrap fits, breast cancer", X, y, 0.02 * alpha_max, counts)
+
     X = rng.standard_normal((1000, 50, 100))
     y = np.stack([planted(design, 8, rng) for design in X])
-    yield Batch(
-        "1,000 problems, 50 × 100",
-        X,
-        y,
-        0.05 * np.abs(np.einsum("bn,bnp->bp", y, X)).max(axis=1).mean() / 50,
-    )
+    mean_alpha_max = np.abs(np.einsum("bn,bnp->bp", y, X)).max(axis=1).mean() / y.shape[1]
+    yield Batch("1,000 problems, 50 × 100", X, y, 0.05 * mean_alpha_max)

@@ -1,9 +1,10 @@
 """Batches in float32, every lane to 1e-6·F(0).
 
-The peers of a large batch solve an evenly spaced sample of its lanes, and their time is scaled up. They so
-escape most of the hardest lanes.
+The peers of a large batch solve an evenly spaced sample of its lanes, and their time is scaled up.
+They so escape most of the hardest lanes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,33 +17,13 @@ from bench.common.race import Entry
 from bench.linear import batch_problems, peers
 from bench.linear.batch_problems import Batch
 
-_SAMPLE, _SMALL_SAMPLE = 1000, 25
+_TARGET = 1e-6
+_REFERENCE_TOLERANCE = 1e-10
+_SAMPLE_SIZES = {"scikit-learn": 1000, "jaxopt": 250, "celer": 25, "skglm": 25}
 
 
-def _sample(batch: Batch, size: int) -> np.ndarray:
-    return np.arange(0, len(batch), max(len(batch) // size, 1))
-
-
-def _looped(batch: Batch, name: str, make: Any) -> Entry:
-    """One fit for each lane. Weights are folded into the data beforehand, for free."""
-    lanes = _sample(batch, _SAMPLE if name == "scikit-learn" else _SMALL_SAMPLE)
-    if name == "scikit-learn" and batch.axes == (None, 0, None):
-        X, y = np.asfortranarray(batch.X), np.asfortranarray(batch.y[lanes].T)
-        return Entry(
-            name,
-            lambda tol: (lanes, make(tol).fit(X, y, check_input=False).coef_),
-            len(batch) / len(lanes),
-        )
-    problems = [tuple(map(np.asfortranarray, _plain(*batch.lanes(lane)))) for lane in lanes]
-    options = {"check_input": False} if name == "scikit-learn" else {}
-
-    def call(tol: float) -> Any:
-        return lanes, [
-            make(tol).set_params(fit_intercept=False).fit(X, y, **options).coef_
-            for X, y in problems
-        ]
-
-    return Entry(name, call, len(batch) / len(lanes))
+def _sample(batch: Batch, peer: str) -> np.ndarray:
+    return np.arange(0, len(batch), max(len(batch) // _SAMPLE_SIZES[peer], 1))
 
 
 def _plain(X: Any, y: Any, weights: Any) -> tuple[Any, Any]:
@@ -54,18 +35,41 @@ def _plain(X: Any, y: Any, weights: Any) -> tuple[Any, Any]:
     return (X - shares @ X) * roots[:, None], (y - shares @ y) * roots
 
 
-def _jaxopt(batch: Batch) -> list[Entry]:
+def _ours(batch: Batch, name: str) -> Entry:
+    solve = batch.solver(race.OWN_METHODS[name])
+
+    def call(tol: float) -> Any:
+        with jax.enable_x64(False):
+            return np.arange(len(batch)), solve(*batch.arrays, tol)[0]
+
+    return Entry(name, call)
+
+
+def _looped(batch: Batch, name: str, make: Callable[..., Any]) -> Entry:
+    """One fit for each lane. Weights are folded into the data beforehand, for free."""
+    lanes = _sample(batch, name)
+    scale = len(batch) / len(lanes)
+    unchecked = {"check_input": False} if name == "scikit-learn" else {}
+
+    def fit(X: np.ndarray, y: np.ndarray, tol: float) -> np.ndarray:
+        return make(tol=tol, fit_intercept=False).fit(X, y, **unchecked).coef_
+
+    if name == "scikit-learn" and batch.only_targets_differ:
+        X = np.asfortranarray(batch.X)
+        targets = np.asfortranarray(batch.y[lanes].T)
+        return Entry(name, lambda tol: (lanes, fit(X, targets, tol)), scale)
+    problems = [tuple(map(np.asfortranarray, _plain(*batch.lanes(lane)))) for lane in lanes]
+    return Entry(name, lambda tol: (lanes, [fit(X, y, tol) for X, y in problems]), scale)
+
+
+def _jaxopt(batch: Batch) -> Entry:
     """With the step 1/L given for free."""
-    lanes = _sample(batch, _SAMPLE // 4)
+    lanes = _sample(batch, "jaxopt")
     arrays = jax.tree.map(jnp.asarray, batch.lanes(lanes))
-    designs = (
-        [batch.X]
-        if batch.axes == (None, 0, None)
-        else [_plain(*batch.lanes(lane))[0] for lane in lanes]
-    )
-    steps = np.resize([len(X) / np.linalg.norm(X, 2) ** 2 for X in designs], len(lanes)).astype(
-        np.float32
-    )
+    distinct = lanes[:1] if batch.only_targets_differ else lanes
+    designs = [_plain(*batch.lanes(lane))[0] for lane in distinct]
+    steps = np.resize([len(X) / np.linalg.norm(X, 2) ** 2 for X in designs], len(lanes))
+    steps = steps.astype(np.float32)
 
     def one(X: Any, y: Any, weights: Any, step: Any, tol: Any) -> Any:
         return peers.jaxopt_solve(*_plain(X, y, weights), np.float32(batch.alpha), tol, step)
@@ -76,44 +80,43 @@ def _jaxopt(batch: Batch) -> list[Entry]:
         with jax.enable_x64(False):
             return lanes, solve(*arrays, steps, tol)
 
-    return [Entry("jaxopt", call, len(batch) / len(lanes))]
+    return Entry("jaxopt", call, len(batch) / len(lanes))
 
 
-def _race(batch: Batch) -> race.Result:
-    solve, problems = batch.solver(), [batch.regression(lane) for lane in range(len(batch))]
-    tight = np.asarray(
-        solve(*jax.tree.map(lambda array: array.astype(float), batch.arrays), 1e-10)[0]
-    )
-    least = [
+def _worst_error(batch: Batch) -> Callable[[Any], float]:
+    """From some lanes and their coefficients to the largest error, against dual lower bounds."""
+    problems = [batch.regression(lane) for lane in range(len(batch))]
+    in_float64 = jax.tree.map(lambda array: array.astype(float), batch.arrays)
+    tight = np.asarray(batch.solver()(*in_float64, _REFERENCE_TOLERANCE)[0])
+    bounds = [
         problem.l1_lower_bound(w, 0, batch.alpha)
         for problem, w in zip(problems, tight, strict=True)
     ]
-    depths = [problem.null_value() for problem in problems]
+    null_values = [problem.null_value() for problem in problems]
+
+    def lane_error(lane: int, w: np.ndarray) -> float:
+        problem = problems[lane]
+        value = problem.l1_value(w, problem.best_intercept(problem.X @ w), batch.alpha)
+        return (value - bounds[lane]) / null_values[lane] if null_values[lane] else value
 
     def error(found: Any) -> float:
-        def one(lane: int, w: np.ndarray) -> float:
-            problem = problems[lane]
-            value = problem.l1_value(w, problem.best_intercept(problem.X @ w), batch.alpha)
-            return (value - least[lane]) / depths[lane] if depths[lane] else value
+        lanes, coefs = found
+        return float(np.max(list(map(lane_error, lanes, np.asarray(coefs, float)))))
 
-        return float(
-            np.max([one(*pair) for pair in zip(found[0], np.asarray(found[1], float), strict=True)])
-        )
+    return error
 
-    def ours(tol: float) -> Any:
-        with jax.enable_x64(False):
-            return np.arange(len(batch)), solve(*batch.arrays, tol)[0]
 
-    entries = [
-        Entry(race.OURS, ours),
-        *(_looped(batch, *maker) for maker in peers.estimators(problems[0], batch.alpha)),
-    ]
-    return race.race(
-        batch.name, entries + (_jaxopt(batch) if peers.installed("jaxopt") else []), error, 1e-6
-    )
+def _race(batch: Batch, options: Options) -> race.Result:
+    entries = [_ours(batch, name) for name in race.OWN_METHODS]
+    if not options.ours:
+        for name, make in peers.estimators(batch.regression(0), batch.alpha):
+            entries.append(_looped(batch, name, make))
+        if peers.installed("jaxopt"):
+            entries.append(_jaxopt(batch))
+    return race.race(batch.name, entries, _worst_error(batch), _TARGET)
 
 
 def run(options: Options) -> None:
-    race.publish(
-        "batches", [_race(batch) for batch in batch_problems.batches(options.quick)], peers.PACKAGES
-    )
+    batches = batch_problems.batches(options.quick)
+    results = [_race(batch, options) for batch in batches if options.selects(batch.name)]
+    race.publish("batches", results, peers.PACKAGES, options)

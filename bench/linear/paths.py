@@ -20,51 +20,57 @@ from bench.common import race
 from bench.common.options import Options
 from bench.common.race import Entry
 from bench.common.reference import Regression
-from bench.linear import peers
-from bench.linear import problems as lasso_problems
+from bench.linear import peers, problems
 
-TARGET = 1e-7
+_TARGET = 1e-7
+_REFERENCE_TOLERANCE = 1e-10
+_RATIOS = np.geomspace(1, 0.01, 100)
+_ADELIE_TOLERANCES = race.TOLERANCES[5:]
+_ADELIE_REPEATS = 5
+_ADELIE_TIMED_TWICE = 0.3  # seconds above which a call is repeated only once
 
 
-def _entries(problem: Regression, alphas: np.ndarray) -> list[Entry]:
-    X, y, (n, p) = peers.by_columns(problem.X), problem.y, problem.X.shape
-    celer, skglm = peers.installed("celer"), peers.installed("skglm")
+def _ours(problem: Regression, alphas: np.ndarray) -> list[Entry]:
+    def call(method: Any, tol: float) -> Any:
+        options = {"loss": problem.loss, "fit_intercept": False, "method": method, "tol": tol}
+        return jaxgmm.linear.path(problem.X, problem.y, jaxgmm.prox.L1(1.0), alphas, **options).coef
 
-    def ours(tol: float) -> Any:
-        options = {"loss": problem.loss, "fit_intercept": False, "tol": tol}
-        return jaxgmm.linear.path(problem.X, y, jaxgmm.prox.L1(1.0), alphas, **options).coef
+    return [
+        Entry(name, functools.partial(call, method)) for name, method in race.OWN_METHODS.items()
+    ]
 
-    def scikit_learn(gram: bool, tol: float) -> Any:
-        return lasso_path(
-            X, y, alphas=alphas, precompute=gram, copy_X=False, tol=tol, max_iter=20_000
-        )[1].T
+
+def _peers(problem: Regression, alphas: np.ndarray) -> list[Entry]:
+    X = peers.by_columns(problem.X)
+    is_logistic = problem.loss == "logistic"
+    y = 2 * problem.y - 1 if is_logistic else problem.y
+    celer = peers.installed("celer")
+    skglm = peers.installed("skglm")
+
+    def by_scikit_learn(gram: bool, tol: float) -> Any:
+        options = {"precompute": gram, "copy_X": False, "max_iter": peers.MOST_SWEEPS}
+        return lasso_path(X, y, alphas=alphas, tol=tol, **options)[1].T
 
     def by_celer(tol: float) -> Any:
-        if problem.loss == "logistic":
-            return celer.celer_path(
-                X, 2 * y - 1, "logreg", alphas=n * alphas, tol=tol, max_iter=100, prune=1
-            )[1].T
-        return celer.celer_path(X, y, "lasso", alphas=alphas, tol=tol, max_iter=100, prune=1)[1].T
+        kind = "logreg" if is_logistic else "lasso"
+        strengths = len(y) * alphas if is_logistic else alphas
+        return celer.celer_path(X, y, kind, alphas=strengths, tol=tol, max_iter=100, prune=1)[1].T
 
     def by_skglm(tol: float) -> Any:
-        if problem.loss == "squared":
+        if not is_logistic:
             return skglm.Lasso(tol=tol, fit_intercept=False).path(X, y, alphas)[1].T
         model = skglm.SparseLogisticRegression(tol=tol, fit_intercept=False, warm_start=True)
-        return [
-            model.set_params(alpha=alpha).fit(X, 2 * y - 1).coef_.ravel().copy() for alpha in alphas
-        ]
+        return [model.set_params(alpha=alpha).fit(X, y).coef_.ravel().copy() for alpha in alphas]
 
-    entries = [Entry(race.OURS, ours)]
-    if problem.loss == "squared":
-        entries += [
-            Entry("scikit-learn", functools.partial(scikit_learn, g))
-            for g in (True, False)[p > 4 * n :]
-        ]
-    return entries + [
-        Entry(name, call)
-        for name, call in (("celer", celer and by_celer), ("skglm", skglm and by_skglm))
-        if call
-    ]
+    entries = []
+    if not is_logistic:
+        for gram in peers.gram_choices(X):
+            entries.append(Entry("scikit-learn", functools.partial(by_scikit_learn, gram)))
+    if celer:
+        entries.append(Entry("celer", by_celer))
+    if skglm:
+        entries.append(Entry("skglm", by_skglm))
+    return entries
 
 
 def _adelie(
@@ -72,50 +78,52 @@ def _adelie(
 ) -> float:
     """Its process times itself, one tolerance after another, until told to stop."""
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(
-            f"{folder}/problem.npz", X=problem.X, y=problem.y, alphas=alphas, loss=problem.loss
-        )
+        file = f"{folder}/problem.npz"
+        np.savez(file, X=problem.X, y=problem.y, alphas=alphas, loss=problem.loss)
         command = [python, "-I", str(Path(__file__).with_name("paths_adelie.py")), folder]
-        with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        ) as child:
-            assert child.stdin and child.stdout
+        pipe = subprocess.PIPE
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as child:
 
             def seconds(tol: float, repeats: int) -> float:
+                assert child.stdout is not None
                 print(tol, repeats, file=child.stdin, flush=True)
-                return float(child.stdout.readline())  # type: ignore[union-attr]
+                return float(child.stdout.readline())
 
-            for tol in race.TOLERANCES[5:]:
-                first, coefs = seconds(tol, 1), np.load(f"{folder}/coefs.npy")
-                if len(coefs) == len(alphas) and error(coefs) <= TARGET:
-                    return min(first, seconds(tol, 5 if first < 0.3 else 1))
+            for tol in _ADELIE_TOLERANCES:
+                first = seconds(tol, 1)
+                coefs = np.load(f"{folder}/coefs.npy")
+                if len(coefs) == len(alphas) and error(coefs) <= _TARGET:
+                    repeats = _ADELIE_REPEATS if first < _ADELIE_TIMED_TWICE else 1
+                    return min(first, seconds(tol, repeats))
                 if first > race.LONGEST_CALL:
                     break
     return math.inf
 
 
-def _race(name: str, problem: Regression) -> race.Result:
-    alphas, depth = problem.alpha_max() * np.geomspace(1, 0.01, 100), problem.null_value()
-    entries = _entries(problem, alphas)
-    tight = np.asarray(entries[0].call(1e-10))
-    least = [problem.l1_lower_bound(w, 0, alpha) for w, alpha in zip(tight, alphas, strict=True)]
+def _race(name: str, problem: Regression, options: Options) -> race.Result:
+    alphas = problem.alpha_max() * _RATIOS
+    null_value = problem.null_value()
+    entries = _ours(problem, alphas)
+    tight = np.asarray(entries[0].call(_REFERENCE_TOLERANCE))
+    bounds = [problem.l1_lower_bound(w, 0, alpha) for w, alpha in zip(tight, alphas, strict=True)]
 
     def error(coefs: Any) -> float:
-        values = [
-            problem.l1_value(w, 0, alpha)
-            for w, alpha in zip(np.asarray(coefs), alphas, strict=True)
-        ]
-        return float(np.max(np.subtract(values, least)) / depth)
+        fits = zip(np.asarray(coefs), alphas, strict=True)
+        values = [problem.l1_value(w, 0, alpha) for w, alpha in fits]
+        return float(np.max(np.subtract(values, bounds)) / null_value)
 
-    result = race.race(name, entries, error, TARGET)
+    if options.ours:
+        return race.race(name, entries, error, _TARGET)
+    result = race.race(name, entries + _peers(problem, alphas), error, _TARGET)
     if python := os.environ.get("ADELIE_PYTHON"):
         result.seconds["adelie"] = _adelie(python, problem, alphas, error)
     return result
 
 
 def run(options: Options) -> None:
-    race.publish(
-        "paths",
-        [_race(*named) for named in lasso_problems.dense(options.quick, options.data)],
-        peers.PACKAGES[:3],
-    )
+    results = [
+        _race(name, problem, options)
+        for name, problem in problems.dense(options.quick, options.data)
+        if options.selects(name)
+    ]
+    race.publish("paths", results, peers.COORDINATE_DESCENT, options)

@@ -1,4 +1,7 @@
-"""adelie's side of the path benchmark, run by its own interpreter. Each line of input is a tolerance and a count."""
+"""adelie's side of the path benchmark, run by its own interpreter.
+
+Each line of input is a tolerance and a count of calls, and is answered with the least seconds.
+"""
 
 import sys
 import time
@@ -9,20 +12,17 @@ import numpy as np
 
 def main(folder: str) -> None:
     problem = np.load(f"{folder}/problem.npz")
-    X, y, alphas = np.asfortranarray(problem["X"]), problem["y"], problem["alphas"]
+    X = np.asfortranarray(problem["X"])
+    y = problem["y"]
+    alphas = problem["alphas"]
     family = adelie.glm.binomial if problem["loss"] == "logistic" else adelie.glm.gaussian
+    options = {"intercept": False, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
     for line in sys.stdin:
-        tol, times = float(line.split()[0]), []
-        options = {
-            "intercept": False,
-            "early_exit": False,
-            "progress_bar": False,
-            "tol": tol,
-            "irls_tol": tol,
-        }
-        for _ in range(int(line.split()[1])):
+        tol, calls = map(float, line.split())
+        times = []
+        for _ in range(int(calls)):
             start = time.perf_counter()
-            state = adelie.grpnet(X, family(y), lmda_path=alphas, max_iters=10**7, **options)
+            state = adelie.grpnet(X, family(y), lmda_path=alphas, tol=tol, irls_tol=tol, **options)
             times.append(time.perf_counter() - start)
         np.save(f"{folder}/coefs.npy", state.betas.toarray())
         print(min(times), flush=True)

@@ -1,8 +1,9 @@
-"""The peers' calls for one L1 problem. Each gets the memory layout that it prefers, for free."""
+"""Each solver's call for one L1 problem. A peer gets the memory layout it prefers, for free."""
 
 import functools
 import importlib
 import importlib.util
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +13,16 @@ import scipy.sparse
 from sklearn import linear_model
 
 import jaxgmm
-from bench.common.race import OURS, Entry
+from bench.common.race import OWN_METHODS, Entry
 from bench.common.reference import Regression
 
-PACKAGES = ("scikit-learn", "celer", "skglm", "jaxopt")
+COORDINATE_DESCENT = ("scikit-learn", "celer", "skglm")
+PACKAGES = (*COORDINATE_DESCENT, "jaxopt")
+MOST_SWEEPS = 20_000
+_MOST_NEWTON_STEPS = 200
+_MOST_FISTA_STEPS = 5000
+_WIDEST_GRAM = 4  # columns for each row, beyond which a Gram matrix is not worth a trial
+_LOGISTIC_CURVATURE = 0.25
 
 
 def installed(name: str) -> Any:
@@ -27,73 +34,61 @@ def by_columns(X: Any) -> Any:
     return scipy.sparse.csc_matrix(X) if scipy.sparse.issparse(X) else np.asfortranarray(X)
 
 
-def ours(problem: Regression, alpha: float) -> Entry:
-    """A plain call on NumPy or SciPy inputs, so its checks and transfers count."""
+def gram_choices(X: Any) -> list[bool]:
+    """The values of scikit-learn's `precompute` that are tried."""
+    n, p = X.shape
+    return [False] if scipy.sparse.issparse(X) or p > _WIDEST_GRAM * n else [True, False]
 
-    def call(tol: float) -> Any:
-        fit = jaxgmm.lasso(
-            problem.X, problem.y, alpha, loss=problem.loss, fit_intercept=problem.intercept, tol=tol
-        )
+
+def ours(problem: Regression, alpha: float) -> list[Entry]:
+    """Plain calls on NumPy or SciPy inputs, so their checks and transfers count."""
+    model = {"loss": problem.loss, "fit_intercept": problem.intercept}
+
+    def call(method: Any, tol: float) -> Any:
+        fit = jaxgmm.lasso(problem.X, problem.y, alpha, method=method, tol=tol, **model)
         return fit.coef, fit.intercept
 
-    return Entry(OURS, call)
+    return [Entry(name, functools.partial(call, method)) for name, method in OWN_METHODS.items()]
 
 
-def estimators(problem: Regression, alpha: float) -> list[tuple[str, Any]]:
-    """Each is a function from a tolerance to an unfitted estimator."""
-    celer, skglm, n = installed("celer"), installed("skglm"), len(problem.y)
-    common = {"fit_intercept": problem.intercept, "max_iter": 20_000}
+def estimators(problem: Regression, alpha: float) -> list[tuple[str, Callable[..., Any]]]:
+    """Each makes an unfitted estimator from the keyword `tol`."""
+    celer = installed("celer")
+    skglm = installed("skglm")
+    makers: list[tuple[str, Callable[..., Any]]] = []
+
+    def add(name: str, kind: Any, **options: Any) -> None:
+        makers.append((name, functools.partial(kind, fit_intercept=problem.intercept, **options)))
+
     if problem.loss == "logistic":
-        options = {"C": 1 / (n * alpha), "fit_intercept": False, "max_iter": 200}
+        shared = {"C": 1 / (len(problem.y) * alpha), "max_iter": _MOST_NEWTON_STEPS}
         liblinear = {"l1_ratio": 1, "solver": "liblinear", "random_state": 0}
-        makers = [
-            (
-                "scikit-learn",
-                functools.partial(linear_model.LogisticRegression, **options, **liblinear),
-            ),
-            ("celer", celer and functools.partial(celer.LogisticRegression, **options)),
-            (
-                "skglm",
-                skglm
-                and functools.partial(skglm.SparseLogisticRegression, alpha, fit_intercept=False),
-            ),
-        ]
-    else:
-        grams = (
-            [False]
-            if scipy.sparse.issparse(problem.X) or problem.X.shape[1] > 4 * n
-            else [True, False]
-        )
-        makers = [
-            ("scikit-learn", functools.partial(linear_model.Lasso, alpha, precompute=g, **common))
-            for g in grams
-        ]
-        makers.append(
-            (
-                "celer",
-                celer and functools.partial(celer.Lasso, alpha, fit_intercept=problem.intercept),
-            )
-        )
-        makers.append(
-            (
-                "skglm",
-                skglm and functools.partial(skglm.Lasso, alpha, fit_intercept=problem.intercept),
-            )
-        )
-    return [(name, lambda tol, make=make: make(tol=tol)) for name, make in makers if make]
+        add("scikit-learn", linear_model.LogisticRegression, **shared, **liblinear)
+        if celer:
+            add("celer", celer.LogisticRegression, **shared)
+        if skglm:
+            add("skglm", skglm.SparseLogisticRegression, alpha=alpha)
+        return makers
+    for gram in gram_choices(problem.X):
+        add("scikit-learn", linear_model.Lasso, alpha=alpha, precompute=gram, max_iter=MOST_SWEEPS)
+    if celer:
+        add("celer", celer.Lasso, alpha=alpha)
+    if skglm:
+        add("skglm", skglm.Lasso, alpha=alpha)
+    return makers
 
 
 def coordinate_descent(problem: Regression, alpha: float) -> list[Entry]:
-    X, y = by_columns(problem.X), problem.y
+    X = by_columns(problem.X)
+    y = 2 * problem.y - 1 if problem.loss == "logistic" else problem.y
 
     def call(make: Any, tol: float) -> Any:
-        model = make(tol)
-        if isinstance(model, linear_model.Lasso) and type(model).__module__.startswith("sklearn"):
-            model.set_params(copy_X=problem.intercept).fit(
-                X, y, check_input=scipy.sparse.issparse(X)
-            )
+        model = make(tol=tol)
+        if type(model) is linear_model.Lasso:
+            model.set_params(copy_X=problem.intercept)
+            model.fit(X, y, check_input=scipy.sparse.issparse(X))
         else:
-            model.fit(X, 2 * y - 1 if problem.loss == "logistic" else y)
+            model.fit(X, y)
         return model.coef_.ravel(), np.sum(model.intercept_)
 
     return [Entry(name, functools.partial(call, make)) for name, make in estimators(problem, alpha)]
@@ -107,9 +102,15 @@ def jaxopt_solve(X: Any, y: Any, alpha: Any, tol: Any, step: Any, loss: str = "s
         z = X @ w
         return jnp.mean((z - y) ** 2 / 2 if loss == "squared" else jnp.logaddexp(0, z) - y * z)
 
-    stepsize = 0.0 if step is None else lambda _: step
-    options = {"maxiter": 5000, "tol": tol, "implicit_diff": False, "unroll": False}
-    solver = jaxopt.ProximalGradient(misfit, jaxopt.prox.prox_lasso, stepsize=stepsize, **options)
+    solver = jaxopt.ProximalGradient(
+        misfit,
+        jaxopt.prox.prox_lasso,
+        stepsize=0.0 if step is None else lambda _: step,
+        maxiter=_MOST_FISTA_STEPS,
+        tol=tol,
+        implicit_diff=False,
+        unroll=False,
+    )
     return solver.run(jnp.zeros(X.shape[1], X.dtype), alpha, X, y).params
 
 
@@ -120,11 +121,13 @@ def jaxopt(problem: Regression, alpha: float) -> list[Entry]:
     """On device arrays, with the step 1/L given for free, or with its line search."""
     if not installed("jaxopt"):
         return []
-    X, y = jnp.asarray(problem.X), jnp.asarray(problem.y)
-    gram = problem.X @ problem.X.T if len(y) < X.shape[1] else problem.X.T @ problem.X
-    step = len(y) / np.linalg.eigvalsh(gram)[-1] * (4 if problem.loss == "logistic" else 1)
+    X, y = jax.device_put((problem.X, problem.y))
+    n, p = X.shape
+    gram = problem.X @ problem.X.T if n < p else problem.X.T @ problem.X
+    curvature = _LOGISTIC_CURVATURE if problem.loss == "logistic" else 1
+    lipschitz = curvature * np.linalg.eigvalsh(gram)[-1] / n
 
     def call(step: Any, tol: float) -> Any:
         return _jitted_jaxopt(X, y, alpha, tol, step, loss=problem.loss), 0.0
 
-    return [Entry("jaxopt", functools.partial(call, choice)) for choice in (step, None)]
+    return [Entry("jaxopt", functools.partial(call, step)) for step in (1 / lipschitz, None)]

@@ -10,9 +10,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from bench.gpu import certificate, contest, fista, peers
+from bench.gpu import contest, fista, peers
 from bench.gpu.contest import Entry, Judge
 from bench.gpu.device import FLOAT_BYTES, Work
+from bench.gpu.problems import certificate
 
 _REFERENCE_SHARE = 0.1  # of the target, which the lower bound may use up
 _INDEX_BYTES = 4

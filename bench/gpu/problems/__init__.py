@@ -1,0 +1,1 @@
+"""The kinds of problem in the GPU benchmark, each with its check and its peers."""
