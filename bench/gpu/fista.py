@@ -80,7 +80,7 @@ def in_torch(setup: Setup, host_data: Any) -> Entry:
             return torch.tensor(array, dtype=torch.float32, device=device)
         rows = scipy.sparse.csr_array(array)
         parts = (torch.tensor(part) for part in (rows.indptr, rows.indices, rows.data))
-        return torch.sparse_csr_tensor(*parts, size=rows.shape).to(device)
+        return torch.sparse_csr_tensor(*parts, size=rows.shape, check_invariants=True).to(device)
 
     data = [tensor(array) for array in host_data]
     x0 = tensor(setup.x0)

@@ -93,7 +93,7 @@ def supervise(
             yield event
         yield contest.Remark(f"Ended after {limit:.0f} s. Run it with --only, or raise --budget.")
     except EOFError:
-        process.join(timeout=1)
+        process.join(timeout=_LEAST_SECONDS)
         yield contest.Remark(f"Its process died, with the exit code {process.exitcode}.")
     finally:
         assert process.pid is not None

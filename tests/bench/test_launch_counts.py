@@ -1,0 +1,53 @@
+"""The counting of launches and waits, on schedules small enough to count by hand."""
+
+import pytest
+
+from bench.gpu import launches, schedule
+
+# A loop whose body is a CUDA graph with a static loop, number 4, around a gradient and a branch.
+BLOCKED = """
+001: kCopy
+002: kWhile
+condition:
+    003: kCustomKernel
+  body:
+    010: kCommandBuffer
+      004: kWhile
+condition:
+        body:
+          005: kFft
+          006: kConditional
+            false_branch:
+              007: kCopy
+            true_branch:
+              008: kCustomKernel
+              009: kCustomKernel
+"""
+OUTSIDE_A_GRAPH = BLOCKED.replace("kCommandBuffer", "kSequential")
+
+
+def test_a_block_of_passes_shares_the_test_of_its_loop():
+    cost = schedule.per_gradient(schedule.parse(BLOCKED, {4: 4}))
+    assert cost == schedule.Cost(launches=(1 + 4 * 3) / 4, waits=1 / 4)
+
+
+def test_a_branch_waits_unless_it_is_in_a_graph():
+    assert schedule.per_gradient(schedule.parse(OUTSIDE_A_GRAPH, {4: 4})).waits == (1 + 4) / 4
+
+
+def test_a_whole_program_counts_each_line_once():
+    counts = schedule.whole_program(schedule.parse(BLOCKED, {4: 4}))
+    assert counts == schedule.ProgramCounts(launches=6, waiting_loops=1, longest_static_loop=4)
+
+
+def test_a_schedule_with_no_gradient_is_refused():
+    with pytest.raises(ValueError, match="no loop"):
+        schedule.per_gradient(schedule.parse(BLOCKED.replace("kFft", "kCopy"), {4: 4}))
+
+
+def test_only_a_count_above_its_limit_is_reported():
+    limits = launches.LIMITS["the default"]
+    at_limit = schedule.Cost(**limits)
+    assert launches.excesses("the default", at_limit) == []
+    (excess,) = launches.excesses("the default", at_limit._replace(waits=limits["waits"] + 1))
+    assert "waits" in excess
