@@ -1,6 +1,7 @@
 site_name: jaxgmm
 site_description: Gradient methods with memory for composite minimisation, in JAX
 strict: true
+exclude_docs: "*.py*"
 
 theme:
   name: material
@@ -53,6 +54,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
+            extensions: [docs/computed_exports.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true
