@@ -1,7 +1,7 @@
-"""Random problems whose optimum is planted through the optimality condition, so that no solver is needed to check one.
+"""Random problems with a planted optimum, so that no solver is needed to check an answer.
 
-Each is f(x) = factor·(Σ weight·(φ(z) − y·z) − ⟨tilt, x⟩) + constant with z = Ax. Taking y so that the sum is least
-at x*, and factor·tilt from ∂Ψ(x*), makes x* a minimiser of f + Ψ.
+Each is f(x) = factor·(Σ weight·(φ(z) − y·z) − ⟨tilt, x⟩) + constant with z = Ax. Taking y so that
+the sum is least at x*, and factor·tilt from ∂Ψ(x*), makes x* a minimiser of f + Ψ.
 """
 
 import dataclasses
@@ -19,8 +19,10 @@ from jaxgmm import prox
 LOSSES = ("squared", "logistic", "poisson", "huber")
 # Smaller problems are padded with zeros, so that each penalty and dtype compiles once.
 ROWS = 96
-# The largest condition numbers of AᵀA that are drawn: from correlation alone, and with unequal columns.
+# The largest condition numbers of AᵀA: from correlation alone, and with unequal columns.
 CONDITIONING = {"float32": (1e4, 1e4), "float64": (1e5, 1e8)}
+_FEASIBLE = 1e-5  # the relative violation up to which a point counts as inside a set
+_WIDTH = 4  # of a group, and of the matrix under a nuclear norm
 
 
 class Data(NamedTuple):
@@ -43,7 +45,8 @@ class Planted(NamedTuple):
 
 
 def fun(x: Array, data: Data) -> Array:
-    z, y = data.A @ x.ravel(), data.y
+    z = data.A @ x.ravel()
+    y = data.y
     terms = jax.lax.switch(
         data.loss,
         [
@@ -62,8 +65,8 @@ def _potential(loss: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.logaddexp(0, z), expit(z)
     if LOSSES[loss] == "poisson":
         return np.exp(z), np.exp(z)
-    slope = np.clip(z, -1, 1) if LOSSES[loss] == "huber" else z
-    return slope * (z - slope / 2), slope
+    derivative = np.clip(z, -1, 1) if LOSSES[loss] == "huber" else z
+    return derivative * (z - derivative / 2), derivative
 
 
 @dataclasses.dataclass
@@ -75,38 +78,38 @@ class Case:
     condition: float
 
     def error(self, x: Any) -> float:
-        """F(x) − F* as a share of its value at the origin, which no start and no constant can change."""
+        """F(x) − F* over its value at the origin, which no start and no constant can change."""
         return self._excess(np.asarray(x, float).ravel()) / self._excess(self.origin)
 
     def _excess(self, x: np.ndarray) -> float:
-        A, best = np.asarray(self.data.A, float), self.planted
+        A = np.asarray(self.data.A, float)
+        best = self.planted
         with np.errstate(over="ignore", invalid="ignore"):
-            (here, _), (there, slope) = (
-                _potential(self.data.loss, A @ x),
-                _potential(self.data.loss, A @ best.x),
-            )
-            smooth = float(self.data.factor) * (
-                self.data.weights @ (here - there - slope * (A @ (x - best.x)))
-            )
+            here, _ = _potential(self.data.loss, A @ x)
+            there, derivative = _potential(self.data.loss, A @ best.x)
+            divergences = here - there - derivative * (A @ (x - best.x))
+            smooth = float(self.data.factor) * (self.data.weights @ divergences)
         return float(smooth + best.value(x) - best.value(best.x) - best.subgradient @ (x - best.x))
 
 
 def _indicator(violation: Callable[[np.ndarray], float]) -> Callable[[np.ndarray], float]:
-    return lambda x: 0.0 if violation(x) <= 1e-5 else np.inf
+    return lambda x: 0.0 if violation(x) <= _FEASIBLE else np.inf
 
 
 def _soft_threshold(v: Array, step: Array, alpha: Array) -> Array:
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - step * alpha, 0)
 
 
-# Each takes a typical x, a typical gradient, and the coordinates that may be other than 0.
-def _elastic(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
+# Each takes a typical x, a typical gradient as the strength, and the support.
+def _elastic(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
     ratio = rng.choice([1, 1, 0.5, 0])
-    alpha = pull * rng.choice([0, 1, 1, 1]) * ~(support & (rng.random(x.size) < 0.1))
+    alpha = strength * rng.choice([0, 1, 1, 1]) * ~(support & (rng.random(x.size) < 0.1))
     # The two terms are of like size whatever the unit of x, as far as a ratio in float32 can say.
     mix = ratio + (1 - ratio) / np.abs(x).max()
-    alpha, ratio = alpha * mix, float(np.float32(ratio / mix))
-    l1, l2 = alpha * ratio, alpha * (1 - ratio)
+    alpha = alpha * mix
+    ratio = float(np.float32(ratio / mix))
+    l1 = alpha * ratio
+    l2 = alpha * (1 - ratio)
     x = x * support
     subgradient = l1 * np.where(support, np.sign(x), rng.uniform(-1, 1, x.size)) + l2 * x
     return Planted(
@@ -114,68 +117,71 @@ def _elastic(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> 
     )
 
 
-def _bare(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
+def _bare(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
     x = x * support
-    subgradient = pull * np.where(support, np.sign(x), rng.uniform(-1, 1, x.size))
+    subgradient = strength * np.where(support, np.sign(x), rng.uniform(-1, 1, x.size))
     return Planted(
-        prox.Custom(_soft_threshold, params=(pull,)), x, subgradient, lambda x: pull @ np.abs(x)
+        prox.Custom(_soft_threshold, params=(strength,)),
+        x,
+        subgradient,
+        lambda x: strength @ np.abs(x),
     )
 
 
-def _box(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
+def _box(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
     upper = 2 * np.abs(x) if rng.random() < 0.5 else np.full(x.size, np.inf)
     high = ~support & np.isfinite(upper) & (rng.random(x.size) < 0.5)
     best = np.where(high, upper, np.abs(x) * support)
-    subgradient = np.where(high, 1, -1) * ~support * pull * rng.random(x.size)
+    subgradient = np.where(high, 1, -1) * ~support * strength * rng.random(x.size)
     outside = _indicator(lambda v: np.max(np.maximum(-v, v - upper) / np.abs(x)))
     return Planted(prox.Box(0.0, upper), best, subgradient, outside)
 
 
-def _groups(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
-    rows, weights, kept = (
-        x.reshape(-1, 4),
-        pull.reshape(-1, 4).mean(axis=1),
-        support.reshape(-1, 4)[:, 0],
-    )
-    kept = kept | (np.arange(len(kept)) == 0)
+def _groups(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
+    rows = x.reshape(-1, _WIDTH)
+    weights = strength.reshape(-1, _WIDTH).mean(axis=1)
+    kept = support[::_WIDTH] | (np.arange(len(rows)) == 0)
     lengths = weights * np.where(kept, 1, rng.random(len(kept)))
     subgradient = rows * (lengths / np.linalg.norm(rows, axis=1))[:, None]
-    penalty = prox.GroupLasso(1.0, np.arange(x.size) // 4, weights=weights)
+    penalty = prox.GroupLasso(1.0, np.arange(x.size) // _WIDTH, weights=weights)
     best = (rows * kept[:, None]).ravel()
     return Planted(
         penalty,
         best,
         subgradient.ravel(),
-        lambda x: weights @ np.linalg.norm(x.reshape(-1, 4), axis=1),
+        lambda x: weights @ np.linalg.norm(x.reshape(-1, _WIDTH), axis=1),
     )
 
 
-def _simplex(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
+def _simplex(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
     x = np.abs(x) * support
-    subgradient = pull.min() * rng.standard_normal() - ~support * pull * rng.random(x.size)
+    subgradient = strength.min() * rng.standard_normal() - ~support * strength * rng.random(x.size)
     outside = _indicator(lambda v: max(-v.min(), abs(v.sum() - x.sum())) / x.sum())
     return Planted(prox.Simplex(x.sum()), x, subgradient, outside)
 
 
-def _ball(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
+def _ball(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
     radius = np.linalg.norm(x)
     outside = _indicator(lambda v: np.linalg.norm(v) / radius - 1)
-    return Planted(prox.L2Ball(radius), x, pull.min() * x / radius, outside)
+    return Planted(prox.L2Ball(radius), x, strength.min() * x / radius, outside)
 
 
-def _nuclear(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
-    left, values, right = np.linalg.svd(x.reshape(-1, 4), full_matrices=False)
-    kept, alpha = np.arange(4) < rng.integers(1, 4), pull.min()
-    best, subgradient = (
-        left * (values * kept) @ right,
-        alpha * left * np.where(kept, 1, rng.random(4)) @ right,
-    )
-    value = lambda x: alpha * np.linalg.norm(x.reshape(-1, 4), "nuc")  # noqa: E731
+def _nuclear(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
+    left, values, right = np.linalg.svd(x.reshape(-1, _WIDTH), full_matrices=False)
+    kept = np.arange(_WIDTH) < rng.integers(1, _WIDTH)
+    alpha = strength.min()
+    best = left * (values * kept) @ right
+    subgradient = alpha * left * np.where(kept, 1, rng.random(_WIDTH)) @ right
+
+    def value(x: np.ndarray) -> float:
+        return alpha * np.linalg.norm(x.reshape(-1, _WIDTH), "nuc")
+
     return Planted(prox.Nuclear(alpha), best.ravel(), subgradient.ravel(), value)
 
 
-def _variation(rng: Any, x: np.ndarray, pull: np.ndarray, support: np.ndarray) -> Planted:
-    x, alpha = x[np.cumsum(support) - support[0]], pull.min()
+def _variation(rng: Any, x: np.ndarray, strength: np.ndarray, support: np.ndarray) -> Planted:
+    x = x[np.cumsum(support) - support[0]]
+    alpha = strength.min()
     signs = np.where(np.diff(x) == 0, rng.uniform(-1, 1, x.size - 1), np.sign(np.diff(x)))
     subgradient = -alpha * np.diff(signs, prepend=0, append=0)
     return Planted(
@@ -191,7 +197,7 @@ PENALTIES: dict[str, tuple[Callable[..., Planted], tuple[int, ...], bool]] = {
     "group lasso": (_groups, (32,), True),
     "simplex": (_simplex, (12,), False),
     "ball": (_ball, (3,), True),
-    "nuclear norm": (_nuclear, (6, 4), False),
+    "nuclear norm": (_nuclear, (6, _WIDTH), False),
     "total variation": (_variation, (30,), False),
 }
 
@@ -201,7 +207,8 @@ def case(
 ) -> Case:
     rng = np.random.default_rng([list(PENALTIES).index(penalty), seed])
     plant, shape, uneven = PENALTIES[penalty]
-    size, loss = int(np.prod(shape)), int(rng.integers(len(LOSSES)))
+    size = int(np.prod(shape))
+    loss = int(rng.integers(len(LOSSES)))
     rows = int(rng.integers(max(size // 2, 2), ROWS + 1))
     factor, unit = 10 ** rng.uniform(-8, 8, 2)
 
@@ -215,20 +222,25 @@ def case(
     A = np.pad(A, ((0, ROWS - rows), (0, 0))).astype(dtype)
 
     support = rng.permutation(size) < rng.integers(1, min(size, max(rows // 2, 1)) + 1)
-    pull = factor * columns / size * 10 ** rng.uniform(-3, 0.5)
-    planted = plant(rng, rng.standard_normal(size) / columns, pull, support)
+    strength = factor * columns / size * 10 ** rng.uniform(-3, 0.5)
+    planted = plant(rng, rng.standard_normal(size) / columns, strength, support)
 
     # Noise that no x can fit makes the gradient cancel inside, as it does on real data.
     noise = rng.standard_normal(rows) * 10 ** rng.uniform(-2, 0.5)
     y = _potential(loss, A @ planted.x)[1] + np.pad(noise - left @ (noise @ left), (0, ROWS - rows))
     weights = (np.arange(ROWS) < rows) / rows
     constant = factor * rng.choice([0, 0, -1, 1e3, 1e6])
-    numbers = (
-        np.asarray(part, dtype)
-        for part in (y, weights, planted.subgradient / factor, factor, constant)
+    data = Data(
+        loss=np.int32(loss),
+        A=A,
+        y=np.asarray(y, dtype),
+        weights=np.asarray(weights, dtype),
+        tilt=np.asarray(planted.subgradient / factor, dtype),
+        factor=np.asarray(factor, dtype),
+        constant=np.asarray(constant, dtype),
     )
 
     distance = rng.choice([0, 0, 1, 5 if LOSSES[loss] == "poisson" else 1000])
     x0 = (distance * rng.standard_normal(size) / columns).reshape(shape).astype(dtype)
     origin = np.full(size, planted.x.mean() if penalty == "simplex" else 0.0)
-    return Case(Data(np.int32(loss), A, *numbers), planted, x0, origin, correlated * unequal)
+    return Case(data=data, planted=planted, x0=x0, origin=origin, condition=correlated * unequal)

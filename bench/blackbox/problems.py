@@ -16,6 +16,9 @@ from bench.common import data
 from bench.paper import synthetic
 from jaxgmm import prox
 
+_POWER_STEPS = 200
+_REAL_SETS = ("gasoline", "prostate", "colon", "breast_cancer", "digits", "randhie")
+
 
 @dataclasses.dataclass
 class Task:
@@ -55,9 +58,8 @@ def _objective(fun: Callable[..., Array], x: Array, penalty: prox.Penalty, args:
 @functools.partial(jax.jit, static_argnums=0)
 def _top_curvature(fun: Callable[..., Array], x: Array, guess: Array, args: Any) -> Array:
     _, hessian = jax.linearize(lambda x: jax.grad(fun)(x, *args), x)
-    return jnp.linalg.norm(
-        jax.lax.fori_loop(0, 200, lambda _, v: hessian(v / jnp.linalg.norm(v)), guess)
-    )
+    top = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: hessian(v / jnp.linalg.norm(v)), guess)
+    return jnp.linalg.norm(top)
 
 
 def squared(w: Array, A: Array, y: Array) -> Array:
@@ -86,29 +88,28 @@ def observed_misfit(matrix: Array, mask: Array, seen: Array) -> Array:
 
 
 def network(w: Array, X: Array, y: Array) -> Array:
-    """One hidden layer. The rows of w are the inputs' weights, the biases and the output weights."""
-    return jnp.mean((jnp.tanh(X @ w[:-2] + w[-2]) @ w[-1] - y) ** 2) / 2 + 5e-3 * jnp.sum(
-        w[-2:] ** 2
-    )
+    """One hidden layer. The rows of w are the inputs' weights, the biases and the outputs'."""
+    predictions = jnp.tanh(X @ w[:-2] + w[-2]) @ w[-1]
+    return jnp.mean((predictions - y) ** 2) / 2 + 5e-3 * jnp.sum(w[-2:] ** 2)
 
 
 def tasks(folder: Path | None) -> Iterator[Task]:
     for name in synthetic.NAMES:
-        p = synthetic.instance(name, 0)
+        case = synthetic.instance(name, 0)
         bounds = (0, np.inf) if name == "NNLS" else None
         yield Task(
-            name,
-            "paper",
-            p.fun,
-            (p.A, p.b),
-            p.x0,
-            p.penalty,
-            None if bounds else p.l1,
-            p.l2,
-            bounds,
+            name=name,
+            family="paper",
+            fun=case.fun,
+            args=(case.A, case.b),
+            x0=case.x0,
+            penalty=case.penalty,
+            l1=None if bounds else case.l1,
+            l2=case.l2,
+            bounds=bounds,
         )
     for family in ("standardised", "unscaled"):
-        for name in ("gasoline", "prostate", "colon", "breast_cancer", "digits", "randhie"):
+        for name in _REAL_SETS:
             if (loaded := data.load(name, folder)) is not None:
                 yield _sparse_model(name, family, *loaded)
     if folder is not None and (loaded := data.load("birthwt", folder)) is not None:
@@ -117,54 +118,65 @@ def tasks(folder: Path | None) -> Iterator[Task]:
 
 
 def _sparse_model(name: str, family: str, X: np.ndarray, y: np.ndarray) -> Task:
-    """With an unpenalised intercept as the last coordinate, at 0.01 of alpha_max, from the best constant model."""
+    """At 0.01 of alpha_max, from the best constant model. The last coordinate is an intercept."""
     loss = data.LOSSES.get(name, "squared")
     X = data.standardised(X) if family == "standardised" else X
-    y = np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y
-    weights = np.full(
-        (X.shape[1] + 1, *y.shape[1:]), 0.01 * np.abs(X.T @ (y - y.mean(axis=0))).max() / len(y)
-    )
+    y = data.one_hot(y) if loss == "multinomial" else y
+    mean = y.mean(axis=0)
+    alpha = 0.01 * np.abs(X.T @ (y - mean)).max() / len(y)
+    weights = np.full((X.shape[1] + 1, *y.shape[1:]), alpha)
     weights[-1] = 0
-    fun = {
+    x0 = np.zeros_like(weights)
+    if loss == "squared":
+        x0[-1] = mean
+    else:
+        x0[-1] = np.log(mean / (1 - mean) if loss == "logistic" else mean)
+    funs = {
         "squared": squared,
         "logistic": logistic,
         "multinomial": multinomial,
         "poisson": poisson,
-    }[loss]
-    args = np.c_[X, np.ones(len(y))], y
-    x0, mean = np.zeros_like(weights), y.mean(axis=0)
-    x0[-1] = (
-        mean if loss == "squared" else np.log(mean / (1 - mean) if loss == "logistic" else mean)
+    }
+    return Task(
+        name=f"{name}, {family}",
+        family=family,
+        fun=funs[loss],
+        args=(np.c_[X, np.ones(len(y))], y),
+        x0=x0,
+        penalty=prox.L1(weights),
+        l1=weights,
     )
-    return Task(f"{name}, {family}", family, fun, args, x0, prox.L1(weights), weights)
 
 
 def _group_lasso(X: np.ndarray, y: np.ndarray, groups: np.ndarray) -> Task:
-    X, y = X - X.mean(axis=0), y - y.mean()
-    top = max(np.linalg.norm(y @ X[:, groups == g]) for g in np.unique(groups)) / len(y)
+    X = X - X.mean(axis=0)
+    y = y - y.mean()
+    alpha_max = max(np.linalg.norm(y @ X[:, groups == g]) for g in np.unique(groups)) / len(y)
     return Task(
-        "birthwt, groups",
-        "other",
-        squared,
-        (X, y),
-        np.zeros(len(groups)),
-        prox.GroupLasso(0.05 * top, groups),
+        name="birthwt, groups",
+        family="other",
+        fun=squared,
+        args=(X, y),
+        x0=np.zeros(len(groups)),
+        penalty=prox.GroupLasso(0.05 * alpha_max, groups),
     )
 
 
 def _deblurring() -> Task:
+    """A Gaussian blur of 1.5 pixels."""
     image = np.clip(skimage.data.camera()[::4, ::4] / 180 - 0.2, 0, 1)
     pixels = np.arange(len(image))
-    kernel = np.exp(-((pixels[:, None] - pixels) ** 2) / 4.5) / np.sqrt(4.5 * np.pi)
+    variance = 1.5**2
+    kernel = np.exp(-((pixels[:, None] - pixels) ** 2) / (2 * variance))
+    kernel /= np.sqrt(2 * variance * np.pi)
     seen = kernel @ image @ kernel + 0.01 * np.random.default_rng(0).standard_normal(image.shape)
-    start, box = np.zeros_like(image), prox.Box(0, 1)
     return Task(
-        "deblurring",
-        "other",
-        blurred_misfit,
-        (kernel, seen),
-        start,
-        box,
+        name="deblurring",
+        family="other",
+        fun=blurred_misfit,
+        args=(kernel, seen),
+        x0=np.zeros_like(image),
+        penalty=prox.Box(0, 1),
         bounds=(0, 1),
         work=len(image) ** 3,
     )
@@ -172,27 +184,31 @@ def _deblurring() -> Task:
 
 def _completion() -> Task:
     rng = np.random.default_rng(0)
-    full = rng.standard_normal((60, 4)) @ rng.standard_normal((4, 40)) + 0.1 * rng.standard_normal(
-        (60, 40)
-    )
+    full = rng.standard_normal((60, 4)) @ rng.standard_normal((4, 40))
+    full += 0.1 * rng.standard_normal(full.shape)
     mask = (rng.random(full.shape) < 0.35).astype(float)
-    args, start = (mask, mask * full), np.zeros_like(full)
     return Task(
-        "completion", "other", observed_misfit, args, start, prox.Nuclear(0.5), work=full.size * 40
+        name="completion",
+        family="other",
+        fun=observed_misfit,
+        args=(mask, mask * full),
+        x0=np.zeros_like(full),
+        penalty=prox.Nuclear(0.5),
+        work=full.size * min(full.shape),
     )
 
 
 def _network() -> Task:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400, 12))
-    y = np.tanh(X[:, 0] - X[:, 1]) + 0.5 * X[:, 2] + 0.1 * rng.standard_normal(400)
-    penalty = prox.GroupLasso(0.01, axis=1, weights=np.r_[np.ones(12), 0, 0])
+    y = np.tanh(X[:, 0] - X[:, 1]) + 0.5 * X[:, 2] + 0.1 * rng.standard_normal(len(X))
+    inputs = X.shape[1]
     return Task(
-        "network",
-        "other",
-        network,
-        (X, y),
-        0.3 * rng.standard_normal((14, 8)),
-        penalty,
+        name="network",
+        family="other",
+        fun=network,
+        args=(X, y),
+        x0=0.3 * rng.standard_normal((inputs + 2, 8)),
+        penalty=prox.GroupLasso(0.01, axis=1, weights=np.r_[np.ones(inputs), 0, 0]),
         convex=False,
     )

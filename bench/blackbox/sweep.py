@@ -1,4 +1,4 @@
-"""`minimize` at default settings on seeded random problems with known optima: is `converged` ever wrong?"""
+"""`minimize` on seeded random problems with known optima: is `converged` ever wrong?"""
 
 import warnings
 from collections.abc import Iterable
@@ -33,44 +33,50 @@ def solve(
         warnings.simplefilter("ignore", jaxgmm.ConvergenceWarning)
         for seed in seeds:
             case = planted.case(penalty, dtype, seed, conditioning)
-            sol = jaxgmm.minimize(
+            solution = jaxgmm.minimize(
                 planted.fun, case.x0, case.planted.penalty, args=(case.data,), **options
             )
-            finite = bool(
-                np.isfinite(sol.x).all() and (sol.value is None or np.isfinite(sol.value))
+            finite_value = solution.value is None or np.isfinite(solution.value)
+            outcome = Outcome(
+                seed=seed,
+                status=Status(int(solution.status)),
+                error=case.error(solution.x),
+                finite=bool(np.isfinite(solution.x).all() and finite_value),
+                grads=int(solution.num_grads),
             )
-            outcomes.append(
-                Outcome(
-                    seed, Status(int(sol.status)), case.error(sol.x), finite, int(sol.num_grads)
-                )
-            )
+            outcomes.append(outcome)
     return outcomes
 
 
 def wrong(outcomes: list[Outcome], dtype: str) -> list[Outcome]:
     """Those that converged to a wrong answer, or that hold a NaN and do not say so."""
-    lied = [
-        o for o in outcomes if o.status == Status.CONVERGED and not abs(o.error) <= ALLOWED[dtype]
-    ]
-    return lied + [o for o in outcomes if not o.finite and o.status != Status.NON_FINITE]
+
+    def is_wrong(outcome: Outcome) -> bool:
+        if outcome.status == Status.CONVERGED and not abs(outcome.error) <= ALLOWED[dtype]:
+            return True
+        return not outcome.finite and outcome.status != Status.NON_FINITE
+
+    return list(filter(is_wrong, outcomes))
 
 
 def run(options: Options) -> None:
-    penalties = list(planted.PENALTIES)[: 1 if options.quick else None]
-    rows, faults = [], 0
+    penalties = list(filter(options.selects, planted.PENALTIES))[: 1 if options.quick else None]
+    if not penalties:
+        raise SystemExit(f"--only matches none of these: {', '.join(planted.PENALTIES)}")
+    seeds = range(50 if options.quick else 125)
+    rows = []
+    faults = []
     for dtype in ALLOWED:
-        outcomes = [
-            o
-            for penalty in penalties
-            for o in solve(penalty, dtype, range(50 if options.quick else 125))
-        ]
-        counts = [sum(o.status == status for o in outcomes) for status in Status]
-        worst = max(o.error for o in outcomes if o.status == Status.CONVERGED)
-        bad = len(wrong(outcomes, dtype))
-        faults += bad
-        rows.append(
-            [dtype, len(outcomes), *counts, bad, worst, int(np.median([o.grads for o in outcomes]))]
-        )
+        outcomes = []
+        for penalty in penalties:
+            found = solve(penalty, dtype, seeds)
+            faults += [f"{penalty}, {dtype}, seed {fault.seed}" for fault in wrong(found, dtype)]
+            outcomes += found
+        counts = [sum(outcome.status == status for outcome in outcomes) for status in Status]
+        errors = [outcome.error for outcome in outcomes if outcome.status == Status.CONVERGED]
+        worst = max(errors, default=None)
+        median = int(np.median([outcome.grads for outcome in outcomes]))
+        rows.append([dtype, len(outcomes), *counts, len(wrong(outcomes, dtype)), worst, median])
     header = [
         "dtype",
         "problems",
@@ -81,4 +87,4 @@ def run(options: Options) -> None:
     ]
     report.save("sweep_minimize", [report.table(header, rows)])
     if faults:
-        raise SystemExit(f"{faults} solves were wrong and did not say so")
+        raise SystemExit(f"These solves were wrong and did not say so: {'; '.join(faults)}")

@@ -48,3 +48,7 @@ def load(name: str, folder: Path | None) -> tuple[Any, np.ndarray] | None:
 def standardised(X: np.ndarray) -> np.ndarray:
     deviations = X.std(axis=0)
     return (X - X.mean(axis=0)) / np.where(deviations > 0, deviations, 1)
+
+
+def one_hot(labels: np.ndarray) -> np.ndarray:
+    return np.eye(int(labels.max()) + 1)[labels.astype(int)]

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 _CONTROL_FLOW = re.compile(r"(while|cond|call|closed_call)\b")
+_PRODUCT = re.compile(r" dot\(|gemm|matmul")
 
 
 def kernel_seconds(call: Callable[[], Any]) -> collections.Counter[str]:
@@ -21,9 +22,8 @@ def kernel_seconds(call: Callable[[], Any]) -> collections.Counter[str]:
             jax.block_until_ready(call())
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     seconds: Any = collections.Counter()
-    for event in (
-        event for plane in profile.planes for line in plane.lines for event in line.events
-    ):
+    lines = (line for plane in profile.planes for line in plane.lines)
+    for event in (event for line in lines for event in line.events):
         kernel = dict(event.stats).get("hlo_op")
         if kernel and not _CONTROL_FLOW.match(kernel):
             seconds[kernel] += event.duration_ns / 1e9
@@ -44,8 +44,7 @@ def product_seconds(call: Callable[[], Any]) -> float:
     total = 0.0
     for kernel, line in re.findall(r"^\s+(?:ROOT )?%?(\S+) = (.*)", text, re.MULTILINE):
         called = re.search(r"calls=%?([\w.\-]+)", line)
-        if kernel in seconds and re.search(
-            r" dot\(|gemm|matmul", line.split("metadata")[0] + (bodies[called[1]] if called else "")
-        ):
+        code = line.split("metadata")[0] + (bodies[called[1]] if called else "")
+        if _PRODUCT.search(code):
             total += seconds[kernel]
     return total

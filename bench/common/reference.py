@@ -1,6 +1,6 @@
 """The objective of a linear model and a lower bound on its minimum, in NumPy and float64.
 
-Nothing here calls jaxgmm. By weak duality the bound holds whichever solver's coefficients it is given.
+Nothing here calls jaxgmm. By weak duality the bound holds, whoever gave the coefficients.
 """
 
 import dataclasses
@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+
+_MOST_INTERCEPT_STEPS = 2000
+_SETTLED_INTERCEPT = 1e-15
 
 
 @dataclasses.dataclass
@@ -32,7 +35,8 @@ class Regression:
 
     def misfit(self, w: Any, b: Any) -> float:
         """The mean loss, less that of a perfect fit."""
-        z, y = self.X @ np.asarray(w, float) + np.asarray(b, float), self.y
+        z = self.X @ np.asarray(w, float) + np.asarray(b, float)
+        y = self.y
         if self.loss == "squared":
             terms = (z - y) ** 2 / 2
         elif self.loss == "logistic":
@@ -44,43 +48,41 @@ class Regression:
         return float(np.sum(self.shares * terms))
 
     def best_intercept(self, z: np.ndarray, b: Any = 0.0) -> np.ndarray:
-        b, shares = np.zeros(self.y.shape[1:]) + b, self.shares
+        b = np.zeros(self.y.shape[1:]) + b
+        shares = self.shares
         if not self.intercept:
             return np.zeros_like(b)
         target = np.sum(shares * self.y, axis=0)
-        for _ in range(2000):
+        for _ in range(_MOST_INTERCEPT_STEPS):
             fitted = np.sum(shares * self.mean(z + b), axis=0)
             if self.loss == "squared":
                 return b + target - fitted
             # Iterative scaling, which cannot overshoot.
-            step = np.log(target / fitted) - (
-                np.log((1 - target) / (1 - fitted)) if self.loss == "logistic" else 0
-            )
+            step = np.log(target / fitted)
+            if self.loss == "logistic":
+                step -= np.log((1 - target) / (1 - fitted))
             b = b + step
-            if np.abs(step).max() < 1e-15:
+            if np.abs(step).max() < _SETTLED_INTERCEPT:
                 break
         return b
 
     def null_value(self) -> float:
         """F(0)."""
-        return self.misfit(
-            np.zeros((self.X.shape[1], *self.y.shape[1:])),
-            self.best_intercept(np.zeros_like(self.y)),
-        )
+        w = np.zeros((self.X.shape[1], *self.y.shape[1:]))
+        return self.misfit(w, self.best_intercept(np.zeros_like(self.y)))
 
     def alpha_max(self) -> float:
         z = np.zeros_like(self.y)
-        return float(
-            np.abs(
-                self.X.T @ (self.shares * (self.mean(z + self.best_intercept(z)) - self.y))
-            ).max()
-        )
+        residual = self.mean(z + self.best_intercept(z)) - self.y
+        return float(np.abs(self.X.T @ (self.shares * residual)).max())
 
     def l1_value(self, w: Any, b: Any, alpha: float) -> float:
         return self.misfit(w, b) + alpha * float(np.abs(np.asarray(w, float)).sum())
 
     def l1_lower_bound(self, w: Any, b: Any, alpha: float) -> float:
-        z, y = self.X @ np.asarray(w, float), self.y
+        """The dual objective at the residual, scaled into the dual's feasible set."""
+        z = self.X @ np.asarray(w, float)
+        y = self.y
         residual = self.mean(z + self.best_intercept(z, np.asarray(b, float))) - y
         residual *= alpha / max(alpha, np.abs(self.X.T @ (self.shares * residual)).max())
         means = np.maximum(y + residual, 0)

@@ -15,6 +15,8 @@ from bench.common.reference import Regression
 
 SETS = ("diabetes", "breast_cancer", "digits", "randhie", *data.FOLDER_SETS)
 RATIOS = (1.0, 0.5, 0.1, 0.03, 0.01, 0.003, 0.001)
+_STANDARDISED_RATIOS = (0.1, 0.01)
+_REFERENCE_TOLERANCE = 1e-13
 
 
 class Accuracy(NamedTuple):
@@ -27,7 +29,8 @@ class Accuracy(NamedTuple):
 
 
 def measure(problem: Regression, ratios: tuple[float, ...] = RATIOS) -> dict[str, Accuracy]:
-    alphas, depth = [ratio * problem.alpha_max() for ratio in ratios], problem.null_value()
+    alphas = [ratio * problem.alpha_max() for ratio in ratios]
+    null_value = problem.null_value()
 
     def fits(**options: Any) -> list[jaxgmm.linear.Fit]:
         with warnings.catch_warnings():
@@ -37,26 +40,25 @@ def measure(problem: Regression, ratios: tuple[float, ...] = RATIOS) -> dict[str
                 for alpha in alphas
             ]
 
+    def each(formula: Any, found: list[jaxgmm.linear.Fit]) -> np.ndarray:
+        pairs = zip(found, alphas, strict=True)
+        return np.array([formula(fit.coef, fit.intercept, alpha) for fit, alpha in pairs])
+
     # The tight fits only suggest dual points. Were they poor, the errors would come out too large.
-    tight = list(zip(fits(tol=1e-13), alphas, strict=True))
-    below = np.array(
-        [problem.l1_lower_bound(fit.coef, fit.intercept, alpha) for fit, alpha in tight]
-    )
-    above = np.array([problem.l1_value(fit.coef, fit.intercept, alpha) for fit, alpha in tight])
+    tight = fits(tol=_REFERENCE_TOLERANCE)
+    below = each(problem.l1_lower_bound, tight)
+    above = each(problem.l1_value, tight)
     results = {}
     for name in ("float64", "float32"):
         with jax.enable_x64(name == "float64"):
             found = jax.device_get(fits())
-        values = np.array(
-            [problem.l1_value(f.coef, f.intercept, a) for f, a in zip(found, alphas, strict=True)]
-        )
+        values = each(problem.l1_value, found)
         understated = values - above - [float(fit.gap) for fit in found]
-        converged, steps = (
-            sum(int(fit.converged) for fit in found),
-            max(int(fit.num_steps) for fit in found),
-        )
         results[name] = Accuracy(
-            converged, (values - below).max() / depth, understated.max() / depth, steps
+            converged=sum(int(fit.converged) for fit in found),
+            error=(values - below).max() / null_value,
+            understated=understated.max() / null_value,
+            steps=max(int(fit.num_steps) for fit in found),
         )
     return results
 
@@ -65,10 +67,9 @@ def regression(name: str, folder: Path | None) -> Regression | None:
     """A data set with its natural loss."""
     if (loaded := data.load(name, folder)) is None:
         return None
-    (X, y), loss = loaded, data.LOSSES.get(name, "squared")
-    return Regression(
-        X, np.eye(int(y.max()) + 1)[y.astype(int)] if loss == "multinomial" else y, loss
-    )
+    X, y = loaded
+    loss = data.LOSSES.get(name, "squared")
+    return Regression(X, data.one_hot(y) if loss == "multinomial" else y, loss)
 
 
 def _problems(
@@ -79,20 +80,18 @@ def _problems(
             continue
         yield name, problem, RATIOS
         if isinstance(problem.X, np.ndarray) and name in ("diabetes", *data.FOLDER_SETS):
-            yield (
-                f"{name}, standardised",
-                Regression(data.standardised(problem.X), problem.y),
-                (0.1, 0.01),
-            )
+            standardised = Regression(data.standardised(problem.X), problem.y)
+            yield f"{name}, standardised", standardised, _STANDARDISED_RATIOS
 
 
 def run(options: Options) -> None:
     rows = []
     for name, problem, ratios in _problems(options.quick, options.data):
+        if not options.selects(name):
+            continue
         for precision, result in measure(problem, ratios).items():
-            rows.append(
-                [name, problem.loss, precision, f"{result.converged} of {len(ratios)}", *result[1:]]
-            )
+            converged = f"{result.converged} of {len(ratios)}"
+            rows.append([name, problem.loss, precision, converged, *result[1:]])
             print(*rows[-1], flush=True)
     header = [
         "data",

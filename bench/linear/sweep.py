@@ -1,6 +1,7 @@
 """Random linear models, each judged against cvxpy: is anything `CONVERGED` and wrong?"""
 
 import collections
+import functools
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -16,6 +17,14 @@ from bench.common.reference import Regression
 from jaxgmm import prox
 
 ALLOWED = {"float32": 1e-5, "float64": 1e-8}  # of F(0)
+_CLASSES = 3
+_GROUP_SIZE = 3
+_DECADES = 8  # the scales of columns and of y lie within 10 to the power of plus or minus this
+# Only these have a meaning for columns in different units.
+_SEPARABLE = ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box")
+_FEASIBLE_ROUNDINGS = 64
+_DEPENDENT_ROUNDINGS = 8
+_CVXPY_TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
 class Family(NamedTuple):
@@ -34,7 +43,7 @@ class Family(NamedTuple):
 class Verdict(NamedTuple):
     status: str
     error: float  # above the reference, in units of F(0); negative where the reference is the worse
-    wrong: bool  # converged and too far above the reference, or not finite without a status that says so
+    wrong: bool  # converged and too far above the reference, or not finite and silent about it
 
 
 _KINDS = [
@@ -64,30 +73,30 @@ def judge(family: Family, seed: int) -> Verdict:
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     problem, truth = _regression(family, rng)
     penalty, term = _penalty(family, problem, truth, rng)
-    X, y = problem.X.astype(family.dtype), problem.y.astype(family.dtype)
+    X = problem.X.astype(family.dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        options = {
-            "loss": family.loss,
-            "fit_intercept": family.intercept,
-            "sample_weight": problem.weights,
-        }
         fit = jaxgmm.linear.fit(
-            scipy.sparse.csr_array(X) if family.sparse else X, y, penalty, **options
+            scipy.sparse.csr_array(X) if family.sparse else X,
+            problem.y.astype(family.dtype),
+            penalty,
+            loss=family.loss,
+            fit_intercept=family.intercept,
+            sample_weight=problem.weights,
         )
         status = jaxgmm.Status(int(fit.status))
-        ours = problem.misfit(fit.coef, fit.intercept) + term.value(
-            np.asarray(fit.coef, float), family.dtype
-        )
+        coef = np.asarray(fit.coef, float)
+        ours = problem.misfit(coef, fit.intercept) + term.value(coef, family.dtype)
         error = (ours - _reference(problem, term, family.dtype)) / problem.null_value()
     unflagged = not np.isfinite(ours) and status < jaxgmm.Status.NON_FINITE
-    return Verdict(
-        status.name, error, unflagged or (bool(fit.converged) and error > ALLOWED[family.dtype])
-    )
+    too_high = bool(fit.converged) and error > ALLOWED[family.dtype]
+    return Verdict(status=status.name, error=error, wrong=unflagged or too_high)
 
 
-def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, np.ndarray]:
-    n, p, classes = family.rows, family.columns, (3,) if family.loss == "multinomial" else ()
+def _design(family: Family, rng: np.random.Generator) -> np.ndarray:
+    """With a condition number of up to 1000, and sometimes twin columns or large means."""
+    n = family.rows
+    p = family.columns
     rank = min(n, p)
     left, right = (np.linalg.qr(rng.standard_normal((size, rank)))[0] for size in (n, p))
     X = (left * np.geomspace(1, 10 ** -rng.uniform(0, 3), rank)) @ right.T
@@ -97,44 +106,50 @@ def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, n
     X += family.intercept * rng.choice([0, 5]) * rng.standard_normal(p)
     if family.sparse:
         X *= rng.random(X.shape) < 0.3
+    return X
+
+
+def _targets(family: Family, z: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+    """y for the linear predictor z, and the unit in which it is given."""
+    if family.loss == "squared":
+        unit = 10 ** rng.uniform(-_DECADES, _DECADES)
+        level = family.intercept * rng.normal()
+        noise = 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(len(z))
+        return unit * (z + level + noise), unit
+    if family.loss == "poisson":
+        rates = np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))
+        return rng.poisson(rates).astype(float), 1.0
+    # The first rows hold one sample of each class.
+    if family.loss == "logistic":
+        y = (z + rng.logistic(size=len(z)) > rng.uniform(-1, 1)).astype(float)
+        y[:2] = 0, 1
+        return y, 1.0
+    labels = (z + rng.gumbel(size=z.shape)).argmax(axis=1)
+    labels[:_CLASSES] = range(_CLASSES)
+    return np.eye(_CLASSES)[labels], 1.0
+
+
+def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, np.ndarray]:
+    """A problem, and the coefficients that its targets were drawn from."""
+    X = _design(family, rng)
+    n, p = X.shape
+    classes = (_CLASSES,) if family.loss == "multinomial" else ()
     truth = rng.standard_normal((p, *classes)) * (rng.random((p, *classes)) < min(0.5, 5 / p))
     truth[0] = 1 + rng.random(classes)
     z = X @ truth
     z -= family.intercept * z.mean(axis=0)
-    truth, z = (part * rng.uniform(0.5, 2) / z.std() for part in (truth, z))
+    truth = truth * rng.uniform(0.5, 2) / z.std()
+    z = z * rng.uniform(0.5, 2) / z.std()
 
-    # A penalty that ties coordinates together has a meaning only for columns in comparable units.
-    decades = rng.uniform(
-        0,
-        8
-        if family.penalty in ("l1", "weighted_l1", "elastic", "none", "nonnegative", "box")
-        else 1,
-    )
-    scales = 10 ** (rng.uniform(-8 + decades, 8 - decades) + rng.uniform(-decades, decades, p))
-    X, truth = X * scales, (truth.T / scales).T
-    if family.loss == "squared":
-        unit = 10 ** rng.uniform(-8, 8)
-        y, truth = (
-            unit
-            * (
-                z
-                + family.intercept * rng.normal()
-                + 10 ** rng.uniform(-3, 0.5) * rng.standard_normal(n)
-            ),
-            unit * truth,
-        )
-    elif family.loss == "poisson":
-        y = rng.poisson(np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))).astype(
-            float
-        )
-    elif family.loss == "logistic":
-        y = (z + rng.logistic(size=n) > rng.uniform(-1, 1)).astype(float)
-        y[:2] = 0, 1
-    else:
-        y = np.eye(3)[np.r_[0, 1, 2, (z + rng.gumbel(size=z.shape)).argmax(axis=1)[3:]]]
-    weights = np.r_[1, 1, 1, rng.poisson(1, n - 3)] if family.weighted else None
-    X, y = (part.astype(family.dtype).astype(float) for part in (X, y))
-    return Regression(X, y, family.loss, family.intercept, weights), truth
+    decades = rng.uniform(0, _DECADES if family.penalty in _SEPARABLE else 1)
+    middle = rng.uniform(-_DECADES + decades, _DECADES - decades)
+    scales = 10 ** (middle + rng.uniform(-decades, decades, p))
+    y, unit = _targets(family, z, rng)
+    weights = None
+    if family.weighted:
+        weights = np.r_[np.ones(_CLASSES, int), rng.poisson(1, n - _CLASSES)]
+    X, y = (part.astype(family.dtype).astype(float) for part in (X * scales, y))
+    return Regression(X, y, family.loss, family.intercept, weights), unit * (truth.T / scales).T
 
 
 class _Term(NamedTuple):
@@ -147,17 +162,17 @@ class _Term(NamedTuple):
     def value(self, w: np.ndarray, dtype: str) -> float:
         if not np.isfinite(w).all():
             return np.inf
-        outside = (
-            self.excess is not None
-            and np.max(self.excess(cp.Constant(w)).value) > 64 * np.finfo(dtype).eps
-        )
-        return np.inf if outside else float(self.cost(cp.Constant(w)).value)
+        slack = _FEASIBLE_ROUNDINGS * np.finfo(dtype).eps
+        if self.excess is not None and np.max(self.excess(cp.Constant(w)).value) > slack:
+            return np.inf
+        return float(self.cost(cp.Constant(w)).value)
 
 
 def _penalty(
     family: Family, problem: Regression, truth: np.ndarray, rng: np.random.Generator
 ) -> tuple[Any, _Term]:
-    p, alpha = family.columns, problem.alpha_max() * 10 ** rng.uniform(-3, 0.1)
+    p = family.columns
+    alpha = problem.alpha_max() * 10 ** rng.uniform(-3, 0.1)
     size = np.abs(truth).sum() * 10 ** rng.uniform(-1, 0.3)
     match family.penalty:
         case "l1":
@@ -167,16 +182,15 @@ def _penalty(
             return prox.L1(alphas), _Term(lambda w: cp.norm1(cp.multiply(alphas, w)))
         case "elastic":
             ridge = problem.X.var(axis=0).max() * 10 ** rng.uniform(-4, 0)
-            l1, l2 = alpha * rng.choice([0, 1, 1]), ridge
+            l1 = alpha * rng.choice([0, 1, 1])
             # The ratio itself is rounded to the dtype, which would lose a far smaller part.
-            l2 = np.clip(l2, l1 / 100, l1 * 100) if l1 else l2
+            l2 = np.clip(ridge, l1 / 100, l1 * 100) if l1 else ridge
             term = _Term(lambda w: cp.norm1(l1 * w) + cp.sum_squares(np.sqrt(l2 / 2) * w))
             return prox.ElasticNet(l1 + l2, l1 / (l1 + l2)), term
         case "group":
-            term = _Term(
-                lambda w: cp.sum(cp.norm(cp.reshape(alpha * w, (p // 3, 3), order="C"), axis=1))
-            )
-            return prox.GroupLasso(alpha, np.arange(p) // 3), term
+            shape = (p // _GROUP_SIZE, _GROUP_SIZE)
+            term = _Term(lambda w: cp.sum(cp.norm(cp.reshape(alpha * w, shape, order="C"), axis=1)))
+            return prox.GroupLasso(alpha, np.arange(p) // _GROUP_SIZE), term
         case "total_variation":
             return prox.TotalVariation(alpha), _Term(lambda w: cp.norm1(cp.diff(alpha * w)))
         case "nonnegative":
@@ -185,11 +199,8 @@ def _penalty(
                 excess=lambda w: -cp.multiply(units, w), repair=lambda w: np.maximum(w, 0)
             )
         case "box":
-            edge = (
-                (problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1))
-                .astype(family.dtype)
-                .astype(float)
-            )
+            edge = problem.y.std() / problem.X.std(axis=0) * 10 ** rng.uniform(-2, 1)
+            edge = edge.astype(family.dtype).astype(float)
             term = _Term(
                 excess=lambda w: cp.abs(cp.multiply(1 / edge, w)) - 1,
                 repair=lambda w: np.clip(w, -edge, edge),
@@ -210,46 +221,49 @@ def _penalty(
 
 
 def _reference(problem: Regression, term: _Term, dtype: str) -> float:
-    """F at cvxpy's solution, or inf if it has none. It gets the problem in standardised variables."""
-    X, y, shares, depth = problem.X, problem.y, problem.shares, problem.null_value()
+    """F at cvxpy's solution, or inf if it has none. It gets standardised variables."""
+    X = problem.X
+    y = problem.y
+    shares = problem.shares
+    null_value = problem.null_value()
     centre = problem.intercept * X.mean(axis=0)
-    spread = np.sqrt(np.mean((X - centre) ** 2, axis=0))
-    spread[spread == 0] = spread.max()
-    unit = np.sqrt(depth) if problem.loss == "squared" else 1.0
-    u, level = cp.Variable((X.shape[1], *y.shape[1:])), cp.Variable((1, *y.shape[1:]))
-    z = (
-        _without_rounding((X - centre) / spread, dtype) @ u
-        + problem.intercept * np.ones((len(y), 1)) @ level
-    )
-    w = np.diag(unit / spread) @ u
+    deviations = np.sqrt(np.mean((X - centre) ** 2, axis=0))
+    deviations[deviations == 0] = deviations.max()
+    unit = np.sqrt(null_value) if problem.loss == "squared" else 1.0
+
+    u = cp.Variable((X.shape[1], *y.shape[1:]))
+    level = cp.Variable((1, *y.shape[1:]))
+    standardised = _without_rounding((X - centre) / deviations, dtype)
+    z = standardised @ u + problem.intercept * np.ones((len(y), 1)) @ level
+    w = np.diag(unit / deviations) @ u
     if problem.loss == "squared":
         loss = cp.sum_squares(cp.multiply(np.sqrt(shares / 2), z - y / unit))
     else:
-        partition = {"logistic": cp.logistic, "poisson": cp.exp}.get(
-            problem.loss, lambda z: cp.log_sum_exp(z, axis=1)
-        )
-        loss = (shares.ravel() @ partition(z) - cp.sum(cp.multiply(shares * y, z))) / depth
-    cost = term.cost(w / depth) if _is_homogeneous(term, u.shape) else term.cost(w) / depth
-    program = cp.Problem(
-        cp.Minimize(loss + cost), [] if term.excess is None else [term.excess(w) <= 0]
-    )
+        log_partition = {
+            "logistic": cp.logistic,
+            "poisson": cp.exp,
+            "multinomial": functools.partial(cp.log_sum_exp, axis=1),
+        }[problem.loss]
+        loss = (shares.ravel() @ log_partition(z) - cp.sum(cp.multiply(shares * y, z))) / null_value
+    is_norm = _is_homogeneous(term, u.shape)
+    cost = term.cost(w / null_value) if is_norm else term.cost(w) / null_value
+    constraints = [] if term.excess is None else [term.excess(w) <= 0]
     try:
-        program.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        cp.Problem(cp.Minimize(loss + cost), constraints).solve(cp.CLARABEL, **_CVXPY_TOLERANCES)
     except cp.SolverError:
         return np.inf
     if w.value is None or (problem.intercept and level.value is None):
         return np.inf
     coef = term.repair(w.value)
     start = unit * np.asarray(level.value)[0] - centre @ coef if problem.intercept else 0.0
-    return problem.misfit(coef, problem.best_intercept(X @ coef, start)) + term.value(
-        coef, "float64"
-    )
+    intercept = problem.best_intercept(X @ coef, start)
+    return problem.misfit(coef, intercept) + term.value(coef, "float64")
 
 
 def _without_rounding(X: np.ndarray, dtype: str) -> np.ndarray:
-    """Restores the exact dependence of twin columns. In float64, cvxpy would fit their float32 rounding errors."""
+    """Makes twin columns exactly dependent again, or cvxpy would fit their float32 rounding."""
     left, values, right = np.linalg.svd(X, full_matrices=False)
-    noise = values < 8 * np.finfo(dtype).eps * np.sqrt(len(X))
+    noise = values < _DEPENDENT_ROUNDINGS * np.finfo(dtype).eps * np.sqrt(len(X))
     return X - (left * values * noise) @ right
 
 
@@ -259,34 +273,32 @@ def _is_homogeneous(term: _Term, shape: tuple[int, ...]) -> bool:
     return bool(term.cost(cp.Constant(2 * probe)).value == 2 * term.cost(cp.Constant(probe)).value)
 
 
-def sweep(families: Iterable[Family], count: int) -> dict[Family, list[Verdict]]:
-    return {family: [judge(family, seed) for seed in range(count)] for family in families}
+def _by_status(verdicts: Iterable[Verdict]) -> str:
+    counts = collections.Counter(verdict.status for verdict in verdicts)
+    return ", ".join(f"{count} {status}" for status, count in counts.most_common())
 
 
 def run(options: Options) -> None:
-    results = sweep(FAMILIES[:6], 20) if options.quick else sweep(FAMILIES, 60)
+    families = FAMILIES[:6] if options.quick else FAMILIES
+    seeds = range(20 if options.quick else 60)
+    by_dtype = collections.defaultdict(list)
+    faults = []
+    for family in families:
+        name = " ".join(map(str, family[:5]))
+        if not options.selects(name):
+            continue
+        verdicts = [judge(family, seed) for seed in seeds]
+        by_dtype[family.dtype] += verdicts
+        faults += [f"{name}, seed {seed}" for seed in seeds if verdicts[seed].wrong]
+        print(name, _by_status(verdicts), flush=True)
+
     rows = []
-    for dtype, allowed in ALLOWED.items():
-        verdicts = [
-            verdict
-            for family, found in results.items()
-            if family.dtype == dtype
-            for verdict in found
-        ]
-        counts = collections.Counter(verdict.status for verdict in verdicts)
-        sharp = sum(verdict.error >= -allowed for verdict in verdicts)
-        worst = max(verdict.error for verdict in verdicts if verdict.status == "CONVERGED")
-        by_status = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-        rows.append(
-            [
-                dtype,
-                len(verdicts),
-                by_status,
-                sum(verdict.wrong for verdict in verdicts),
-                worst,
-                sharp,
-            ]
-        )
+    for dtype, verdicts in by_dtype.items():
+        wrong = sum(verdict.wrong for verdict in verdicts)
+        converged = [verdict.error for verdict in verdicts if verdict.status == "CONVERGED"]
+        sharp = sum(verdict.error >= -ALLOWED[dtype] for verdict in verdicts)
+        worst = max(converged, default=None)
+        rows.append([dtype, len(verdicts), _by_status(verdicts), wrong, worst, sharp])
     header = [
         "precision",
         "problems",
@@ -296,3 +308,5 @@ def run(options: Options) -> None:
         "reference as accurate",
     ]
     report.save("sweep_linear", [report.table(header, rows)], ["cvxpy"])
+    if faults:
+        raise SystemExit(f"These fits were wrong and did not say so: {'; '.join(faults)}")

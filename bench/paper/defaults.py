@@ -3,7 +3,6 @@
 import jax
 
 from bench.common import report
-from bench.common.options import Options
 from bench.paper import runner, synthetic
 from jaxgmm.methods import AGMM, Method, Restarted
 
@@ -38,7 +37,8 @@ def section(quick: bool) -> str:
             for case, done in results.items()
         }
 
-    baseline, rows = gradients(_BASELINE), []
+    baseline = gradients(_BASELINE)
+    rows = []
     for label, method in (_MAIN if quick else _MAIN | _OTHERS).items():
         counts = gradients(method, label == _BARE)
         ratios = {
@@ -53,12 +53,9 @@ def section(quick: bool) -> str:
         rows.append(
             [label, *means, report.geometric_mean(means), f"{len(ratios)} of {len(counts)}"]
         )
-    return (
-        "## Settings of Restarted(AGMM())\n\nGradients to a relative error of 1e-9, over those of ACGM with gradient "
-        f"restart: geometric means over the instances that both solve in {runner.MAX_STEPS} steps.\n\n"
-        + report.table(["setting", *synthetic.NAMES, "all", "instances"], rows)
+    caption = (
+        "Gradients to a relative error of 1e-9, over those of ACGM with gradient restart: "
+        f"geometric means over the instances that both solve in {runner.MAX_STEPS} steps."
     )
-
-
-def run(options: Options) -> None:
-    report.save("paper_defaults", [section(options.quick)])
+    table = report.table(["setting", *synthetic.NAMES, "all", "instances"], rows)
+    return f"## Settings of Restarted(AGMM())\n\n{caption}\n\n{table}"

@@ -8,9 +8,7 @@ import scipy.optimize
 
 from bench.common import report
 from bench.common.options import Options
-from bench.paper import defaults as paper_defaults
-from bench.paper import figures as paper_figures
-from bench.paper import printed, runner, synthetic
+from bench.paper import defaults, figures, printed, runner, synthetic
 
 _COLUMNS = (*printed.COLUMNS, "AHRC", "AHRM")
 _HEADLINE = {
@@ -30,8 +28,8 @@ def run(options: Options) -> None:
         *(_by_memory(name, memories) for name in synthetic.NAMES),
         _efficiencies(),
     ]
-    figures = [paper_figures.draw(in_time) for in_time in (False, True)]
-    report.save("paper", [*sections, paper_defaults.section(options.quick), *figures])
+    drawn = [figures.draw(in_time) for in_time in (False, True)]
+    report.save("paper", [*sections, defaults.section(options.quick), *drawn])
 
 
 def _count(steps: float) -> str:
@@ -44,7 +42,8 @@ def _medians() -> str:
         counts = [
             runner.run_paper(method, memory, runner.task(name, seed)).needed for seed in seeds
         ]
-        middle, theirs = statistics.median(counts), printed.cell(name, method, memory)
+        middle = statistics.median(counts)
+        theirs = printed.cell(name, method, memory)
         assert theirs is not None
         return f"{_count(middle)} ({_count(min(counts))}–{_count(max(counts))}); {theirs[0]}"
 
@@ -52,14 +51,18 @@ def _medians() -> str:
         [name, *(cell(name, *setting) for setting in _HEADLINE.values())]
         for name in synthetic.NAMES
     ]
-    caption = "Iterations to a relative error of 1e-9: median (range) over 5 instances, 15 for NNLS; the paper's."
+    caption = (
+        "Iterations to a relative error of 1e-9: "
+        "median (range) over 5 instances, 15 for NNLS; the paper's."
+    )
     return f"## Six methods\n\n{caption}\n\n{report.table(['problem', *_HEADLINE], rows)}"
 
 
 def _by_memory(name: str, memories: Sequence[int]) -> str:
     def cells(method: str, memory: int) -> list[str]:
         done, seconds = runner.timed(method, memory, name)
-        steps, theirs = int(done.steps), printed.cell(name, method, memory)
+        steps = int(done.steps)
+        theirs = printed.cell(name, method, memory)
         ours = [
             _count(done.needed),
             f"{done.inner_steps / steps:.0f}",
@@ -68,10 +71,9 @@ def _by_memory(name: str, memories: Sequence[int]) -> str:
         ]
         if theirs is None:
             return ours
-        return [
-            f"{a} ({b})"
-            for a, b in zip(ours, [*theirs, f"{1e3 * theirs[2] / theirs[0]:.1f}"], strict=True)
-        ]
+        their_steps, _, their_seconds = theirs
+        beside = [*theirs, f"{1e3 * their_seconds / their_steps:.1f}"]
+        return [f"{own} ({other})" for own, other in zip(ours, beside, strict=True)]
 
     grid = {memory: [cells(method, memory) for method in _COLUMNS] for memory in memories}
     parts = [
@@ -109,4 +111,5 @@ def _efficiencies() -> str:
         ]
         rows.append([order, f"{best:.7f} ({best_printed:.7f})", *cells])
     header = ["p", "best D", "η at 1/(e + 1)", "η at exp(−p)", "η at the best D"]
-    return f"## Iteration efficiency\n\nThe paper's figure is in brackets.\n\n{report.table(header, rows)}"
+    caption = "The paper's figure is in brackets."
+    return f"## Iteration efficiency\n\n{caption}\n\n{report.table(header, rows)}"

@@ -13,6 +13,9 @@ from jaxgmm import Solution, minimize, prox
 from jaxgmm.methods import AGMM, Method
 
 _SIZE = 2000
+# The difference between solves of these many steps leaves out the start and the end.
+_SHORT = 20
+_LONG = 120
 _METHODS = {
     "AGMM(1)": AGMM(1),
     "AGMM(16)": AGMM(16),
@@ -41,11 +44,10 @@ def run(options: Options) -> None:
         rng.standard_normal(_SIZE),
     )
     arrays = jax.device_put(arrays)
-    short, long = 20, 120
     calls = {
         (label, steps): functools.partial(_solve, method, *arrays, steps)
         for label, method in _METHODS.items()
-        for steps in (short, long)
+        for steps in (_SHORT, _LONG)
     }
     solutions = {key: jax.device_get(call()) for key, call in calls.items()}
     assert all(solution.num_steps == steps for (_, steps), solution in solutions.items())
@@ -56,15 +58,15 @@ def run(options: Options) -> None:
         for _ in range(3 if options.quick else 12)
     ]
     best = {key: min(times[key] for times in rounds) for key in calls}
-    step = {label: (best[label, long] - best[label, short]) / (long - short) for label in _METHODS}
-    grads = {
-        label: solutions[label, long].num_grads - solutions[label, short].num_grads
-        for label in _METHODS
-    }
-    rows = [
-        [label, 1e3 * step[label], step[label] / step["AGMM(1)"], grads[label] / (long - short)]
-        for label in step
-    ]
-    caption = f"Steps {short + 1} to {long} of `minimize` on a dense {_SIZE} × {_SIZE} LASSO, best of {len(rounds)}."
+    steps = _LONG - _SHORT
+    seconds = {label: (best[label, _LONG] - best[label, _SHORT]) / steps for label in _METHODS}
+    rows = []
+    for label, step in seconds.items():
+        grads = solutions[label, _LONG].num_grads - solutions[label, _SHORT].num_grads
+        rows.append([label, 1e3 * step, step / seconds["AGMM(1)"], grads / steps])
+    caption = (
+        f"Steps {_SHORT + 1} to {_LONG} of `minimize` on a dense {_SIZE} × {_SIZE} LASSO, "
+        f"best of {len(rounds)}."
+    )
     table = report.table(["method", "ms per step", "over AGMM(1)", "gradients per step"], rows)
     report.save("paper_timing", [caption, table])
