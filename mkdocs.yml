@@ -23,6 +23,7 @@ nav:
       - gpu.md
       - scaling.md
       - resuming.md
+      - upgrading.md
       - estimators.md
       - jaxopt.md
   - Evidence:

@@ -1,6 +1,6 @@
 """Penalties and constraints, each with `value(x)` and `prox(v, step)`."""
 
-from jaxgmm._core.storable import publish as _publish
+from jaxgmm._core import storable as _storable
 from jaxgmm.prox._base import Penalty as Penalty
 from jaxgmm.prox._constraints.affine import Affine as Affine
 from jaxgmm.prox._constraints.ball import L1Ball as L1Ball
@@ -26,4 +26,4 @@ from jaxgmm.prox._transformed import Transformed as Transformed
 
 # One import above is all that registers a penalty.
 __all__ = sorted(name for name, item in globals().items() if isinstance(item, type))
-_publish(globals())
+_storable.publish(globals())

@@ -48,7 +48,7 @@ class Shifted(Wrapper):
     def _difference(self) -> Difference[Any] | None:
         if self._traits.indicator:
             return NoDifference(self)
-        return self._penalty._faces and _Difference(self)
+        return None if self._penalty._faces is None else _Difference(self)
 
     @property
     def _dual(self) -> Dual["Shifted"] | None:
