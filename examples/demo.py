@@ -18,23 +18,17 @@ def show(title: str, solve: Callable[[], Any], weights: Callable[[Any], Any]) ->
         start = time.perf_counter()
         result = jax.block_until_ready(solve())
         seconds.append(time.perf_counter() - start)
-    nonzeros, gap = np.count_nonzero(weights(result), axis=-1), np.max(result.gap)
+    first, warm = seconds
+    statuses = ", ".join(jaxgmm.Status(code).name for code in np.unique(result.status))
+    nonzeros = np.count_nonzero(weights(result), axis=-1)
+    span = " to ".join(map(str, np.unique([nonzeros.min(), nonzeros.max()])))
+    gap = np.max(result.gap)
+    bound = f"{gap:.2g}" if np.isfinite(gap) else "none without a dual"
     print(title)
-    print("  status  ", ", ".join(jaxgmm.Status(code).name for code in np.unique(result.status)))
-    print(
-        "  nonzeros",
-        " to ".join(map(str, np.unique([nonzeros.min(), nonzeros.max()]))),
-        "of",
-        weights(result).shape[-1],
-    )
-    print(
-        "  gap     ",
-        f"{gap:.2g}" if np.isfinite(gap) else "none without a dual",
-        f"(residual {np.max(result.residual):.2g})",
-    )
-    print(
-        f"  time     {1000 * seconds[1]:.1f} ms, after a first call of {seconds[0]:.1f} s that compiles"
-    )
+    print(f"  status   {statuses}")
+    print(f"  nonzeros {span} of {weights(result).shape[-1]}")
+    print(f"  gap      {bound} (residual {np.max(result.residual):.2g})")
+    print(f"  time     {1000 * warm:.1f} ms, after a first call of {first:.1f} s that compiles")
 
 
 def logistic_loss(w: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:

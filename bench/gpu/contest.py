@@ -89,6 +89,7 @@ class Allowance(NamedTuple):
 
     deadline: float  # by `time.monotonic`; the row aims at it, and is ended some time after
     peers: bool
+    always_capture: bool  # else loops are captured only if there is time to compile again
     suspects: Collection[str]  # solvers that brought down an earlier row, and so run last
 
 
@@ -132,7 +133,8 @@ def measure(
     # A CPU solver cannot be interrupted, so those come after all that run on the card.
     order = sorted(rivals, key=lambda name: (name in allowance.suspects, name in CPU_PEERS))
     for index, name in enumerate(order):
-        if name == CAPTURED and time.monotonic() + setup > allowance.deadline:
+        is_late = time.monotonic() + setup > allowance.deadline
+        if name == CAPTURED and is_late and not allowance.always_capture:
             yield Timing(name, note="no time to compile it; raise --budget")
             continue
         yield Timing(name, note=RUNNING)

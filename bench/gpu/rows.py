@@ -31,6 +31,7 @@ class Row(NamedTuple):
     specs: tuple[Any, ...]  # the shapes of its arguments, to compile it without the data
     measure: Callable[[contest.Allowance], Iterator[contest.Event]]
     weight: float = 1.0  # its share of the time
+    always_capture: bool = False
 
 
 def fit(X: Any, y: Array, alpha: Array, tol: Any, loss: str = "squared") -> Array:
@@ -168,12 +169,17 @@ def _adam_row(width: int, tokens: int) -> Row:
     return Row(name, adam.train, adam.specs(width, tokens), measure, weight=0.4)
 
 
+def _bound_by_waits(row: Row) -> Row:
+    """Captured loops should gain most here, so the row gets the time to try them."""
+    return row._replace(weight=1.3, always_capture=True)
+
+
 def rows(tiny: bool) -> list[Row]:
     if tiny:
         return [
             _patches_row(count=40),
             _dense_row(n=30, p=200, support=5),
-            _network_row(samples=60, hidden=3),
+            _bound_by_waits(_network_row(samples=60, hidden=3)),
             _adam_row(width=8, tokens=16),
             _dense_row(n=600, p=12, support=4),
             _layer_row(tokens=64, inputs=12, outputs=20),
@@ -182,8 +188,8 @@ def rows(tiny: bool) -> list[Row]:
         ]
     return [
         _patches_row(count=100_000),
-        _dense_row(n=4000, p=20_000, support=200),
-        _network_row(samples=network.SAMPLES, hidden=32),
+        _bound_by_waits(_dense_row(n=4000, p=20_000, support=200)),
+        _bound_by_waits(_network_row(samples=network.SAMPLES, hidden=32)),
         _adam_row(width=768, tokens=4096),
         _dense_row(n=1_000_000, p=500, support=100),
         _layer_row(tokens=4096, inputs=768, outputs=3072),

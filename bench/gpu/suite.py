@@ -183,7 +183,10 @@ def run(options: Options) -> None:
             continue
         share = left * row.weight / sum(catalogue[later].weight for later in chosen[position:])
         allowance = contest.Allowance(
-            deadline=time.monotonic() + share, peers=not options.ours, suspects=suspects
+            deadline=time.monotonic() + share,
+            peers=not options.ours,
+            always_capture=row.always_capture,
+            suspects=suspects,
         )
         limit = min(left, max(_OVERRUN * share, _LEAST_SECONDS))
         for event in supervise(_measure_row, (options, index, allowance), limit):

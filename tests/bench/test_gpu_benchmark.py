@@ -4,6 +4,7 @@ import math
 import os
 import time
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from sklearn.linear_model import Lasso
 from bench.common.reference import Regression
 from bench.gpu import contest, rows, suite
 from bench.gpu.problems.l1 import L1Instance
+
+CONTESTS = [row for row in rows.rows(tiny=True) if row.measure.func is contest.measure]
 
 
 def tuned(error_of, efforts, stride):
@@ -48,13 +51,20 @@ def test_the_check_finds_the_true_error_from_any_start():
 @pytest.mark.parametrize("name", ["lasso, 30", "minimize", "proximal", "sparse"])
 def test_every_installed_solver_of_a_tiny_row_reaches_the_accuracy(name):
     (row,) = (row for row in rows.rows(tiny=True) if row.name.startswith(name))
-    allowance = contest.Allowance(deadline=math.inf, peers=True, suspects=())
+    allowance = contest.Allowance(deadline=math.inf, peers=True, always_capture=False, suspects=())
     with jax.enable_x64(False):
         events = list(row.measure(allowance))
     timings = {event.solver: event for event in events if isinstance(event, contest.Timing)}
     ran = [timing for timing in timings.values() if "not installed" not in timing.note]
     assert len(ran) >= 2
     assert all(timing.reached for timing in ran), ran
+
+
+@pytest.mark.parametrize("row", CONTESTS, ids=lambda row: row.name)
+def test_a_row_is_compiled_for_the_shapes_of_its_data(row):
+    _, build = row.measure.args
+    with jax.enable_x64(False):
+        chex.assert_trees_all_equal_shapes_and_dtypes(row.specs[:-1], build().arguments)
 
 
 def report_then(ending, pipe):

@@ -17,6 +17,8 @@ GROUPS = np.array([0, 0, 0, 0, 0, 1, 1, 2, 3, 3, 3, 1])  # unequal, so that they
 CONSTRAINTS = RNG.standard_normal((2, 12))
 ROTATION = np.linalg.qr(RNG.standard_normal((12, 12)))[0]
 SLOPE_WEIGHTS = np.linspace(2, 0.1, 12)
+# One for each kind of kernel or inner loop that a prox brings into the solver's loop.
+KINDS = ("GroupLasso", "Nuclear", "TotalVariation", "Slope", "Simplex", "Affine", "MCP", "Custom")
 
 
 def soft(v, threshold):
@@ -130,9 +132,10 @@ def test_every_penalty_has_the_right_prox():
     assert_all_close(proxes(column(cases, 0), column(cases, 1)), cases, 1e-5)
 
 
-def test_every_penalty_works_in_a_solve():
+def test_each_kind_of_penalty_works_in_a_solve():
     """The prox of v is the minimiser of ‖x − v‖²/2 + Ψ(x)."""
-    cases = convex_cases() | concave_cases()
+    every = convex_cases() | concave_cases()
+    cases = {name: every[name] for name in KINDS}
     points = jax.tree.map(jnp.asarray, column(cases, 1))
 
     def distance(x, points):
