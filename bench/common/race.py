@@ -119,6 +119,9 @@ def _means(results: Sequence[Result], solvers: Sequence[str]) -> str:
 def publish(
     suite: str, results: Sequence[Result], packages: Sequence[str], options: Options
 ) -> None:
+    if not results:
+        print(f"--only matches no problem of {suite}", flush=True)
+        return
     solvers = list(dict.fromkeys(name for result in results for name in result.seconds))
     sections = [_table(results, solvers), _means(results, solvers)]
     if options.ours:

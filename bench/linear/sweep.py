@@ -292,6 +292,8 @@ def run(options: Options) -> None:
         faults += [f"{name}, seed {seed}" for seed in seeds if verdicts[seed].wrong]
         print(name, _by_status(verdicts), flush=True)
 
+    if not by_dtype:
+        raise SystemExit('--only matches no family. One is called "squared l1 60 12 float32"')
     rows = []
     for dtype, verdicts in by_dtype.items():
         wrong = sum(verdict.wrong for verdict in verdicts)
