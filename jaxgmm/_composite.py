@@ -151,9 +151,9 @@ def _change_of_piece(part: Penalty, move: _Move, rounding: Any) -> Change:
     difference = _difference_for(part, move.new)
     if difference is not None:
         terms = difference.terms(move.old, move.new)
-        exact = jnp.sum(terms)
+        exact = tree.sum(terms)
         if part._faces is not None:
-            size = jnp.sum(jnp.abs(terms))
+            size = tree.sum(jnp.abs(terms))
         else:
             # Rounding moves a point off the set or the kink on which Ψ was smooth.
             size = tree.overlap(move.subgradient, move.new) + jnp.abs(exact)

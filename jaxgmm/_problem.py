@@ -1,6 +1,6 @@
 """What a method may ask of a problem."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from chex import ArrayTree
@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxgmm._composite import Change, Composite
 from jaxgmm._core import tree
-from jaxgmm._node import Node
+from jaxgmm._core.node import Node
+
+_VALUE_ROUNDINGS = 4
 
 
 class Point(NamedTuple):
@@ -30,7 +32,7 @@ class Iterate(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """The tangent of f at a point."""
+    """f and its gradient at a point."""
 
     point: Point
     smooth: Array
@@ -38,36 +40,33 @@ class Linearization(NamedTuple):
 
 
 class ProxGradStep(NamedTuple):
-    """The prox-gradient step from a tangent, by which convergence is judged."""
+    """The prox-gradient step from a linearization, by which convergence is judged."""
 
-    move: ArrayTree
+    move: ArrayTree  # −L times this is the gradient mapping
     lipschitz: Array
     decrement: Array  # L‖move‖², which is twice the fall in F that the step is sure of
     curvature: Array  # of f along the latest move, or -1 where nothing moved
 
 
-class DescentTest(NamedTuple):
-    """What the line search needs to know of a move."""
-
-    allowed: Array  # the largest excess that passes
-    lipschitz: Array
-    noise: Array  # the rounding error of f that has been observed so far
-
-
 class Bregman(NamedTuple):
-    """How f behaves along a move away from a tangent."""
+    """How f behaves along a move away from a linearization."""
 
     smooth: Array  # f at the end
-    excess: Array  # how far that lies above the tangent
-    noise: Array  # the test's, brought up to date
-    grads: Array  # gradients that the measurement took
+    divergence: Array  # how far that lies above the linearization
 
 
 class Problem(Node):
     """F = f + Ψ. A subclass supplies f, at the least cost that its structure allows."""
 
     penalty: Composite
-    known_convex: Any = False  # True spares a method its watch for signs that F is not
+    # Whether `bregman` subtracts values of f, and so has no digits left for a short move. The line
+    # search then turns to gradients.
+    divergence_cancels: ClassVar[bool] = False
+
+    @property
+    def known_convex(self) -> bool:
+        """True spares a method its watch for signs that F is not."""
+        return False
 
     def embed(self, x: ArrayTree) -> Point:
         raise NotImplementedError
@@ -79,43 +78,43 @@ class Problem(Node):
         """Costs one gradient."""
         raise NotImplementedError
 
-    def bregman(
-        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
-    ) -> Bregman:
-        """Measures the excess well enough to decide the test."""
+    def bregman(self, linearization: Linearization, end: Point, move: Point) -> Bregman:
         raise NotImplementedError
 
     def smooth_change(
-        self, slope: Linearization, old: Iterate, new: Iterate
+        self, linearization: Linearization, old: Iterate, new: Iterate
     ) -> tuple[Array, Array]:
-        """f(new) − f(old) and its rounding error, given a tangent near both."""
+        """f(new) − f(old) and its rounding error, given a linearization near both."""
         raise NotImplementedError
 
     def change(
-        self, slope: Linearization, old: Iterate, new: Iterate, subgradient: ArrayTree
+        self, linearization: Linearization, old: Iterate, new: Iterate, subgradient: ArrayTree
     ) -> Change:
         """F(new) − F(old)."""
-        smooth, noise = self.smooth_change(slope, old, new)
+        smooth, noise = self.smooth_change(linearization, old, new)
         penalty = self.penalty.change(old.point.x, old.memo, new.point.x, new.memo, subgradient)
-        return tree.add(Change(smooth, smooth, noise), penalty)
+        return Change(smooth + penalty.bound, smooth + penalty.estimate, noise + penalty.noise)
 
     def walk(self, start: Point, x: ArrayTree) -> tuple[Point, Point]:
-        """The point x and the move to it. Its image is an increment, so a short move keeps its digits."""
+        """The point x and the move to it. Its image is an increment, which keeps its digits."""
         move = self.embed(tree.sub(x, start.x))
         return Point(x, tree.add(start.image, move.image)), move
 
-    def first_iterate(self, slope: Linearization) -> Iterate:
-        x = slope.point.x
+    def first_iterate(self, start: Linearization) -> Iterate:
         # No subgradient is known yet. Minus the gradient is one at the solution.
-        return Iterate(
-            slope.point, slope.smooth, self.penalty.remember(x, tree.scale(-1, slope.gradient))
-        )
+        memo = self.penalty.remember(start.point.x, tree.scale(-1, start.gradient))
+        return Iterate(start.point, start.smooth, memo)
 
     def value(self, iterate: Iterate) -> Array | None:
-        return (
-            iterate.smooth + self.penalty.value(iterate.point.x) if self.penalty.has_value else None
-        )
+        if not self.penalty.has_value:
+            return None
+        return iterate.smooth + self.penalty.value(iterate.point.x)
 
 
 def epsilon(scalar: Array) -> float:
     return float(jnp.finfo(scalar.dtype).eps)
+
+
+def value_noise(smooth: Array, gradient: ArrayTree, x: ArrayTree) -> Array:
+    """The rounding error to expect in f(x): that of the value itself, and that of x."""
+    return _VALUE_ROUNDINGS * epsilon(smooth) * (jnp.abs(smooth) + tree.overlap(gradient, x))

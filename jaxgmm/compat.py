@@ -15,7 +15,7 @@ from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced, real_scalar
 from jaxgmm._core.lanes import if_any
-from jaxgmm._core.numerics import real_dtype
+from jaxgmm._core.numerics import norm, real_dtype
 from jaxgmm._solve import inputs, loop, stepwise
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.minimize import DEFAULT_METHOD, derivative_settings
@@ -160,7 +160,7 @@ class ProximalGradient:
 
     def l2_optimality_error(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The norm of `optimality_fun`."""
-        return tree.norm(self.optimality_fun(params, *args, **kwargs))
+        return norm(self.optimality_fun(params, *args, **kwargs))
 
     def _task(
         self, params: Any, hyperparams: Any, args: tuple[Any, ...], kwargs: dict[str, Any]

@@ -14,11 +14,11 @@ REPLACEMENTS = ("cyclic", "max_norm")
 class Bundle(NamedTuple):
     """Affine lower bounds on F.
 
-    Slot 0 is a standing cut that is never replaced: AGMM's aggregate, or GMM's lower bound. Its slope
-    is the caller's to keep. Slot i > 0 has its slope in `rows[i - 1]`.
+    Slot 0 is a standing cut that is never replaced: AGMM's aggregate, or GMM's lower bound. Its
+    slope is the caller's to keep. Slot i > 0 has its slope in `rows[i - 1]`.
 
-    The slot at `cursor` is scratch until its step is accepted. So a rejected trial and a finished lane
-    may write to it, and `rows` never has to be masked or copied.
+    The slot at `cursor` is scratch until its step is accepted. So a rejected trial and a finished
+    lane may write to it, and `rows` never has to be masked or copied.
     """
 
     rows: Point  # the paper's G, transposed
@@ -31,32 +31,48 @@ class Bundle(NamedTuple):
 
 def empty(like: Point, capacity: int, unit: Array) -> Bundle:
     size = capacity + 1
-    zeros = jnp.zeros(size, unit.dtype)
-    gram = jnp.zeros((size, size), unit.dtype)
     return Bundle(
-        tree.zero_rows(like, capacity), gram, zeros, jnp.zeros(size, bool), jnp.int32(1), unit
+        rows=tree.zero_rows(like, capacity),
+        gram=jnp.zeros((size, size), unit.dtype),
+        offsets=jnp.zeros(size, unit.dtype),
+        filled=jnp.zeros(size, bool),
+        cursor=jnp.int32(1),
+        unit=unit,
     )
 
 
 def add(
     bundle: Bundle,
     row: Point,
-    offset: Array,
+    height: Array,
     unit: Array,
+    *,
+    to_centre: Any = None,
     standing: Any = None,
-    descent: Any = None,
 ) -> Bundle:
-    """Writes a cut at the cursor and renews one row and column of the Gram matrix.
+    """Writes a cut at the cursor, and renews one row and column of the Gram matrix.
 
-    `descent` is −unit·row, for a caller that has it at hand.
+    `height` is the cut's at the centre, or at the point from which `to_centre` leads there.
     """
     rows = tree.set_row(bundle.rows, bundle.cursor - 1, row)
-    inners = -_inners(rows, standing, tree.scale(-unit, row.x) if descent is None else descent)
-    new = at_cursor(bundle)
-    gram = _with_cross(bundle.gram * (unit / bundle.unit), new, inners)
-    return Bundle(
-        rows, gram, jnp.where(new, offset, bundle.offsets), bundle.filled | new, bundle.cursor, unit
+    # XLA may recompute the row in each kernel, and round it differently. A cut whose offset came
+    # from another slope than the stored one would be false, so the slope is read back.
+    stored = tree.get_row(rows.x, bundle.cursor - 1)
+    offset = height if to_centre is None else height + tree.inner(stored, to_centre)
+    inners = _inners(rows, standing, tree.scale(unit, stored))
+    is_new = at_cursor(bundle)
+    return bundle._replace(
+        rows=rows,
+        gram=_with_cross(bundle.gram * (unit / bundle.unit), is_new, inners),
+        offsets=jnp.where(is_new, offset, bundle.offsets),
+        filled=bundle.filled | is_new,
+        unit=unit,
     )
+
+
+def diagonal(gram: Array) -> Array:
+    """As a strided slice, which fuses with its users where a gather would not."""
+    return gram.ravel()[:: len(gram) + 1]
 
 
 def at_cursor(bundle: Bundle) -> Array:
@@ -70,7 +86,8 @@ def at_standing(bundle: Bundle) -> Array:
 def fold(bundle: Bundle, weights: Array, square: Array) -> Bundle:
     """Makes a combination of the cuts the standing one.
 
-    `square` is its unit·‖slope‖², measured afresh: the slopes nearly cancel, so λᵀQλ has few digits.
+    `square` is its unit·‖slope‖², measured afresh: the slopes nearly cancel, so λᵀQλ has few
+    digits.
     """
     first = at_standing(bundle)
     gram, offsets = live_model(bundle)
@@ -107,9 +124,9 @@ def clear(bundle: Bundle, where: Array) -> Bundle:
 def commit(where: Array, new: Bundle, old: Bundle, replace: str) -> Bundle:
     """Keeps `new` where its step was accepted, and picks the slot to be replaced next."""
     if replace == "cyclic":
-        victim = new.cursor % (new.filled.size - 1) + 1
+        victim = jnp.where(new.cursor + 1 < new.filled.size, new.cursor + 1, 1)
     else:
-        victim = 1 + jnp.argmax(jnp.where(new.filled, jnp.diagonal(new.gram), jnp.inf)[1:])
+        victim = 1 + jnp.argmax(jnp.where(new.filled, diagonal(new.gram), jnp.inf)[1:])
     return tree.select(
         where, new._replace(cursor=victim.astype(jnp.int32)), old._replace(rows=new.rows)
     )

@@ -54,3 +54,20 @@ def with_plan(choose: Callable[[Costs], PlanT], work: Callable[..., T], *args: A
         cpu=lambda *operands: work(on_cpu, *operands),
         default=lambda *operands: work(on_accelerator, *operands),
     )
+
+
+def is_sharded(arrays: Any) -> bool:
+    """Whether the compiler may have split any of the arrays, or of their types, over devices.
+
+    Inside `shard_map` it has not.
+    """
+    types = [
+        leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(arrays)
+    ]
+    meshes = [kind.sharding.mesh for kind in types]
+    return any(
+        size > 1 and name not in mesh.manual_axes
+        for mesh in meshes
+        for name, size in mesh.shape.items()
+    )

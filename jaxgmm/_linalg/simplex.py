@@ -28,7 +28,8 @@ def project_on_simplex(v: Array, total: ArrayLike = 1.0) -> Array:
         level += levels[last]
 
     # On its support the projection is affine, and this form of it carries the derivatives.
-    support = ~(v < ranked[last])
+    # XLA may recompute v here, and round it otherwise than it did for the sort: hence the margin.
+    support = ~(v < ranked[last] - jnp.maximum(ranked[last] - level, 0) / 2)
     heights = jnp.where(support, v - level, 0)
     excess = (jnp.sum(heights) - total) / jnp.sum(support, dtype=v.dtype)
     affine = jnp.where(support, heights - excess, 0)

@@ -13,7 +13,6 @@ from jaxgmm._composite import Composite
 from jaxgmm._core.checks import is_traced, require
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.transforms.arguments import Bound
-from jaxgmm.prox._base import real_dtype
 
 
 def checked_start(x0: Any) -> ArrayTree:
@@ -79,4 +78,4 @@ def black_box(
     paired: Callable[..., Any], grad: Callable[..., Any] | None, penalty: Composite
 ) -> BlackBox:
     """The problem whose f is the first of what `paired` returns."""
-    return BlackBox(jax.jit(lambda x: jnp.asarray(paired(x)[0], real_dtype(x))), grad, penalty)
+    return BlackBox(lambda x: paired(x)[0], grad, penalty)

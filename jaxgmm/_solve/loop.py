@@ -22,7 +22,6 @@ from jaxgmm._solve.stopping.criterion import (
     verdict,
 )
 from jaxgmm.methods._base import Method, MethodState, StepReport
-from jaxgmm.methods._search import start_search
 
 # A progress bar shows each of the first steps, in case they are slow. After that a call to the
 # host is rarely worth its cost.
@@ -69,7 +68,7 @@ def begin(
     valid &= problem.penalty.valid() & method._valid()
     status = jnp.where(tree.is_finite(start), RUNNING, Status.NON_FINITE)
     return LoopState(
-        state=method._init(problem, start, start_search(lipschitz)),
+        state=method._init(problem, start, lipschitz),
         stopping=stopping,
         status=jnp.where(valid, status, Status.INVALID).astype(jnp.int32),
         steps=jnp.int32(0),
@@ -79,9 +78,17 @@ def begin(
 
 
 def advance(
-    solver: Solver, carry: LoopState, budget: Budget, show: Show | None = None
+    solver: Solver,
+    carry: LoopState,
+    budget: Budget,
+    show: Show | None = None,
+    *,
+    in_blocks: bool = True,
 ) -> LoopState:
-    """Steps until there is a status. A solve that only met an earlier budget goes on."""
+    """Steps until there is a status. A solve that only met an earlier budget goes on.
+
+    Turn `in_blocks` off where a step or two are expected: see `while_any`.
+    """
     problem, method, criterion = solver
 
     def one_pass(carry: LoopState, live: Array) -> LoopState:
@@ -100,7 +107,8 @@ def advance(
         return carry._replace(status=jnp.where(live, _status(solver, carry, budget), carry.status))
 
     status = jnp.where(has_failed(carry.status), carry.status, _status(solver, carry, budget))
-    return while_any(lambda carry: carry.status == RUNNING, one_pass, carry._replace(status=status))
+    carry = carry._replace(status=status)
+    return while_any(lambda now: now.status == RUNNING, one_pass, carry, in_blocks=in_blocks)
 
 
 def confirm(solver: Solver, carry: LoopState, budget: Budget) -> LoopState:

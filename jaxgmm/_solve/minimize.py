@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm._composite import Composite
 from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.reductions import merged
 from jaxgmm._core.status import Status
 from jaxgmm._solve import checkpoint, inputs, loop
 from jaxgmm._solve import history as histories
@@ -156,7 +157,7 @@ def _differentiable(
     problem = inputs.black_box(paired, grad, penalty)
     solver = Solver(problem, options.method or DEFAULT_METHOD, CRITERION)
     solution, step, trusted = frozen(
-        lambda: _iterate(solver, start, options, lipschitz, state, keep_state)
+        merged(lambda: _iterate(solver, start, options, lipschitz, state, keep_state))
     )
     condition = Optimality(solution.x, problem.fun, penalty.prox, step, trusted, grad)
     x = condition.solution(solution.x)

@@ -72,7 +72,7 @@ def resume(solver: Solver, memory: Any, x: ArrayTree, lipschitz: Array | None = 
 def step(solver: Solver, carry: LoopState) -> LoopState:
     """One accepted step, unless the solve has failed or rounding allows no more."""
     never = jnp.zeros_like(carry.state.guarantee)
-    return loop.advance(solver, carry, Budget(tol=never, steps=carry.steps + 1))
+    return loop.advance(solver, carry, Budget(tol=never, steps=carry.steps + 1), in_blocks=False)
 
 
 def _snapshot(carry: LoopState, x: ArrayTree, smooth: Array, penalty: Composite) -> _Snapshot:

@@ -11,7 +11,7 @@ from jaxgmm._core import tree
 from jaxgmm._problem import Linearization, epsilon
 from jaxgmm._solve.transforms import tangent
 from jaxgmm.linear._model import LENIENCE, LinearProblem
-from jaxgmm.methods._search import prox_step
+from jaxgmm.methods._search import prox_gradient
 
 # How much more the prox gradient is excused once a Newton step has confirmed that little is left to gain.
 _CONFIRMED_LENIENCE = 100.0
@@ -29,7 +29,7 @@ class Certificate(NamedTuple):
 
 def certify(problem: LinearProblem, slope: Linearization, lipschitz: Array) -> Certificate:
     w, scale = slope.point.x[0], _scale(problem, lipschitz)
-    _, subgradient = prox_step(problem, slope.point.x, slope.gradient, scale)
+    _, subgradient = prox_gradient(problem, slope.point.x, slope.gradient, scale)
     steepness = problem.steepness(tree.add(slope.gradient, subgradient)) / LENIENCE
     final = ~can_refine(problem, w) | (steepness == 0)
     plain = Certificate(steepness, jnp.full_like(steepness, jnp.inf), steepness, final)

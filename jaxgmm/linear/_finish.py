@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxgmm._core import tree
 from jaxgmm._core.lanes import while_any
-from jaxgmm._problem import DescentTest, Linearization, Point, epsilon
+from jaxgmm._problem import Linearization, Point, epsilon
 from jaxgmm.linear._model import LinearProblem
 from jaxgmm.linear._plan import Effort
 
@@ -45,10 +45,10 @@ def finish(
         slope = problem.linearize(old.point)
         x, arrived = _target(problem, slope, capacity, old.caution, effort.pins, live)
         end, move = problem.walk(old.point, x)
-        bend = problem.bregman(slope, end, move, DescentTest(tol, tol, tol), live)
+        bend = problem.bregman(slope, end, move)
         penalty = problem.scaled._changes(old.point.x[0], x[0])
         assert penalty is not None
-        change = tree.inner(slope.gradient, move.x) + bend.excess + jnp.sum(penalty)
+        change = tree.inner(slope.gradient, move.x) + bend.divergence + jnp.sum(penalty)
         accepted = change <= 4 * epsilon(tol) * tree.overlap(slope.gradient, move.x)
         # The gap goes with the gradient, which after a step is about as large as the step's gain.
         done = accepted & arrived & (exact | (-change < tol * problem.objective_scale))

@@ -15,7 +15,6 @@ from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._problem import (
     Bregman,
-    DescentTest,
     Iterate,
     Linearization,
     Point,
@@ -127,17 +126,6 @@ class LinearProblem(Problem):
 class Model(LinearProblem):
     """f = Σ weight·loss(Xw + b, y). The image is Xw + b, so a step takes one product with X and one with Xᵀ."""
 
-    _leaves = (
-        "penalty",
-        "objective_scale",
-        "curvature",
-        "boost",
-        "design",
-        "y",
-        "weights",
-        "loss",
-        "null_gradient",
-    )
     design: Design
     y: Array
     weights: Array
@@ -175,12 +163,10 @@ class Model(LinearProblem):
             point, self.smooth(point), self._pull_back(self.loss.slopes(point.image, self.y), point)
         )
 
-    def bregman(
-        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
-    ) -> Bregman:
+    def bregman(self, slope: Linearization, end: Point, move: Point) -> Bregman:
         after = self.loss.values(end.image, self.y)
         excess = self.total(self.loss.excess(slope.point.image, self.y, move.image, after))
-        return Bregman(self.total(after), excess, test.noise, jnp.int32(0))
+        return Bregman(self.total(after), excess)
 
     def smooth_change(
         self, slope: Linearization, old: Iterate, new: Iterate
@@ -249,7 +235,6 @@ class Model(LinearProblem):
 class Quadratic(LinearProblem):
     """f = ⟨w, Gw⟩/2 + ⟨linear, w⟩ + constant. The image is Gw, so a step takes one product with G."""
 
-    _leaves = ("penalty", "objective_scale", "curvature", "boost", "matrix", "linear", "constant")
     matrix: Array
     linear: Array
     constant: Array
@@ -280,10 +265,8 @@ class Quadratic(LinearProblem):
     def linearize(self, point: Point) -> Linearization:
         return Linearization(point, self.smooth(point), (point.image + self.linear,))
 
-    def bregman(
-        self, slope: Linearization, end: Point, move: Point, test: DescentTest, live: Array
-    ) -> Bregman:
-        return Bregman(self.smooth(end), self.metric(move, move) / 2, test.noise, jnp.int32(0))
+    def bregman(self, slope: Linearization, end: Point, move: Point) -> Bregman:
+        return Bregman(self.smooth(end), self.metric(move, move) / 2)
 
     def metric(self, a: Point, b: Point) -> Array:
         return jnp.sum(a.x[0] * b.image)

@@ -1,6 +1,6 @@
 """The accelerated gradient method with memory: the paper's Algorithms 2 to 5."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,27 @@ from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._core import tree
 from jaxgmm._core.checks import static_int
 from jaxgmm._core.lanes import if_any, typed_as
+from jaxgmm._core.node import static
+from jaxgmm._core.reductions import merged
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.methods._base import (
-    BundleMethod,
     MethodState,
     StepReport,
-    modulus,
-    penalty_modulus,
+    checked_convexity,
+    convexity_argument,
+    is_valid_convexity,
+    penalty_convexity,
     report,
 )
-from jaxgmm.methods._search import LineSearch, Search, Trial, along, try_step
+from jaxgmm.methods._search import Extrapolation, LineSearch, Trial
+from jaxgmm.methods._with_memory import BundleMethod
+
+_MOST_NEWTON_STEPS = 1000
+# The weight divides by L − μ_f, so L stays this factor above μ_f.
+_ABOVE_MU = 1.01
+# With μ > 0 the guarantee grows geometrically. It stops at this share of the largest float.
+_CEILING_SHARE = 2.0**-20
+_SLACK_ROUNDINGS = 4
 
 
 class Estimate(NamedTuple):
@@ -32,6 +43,13 @@ class Estimate(NamedTuple):
     bundle: Bundle | None  # None without memory
 
 
+class _Newton(NamedTuple):
+    weights: Array  # the paper's λ
+    guarantee: Array  # valid with those weights
+    is_rising: Array
+    inner_steps: Array
+
+
 class AGMM(BundleMethod):
     """The accelerated gradient method with memory.
 
@@ -40,7 +58,8 @@ class AGMM(BundleMethod):
 
     Args:
         memory: Cuts kept, the aggregate included, up to 128. With 1 the method is ACGM.
-        replace: Which cut a new one replaces: the oldest (`"cyclic"`) or the steepest (`"max_norm"`).
+        replace: Which cut a new one replaces: the oldest (`"cyclic"`) or the steepest
+            (`"max_norm"`).
         mu_f: A lower bound on the strong convexity of f.
         mu_psi: The same for Ψ. `None` reads it from the penalty, and means 0 inside `Restarted`.
         newton_steps: Newton steps on the guarantee, each of which solves the inner problem once.
@@ -51,12 +70,11 @@ class AGMM(BundleMethod):
         inner_tol: The accuracy, in the units of F, at which it stops sooner.
     """
 
-    _leaves = _moduli = ("_mu_f", "_mu_psi")
-    _order = 2
     _mu_f: Any
     _mu_psi: Any
-    _reads_penalty: bool
-    _newton_steps: int
+    _reads_penalty: bool = static()
+    _newton_steps: int = static()
+    _order: ClassVar[int | None] = 2
 
     def __init__(
         self,
@@ -76,62 +94,86 @@ class AGMM(BundleMethod):
         if newton_steps is None:
             newton_steps = 2 if inner == "fgm" else 1
         self._set(
-            _mu_f=modulus("mu_f", mu_f),
-            _mu_psi=modulus("mu_psi", mu_psi),
+            _mu_f=checked_convexity("mu_f", mu_f),
+            _mu_psi=checked_convexity("mu_psi", mu_psi),
             _reads_penalty=mu_psi is None,
-            _newton_steps=static_int("newton_steps", newton_steps, 0, 1000),
+            _newton_steps=static_int("newton_steps", newton_steps, 0, _MOST_NEWTON_STEPS),
             _line_search=LineSearch.checked(lipschitz_up, lipschitz_down),
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {
+            "mu_f": 0.0 if self._mu_f is None else self._mu_f,
+            "mu_psi": convexity_argument(self._mu_psi, self._reads_penalty),
+            "newton_steps": self._newton_steps,
+        }
+
+    def _valid(self) -> Array:
+        return is_valid_convexity(self._mu_f) & is_valid_convexity(self._mu_psi)
+
+    def _without_penalty_convexity(self) -> "AGMM":
+        return self._replace(_reads_penalty=False)
 
     @property
     def _uses_mu(self) -> bool:
         return self._reads_penalty or self._mu_f is not None or self._mu_psi is not None
 
-    def _agnostic(self) -> "AGMM":
-        return self._replace(_reads_penalty=False)
+    def _convexities(self, problem: Problem, state: MethodState) -> tuple[Array, Array]:
+        """μ_f and μ_Ψ."""
+        mu_f = jnp.asarray(0 if self._mu_f is None else self._mu_f, state.guarantee.dtype)
+        return mu_f, penalty_convexity(self._mu_psi, self._reads_penalty, problem, state)
 
-    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Estimate:
-        cuts = self._capacity - 1
-        bundle = buffer.empty(iterate.point, cuts, 1 / search.lipschitz) if cuts else None
-        return Estimate(iterate.point, tree.zeros_like(iterate.point), bundle)
+    def _memory(self, iterate: Iterate, start: Linearization, lipschitz: Array) -> Estimate:
+        bundle = None
+        if self._keeps_cuts:
+            bundle = buffer.empty(iterate.point, self._capacity - 1, unit=1 / lipschitz)
+        return Estimate(iterate.point, aggregate=tree.zeros_like(iterate.point), bundle=bundle)
 
-    def _step(
-        self, problem: Problem, state: MethodState, live: Array
+    def _extrapolate(self, problem: Problem, state: MethodState) -> Extrapolation:
+        x = state.iterate.point
+        mu_f, mu_psi = self._convexities(problem, state)
+        mu = mu_f + mu_psi
+        lipschitz = jnp.maximum(self._line_search.propose(state.search, mu_psi), _ABOVE_MU * mu_f)
+
+        # The weight a and the guarantee A are both taken over γ = 1 + μA, to stay in range.
+        sigma = _sigma(state.guarantee, mu)
+        half = (1 + mu * sigma) / 2
+        weight = (half + jnp.sqrt(half**2 + (lipschitz - mu_f) * sigma)) / (lipschitz - mu_f)
+        v = tree.add_scaled(state.memory.anchor, -sigma, state.memory.aggregate)
+        y = tree.add_scaled(x, 1 / (1 + sigma / weight + mu * sigma), tree.sub(v, x))
+        return Extrapolation(y, lipschitz, weight)
+
+    def _update(
+        self,
+        problem: Problem,
+        state: MethodState,
+        extrapolation: Extrapolation,
+        trial: Trial,
+        live: Array,
     ) -> tuple[MethodState, StepReport]:
         anchor, aggregate, bundle = state.memory
-        x, guarantee = state.iterate.point, state.guarantee
-        mu_f = jnp.asarray(0 if self._mu_f is None else self._mu_f, guarantee.dtype)
-        mu_psi = penalty_modulus(self._mu_psi, self._reads_penalty, problem, state)
+        _, lipschitz, weight = extrapolation
+        mu_f, mu_psi = self._convexities(problem, state)
         mu = mu_f + mu_psi
-        lipschitz = jnp.maximum(self._line_search.propose(state.search, mu_psi), 1.01 * mu_f)
+        to_anchor = tree.sub(anchor, trial.linearization.point)
+        row, height = self._cut(trial, to_anchor, mu_psi, mu)
 
-        # The weight a and the guarantee A are both taken over γ = 1 + μA, which keeps them in range.
-        reach = _reach(guarantee, mu)
-        weight = _weight(reach, lipschitz - mu_f, mu)
-        v = tree.add_scaled(anchor, -reach, aggregate)
-        y = tree.add_scaled(x, 1 / (1 + reach / weight + mu * reach), tree.sub(v, x))
-        trial = try_step(
-            problem, state.iterate, state.search, problem.linearize(y), lipschitz, live
-        )
-
-        row, offset = self._cut(trial, anchor, mu_psi, mu)
-        share = 1 / (1 + reach / weight)
-        # With μ > 0 the guarantee grows geometrically. Any smaller one is valid too.
-        ceiling = jnp.finfo(guarantee.dtype).max * 2.0**-20 / jnp.maximum(1, lipschitz + mu)
-        guarantee = jnp.minimum(guarantee + (1 + mu * guarantee) * weight, ceiling)
+        # ACGM's step, which mixes the aggregate with the new cut alone, is always valid.
+        share = 1 / (1 + _sigma(state.guarantee, mu) / weight)
+        ceiling = jnp.finfo(weight.dtype).max * _CEILING_SHARE / jnp.maximum(1, lipschitz + mu)
+        guarantee = jnp.minimum(state.guarantee + (1 + mu * state.guarantee) * weight, ceiling)
         inner_steps: Any = 0
         if bundle is None:
             aggregate = tree.add_scaled(aggregate, share, tree.sub(row, aggregate))
         else:
-            descent = None if self._uses_mu else trial.move.x
             cuts = buffer.rebase(bundle, trial.change.bound)
-            cuts = buffer.add(cuts, row, offset, 1 / lipschitz, aggregate.x, descent)
-            start = jnp.where(
-                buffer.at_cursor(cuts), share, jnp.where(buffer.at_standing(cuts), 1 - share, 0)
+            cuts = buffer.add(
+                cuts, row, height, 1 / lipschitz, to_centre=to_anchor.x, standing=aggregate.x
             )
-            weights, guarantee, inner_steps = self._newton(
-                cuts, start, guarantee, ceiling, mu, trial
-            )
+            weights = jnp.where(buffer.at_standing(cuts), 1 - share, 0)
+            weights = jnp.where(buffer.at_cursor(cuts), share, weights)
+            first = _Newton(weights, guarantee, trial.accepted, inner_steps=jnp.int32(0))
+            weights, guarantee, _, inner_steps = self._newton(cuts, first, ceiling, mu, trial)
             aggregate = tree.add_scaled(tree.combine(weights[1:], cuts.rows), weights[0], aggregate)
             cuts = buffer.fold(cuts, weights, tree.quadratic_form(aggregate.x, cuts.unit))
             bundle = buffer.commit(trial.accepted, cuts, bundle, self._replacement)
@@ -141,66 +183,62 @@ class AGMM(BundleMethod):
         old = state._replace(search=search, memory=state.memory._replace(bundle=bundle))
         return tree.select(trial.accepted, new, old), report(trial, inner_steps=inner_steps)
 
-    def _cut(self, trial: Trial, anchor: Point, mu_psi: Array, mu: Array) -> tuple[Point, Array]:
-        """The slope of the trial's cut, and its height at the anchor above F at the trial."""
-        gauge = trial.gauge
-        mapping = tree.scale(-(gauge.lipschitz + mu_psi), trial.move)
-        back = tree.sub(anchor, trial.slope.point)
-        offset = (1 + mu_psi / gauge.lipschitz) * (gauge.decrement / 2 - along(gauge, back.x))
+    def _cut(self, trial: Trial, to_anchor: Point, mu_psi: Array, mu: Array) -> tuple[Point, Array]:
+        """The slope of the trial's cut, and its height at y above F at the trial.
+
+        With μ > 0 the lower bound is a parabola, and the cut is its tangent at the anchor.
+        """
+        step = trial.step
+        mapping = tree.scale(-(step.lipschitz + mu_psi), trial.move)
+        height = (1 + mu_psi / step.lipschitz) * step.decrement / 2
         if not self._uses_mu:
-            return mapping, offset
-        return tree.add_scaled(mapping, mu, back), offset + tree.quadratic_form(back.x, mu) / 2
+            return mapping, height
+        slope = tree.add_scaled(mapping, mu, to_anchor)
+        return slope, height - tree.quadratic_form(to_anchor.x, mu) / 2
 
     def _newton(
-        self, cuts: Bundle, start: Array, guarantee: Array, ceiling: Array, mu: Array, trial: Trial
-    ) -> tuple[Array, Array, Array]:
-        """Algorithm 4: the largest guarantee found, from weights and a guarantee known to be valid."""
+        self, cuts: Bundle, first: _Newton, ceiling: Array, mu: Array, trial: Trial
+    ) -> _Newton:
+        """Algorithm 4: Newton's method on the guarantee, from one that is known to be valid."""
         gram, offsets = buffer.live_model(cuts)
-        norms = jnp.sqrt(jnp.diagonal(gram))
+        norms = jnp.sqrt(buffer.diagonal(gram))
 
-        def improve(_: Any, carry: Any) -> Any:
-            valid, candidate, going, steps = carry
-            reach = _reach(candidate, mu) / cuts.unit
-            weights, taken = self._inner(
-                simplex.quadratic(reach * gram, offsets, cuts.filled), start, going
-            )
-            square = weights @ gram @ weights
-            rounding = (
-                4 * epsilon(square) * (jnp.abs(offsets) @ weights + reach * (norms @ weights) ** 2)
-            )
-            slack = offsets @ weights - reach * square / 2 - rounding - trial.change.noise
-            holds = going & (slack >= 0) & (square > 0)
-            gamma = 1 + mu * candidate
-            raised = candidate + gamma * (
-                gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1)
-            )
-            raised = jnp.where(holds, jnp.minimum(raised, ceiling), candidate)
-            return (
-                tree.select(holds, (weights, raised), valid),
-                raised,
-                holds,
-                steps + jnp.where(going, taken, 0),
+        @merged
+        def improve(_: Array, old: _Newton) -> _Newton:
+            sigma = _sigma(old.guarantee, mu) / cuts.unit
+            program = simplex.quadratic(sigma * gram, offsets, cuts.filled)
+            weights, taken = self._inner(program, first.weights, old.is_rising)
+
+            # The slack Γ is how far the estimate function's minimum lies above F.
+            square = tree.inner(weights, gram @ weights)
+            size = tree.overlap(offsets, weights) + sigma * tree.inner(norms, weights) ** 2
+            noise = _SLACK_ROUNDINGS * epsilon(size) * size + trial.change.noise
+            slack = tree.inner(offsets, weights) - sigma * square / 2 - noise
+            holds = old.is_rising & (slack >= 0) & (square > 0)
+            gamma = 1 + mu * old.guarantee
+            rise = gamma * (gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1))
+            raised = jnp.minimum(old.guarantee + rise, ceiling)
+            return _Newton(
+                weights=jnp.where(holds, weights, old.weights),
+                guarantee=jnp.where(holds, raised, old.guarantee),
+                is_rising=holds,
+                inner_steps=old.inner_steps + jnp.where(old.is_rising, taken, 0),
             )
 
-        first = typed_as(
-            trial.accepted, ((start, guarantee), guarantee, trial.accepted, jnp.int32(0))
-        )
-        (weights, guarantee), _, _, steps = jax.lax.fori_loop(0, self._newton_steps, improve, first)
-        return weights, guarantee, steps
+        return jax.lax.fori_loop(0, self._newton_steps, improve, typed_as(trial.accepted, first))
 
-    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
+    def _restart(self, state: MethodState, where: Array, soft: Array | bool) -> MethodState:
         anchor, aggregate, bundle = state.memory
         moved = tree.select(where, state.iterate.point, anchor)
         if bundle is not None:
             # With μ > 0 the slopes themselves depend on the anchor, so the cuts go.
-            if soft and not self._uses_mu:
-                bundle = bundle._replace(offsets=_offsets_at(moved, state.memory, where))
-            else:
+            if soft is False or self._uses_mu:
                 bundle = buffer.clear(bundle, where)
-        return state._replace(
-            guarantee=jnp.where(where, 0, state.guarantee),
-            memory=Estimate(moved, aggregate, bundle),
-        )
+            else:
+                bundle = _recentred(bundle, tree.sub(moved.x, anchor.x), aggregate, where)
+                bundle = buffer.clear(bundle, where & jnp.logical_not(soft))
+        guarantee = jnp.where(where, 0, state.guarantee)
+        return state._replace(guarantee=guarantee, memory=Estimate(moved, aggregate, bundle))
 
     def _adopt(
         self, state: MethodState, iterate: Iterate, change: Array, where: Array
@@ -212,27 +250,15 @@ class AGMM(BundleMethod):
         return state._replace(memory=state.memory._replace(bundle=bundle))
 
 
-def _offsets_at(point: Point, estimate: Estimate, where: Array) -> Array:
+def _recentred(bundle: Bundle, shift: Any, aggregate: Point, where: Array) -> Bundle:
     """The cuts at a new anchor. That takes a pass over the bundle, which most steps are spared."""
-    anchor, aggregate, bundle = estimate
-    assert bundle is not None
 
-    def recentred(offsets: Array) -> Array:
-        return jnp.where(
-            where,
-            buffer.recentre(bundle, tree.sub(point.x, anchor.x), aggregate.x).offsets,
-            offsets,
-        )
+    def recentre(offsets: Array) -> Array:
+        return jnp.where(where, buffer.recentre(bundle, shift, aggregate.x).offsets, offsets)
 
-    return if_any(where, recentred, bundle.offsets)
+    return bundle._replace(offsets=if_any(where, recentre, bundle.offsets))
 
 
-def _reach(guarantee: Array, mu: Array) -> Array:
+def _sigma(guarantee: Array, mu: Array) -> Array:
     """The paper's σ(A): the step from the anchor to the estimate function's minimiser."""
     return guarantee / (1 + mu * guarantee)
-
-
-def _weight(reach: Array, curvature: Array, mu: Array) -> Array:
-    """ACGM's weight a, over γ."""
-    half = (1 + mu * reach) / 2
-    return (half + jnp.sqrt(half**2 + curvature * reach)) / curvature

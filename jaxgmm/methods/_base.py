@@ -1,20 +1,25 @@
-"""What a method is: immutable settings with a pure `_init` and `_step`."""
+"""What a method is: immutable settings, with pure functions of a state."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._bundle import buffer
-from jaxgmm._bundle.simplex import SOLVERS, InnerSolver
 from jaxgmm._composite import Change
 from jaxgmm._core import tree
-from jaxgmm._core.checks import is_traced, one_of, real_scalar, static_int, static_real
-from jaxgmm._node import Node
-from jaxgmm._problem import Iterate, Linearization, Problem, ProxGradStep
-from jaxgmm.methods._search import LineSearch, Search, Trial
-
-MAX_MEMORY = 128
+from jaxgmm._core.checks import is_traced, real_scalar
+from jaxgmm._core.storable import Storable
+from jaxgmm._problem import Iterate, Linearization, Point, Problem, ProxGradStep
+from jaxgmm.methods._search import (
+    Extrapolation,
+    Search,
+    Trial,
+    linearization_at,
+    prox_gradient,
+    query,
+    start_search,
+    try_step,
+)
 
 
 class MethodState(NamedTuple):
@@ -25,45 +30,79 @@ class MethodState(NamedTuple):
 
 
 class StepReport(NamedTuple):
-    """What one pass did. Only `accepted`, `finite` and the counts mean anything after a rejected one."""
+    """What one pass did. After a rejected one only `accepted`, `finite` and the counts hold."""
 
     accepted: Array
     finite: Array
     grads: Array
     inner_steps: Array
     linearization: Linearization  # the latest
-    step: ProxGradStep  # the prox-gradient step from it
+    step: ProxGradStep  # from it
     change: Change  # of F, from the last iterate to this one
     restarted: Array
     noise: Array  # the rounding error observed in f
 
 
-class Method(Node):
+class Method(Storable):
     """A minimisation method, for the `method` argument of a solve."""
 
+    # A subclass supplies `_memory`, `_extrapolate`, `_update` and `_arguments`. With `_order` and
+    # `_restart` too, `Restarted` can wrap it. The rest have defaults.
+
     _order: ClassVar[int | None] = None  # p, where the guarantee grows as kᵖ; None if none is kept
-    _moduli: ClassVar[tuple[str, ...]] = ()  # leaves that must be finite and non-negative
-    _capacity: int = 1  # the paper's m
-    _line_search: LineSearch
 
-    def _init(self, problem: Problem, slope: Linearization, search: Search) -> MethodState:
+    def _init(self, problem: Problem, start: Linearization, lipschitz: Array) -> MethodState:
         """The state at a feasible point."""
-        iterate = problem.first_iterate(slope)
+        iterate = problem.first_iterate(start)
         return MethodState(
-            iterate, search, jnp.zeros_like(search.lipschitz), self._memory(iterate, slope, search)
+            iterate=iterate,
+            search=start_search(problem, start, lipschitz),
+            guarantee=jnp.zeros_like(lipschitz),
+            memory=self._memory(iterate, start, lipschitz),
         )
-
-    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Any:
-        raise NotImplementedError
 
     def _step(
         self, problem: Problem, state: MethodState, live: Array
     ) -> tuple[MethodState, StepReport]:
-        """One trial. If it is rejected only the search changes, and if `live` is false nothing does."""
+        """One trial. If it is rejected only the search changes, and if not `live` nothing does."""
+        extrapolation = self._extrapolate(problem, state)
+        y, lipschitz, _ = extrapolation
+        queried, grads = self._linearize(problem, state, query(state.search, y), live)
+        at_y = linearization_at(state.search, y, queried)
+        candidate = prox_gradient(problem, y.x, at_y.gradient, lipschitz)
+        trial = try_step(
+            problem, state.iterate, state.search, (at_y, queried), candidate, lipschitz, live
+        )
+        state, report = self._update(problem, state, extrapolation, trial, live)
+        return state, report._replace(grads=report.grads + grads)
+
+    def _memory(self, iterate: Iterate, start: Linearization, lipschitz: Array) -> Any:
+        """The method's own part of the first state."""
         raise NotImplementedError
 
-    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
-        """Begins a new run at the iterate."""
+    def _extrapolate(self, problem: Problem, state: MethodState) -> Extrapolation:
+        """The point y and the L of the next trial."""
+        raise NotImplementedError
+
+    def _linearize(
+        self, problem: Problem, state: MethodState, point: Point, live: Array
+    ) -> tuple[Linearization, Any]:
+        """f at the point, and the gradients that it took."""
+        return problem.linearize(point), 1
+
+    def _update(
+        self,
+        problem: Problem,
+        state: MethodState,
+        extrapolation: Extrapolation,
+        trial: Trial,
+        live: Array,
+    ) -> tuple[MethodState, StepReport]:
+        """The state after the trial, and a report that counts any further gradients."""
+        raise NotImplementedError
+
+    def _restart(self, state: MethodState, where: Array, soft: Array | bool) -> MethodState:
+        """Begins a new run at the iterate. A soft one keeps the cuts."""
         raise NotImplementedError
 
     def _adopt(
@@ -71,10 +110,6 @@ class Method(Node):
     ) -> MethodState:
         """Swaps in a point at which F is lower, by `-change` at least. The guarantee stands."""
         return state._replace(iterate=tree.select(where, iterate, state.iterate))
-
-    def _inherit(self, state: MethodState, earlier: MethodState) -> MethodState:
-        """A new state, with what is still true of one on a problem with the same curvature."""
-        return state
 
     def _answer(self, state: MethodState) -> Iterate:
         """The output of the prox that a solve returns."""
@@ -88,7 +123,11 @@ class Method(Node):
         """The growth parameter μ that the method works with, or 0."""
         return jnp.zeros_like(state.guarantee)
 
-    def _agnostic(self) -> "Method":
+    @property
+    def _keeps_cuts(self) -> bool:
+        return False
+
+    def _without_penalty_convexity(self) -> "Method":
         """This method, taking an unstated μ_Ψ for 0."""
         return self
 
@@ -96,65 +135,50 @@ class Method(Node):
         """Raises if the method needs more of the problem than it has."""
 
     def _valid(self) -> Array:
-        moduli = [getattr(self, name) for name in self._moduli]
-        return jnp.all(
-            jnp.array([jnp.isfinite(mu) & (mu >= 0) for mu in moduli if mu is not None], bool)
-        )
+        """False where a traced setting would have been refused, had it been concrete."""
+        return jnp.bool_(True)
 
 
-class BundleMethod(Method):
-    """A method that keeps cuts."""
-
-    _replacement: str
-    _inner: InnerSolver
-
-    def _configure(
-        self,
-        memory: int,
-        replace: str,
-        inner: str | None,
-        steps: int | None,
-        tol: float | None,
-        **default_steps: int,
-    ) -> None:
-        name = one_of("inner", "pairwise" if inner is None else inner, SOLVERS)
-        solver = InnerSolver(
-            name,
-            default_steps[name] if steps is None else static_int("inner_steps", steps, 0, 100_000),
-            0.0 if tol is None else static_real("inner_tol", tol, lambda t: t >= 0, "non-negative"),
-        )
-        self._set(
-            _capacity=static_int("memory", memory, 1, MAX_MEMORY),
-            _replacement=one_of("replace", replace, buffer.REPLACEMENTS),
-            _inner=solver,
-        )
-
-
-def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 1) -> StepReport:
+def report(trial: Trial, *, inner_steps: Any = 0, grads: Any = 0) -> StepReport:
     """The report of a pass that ends on its trial point."""
-    counts = trial.grads + jnp.asarray(grads, jnp.int32), jnp.asarray(inner_steps, jnp.int32)
     return StepReport(
-        trial.accepted,
-        trial.finite,
-        *counts,
-        trial.slope,
-        trial.gauge,
-        trial.change,
-        jnp.bool_(False),
-        trial.noise,
+        accepted=trial.accepted,
+        finite=trial.finite,
+        grads=jnp.asarray(grads, jnp.int32),
+        inner_steps=jnp.asarray(inner_steps, jnp.int32),
+        linearization=trial.linearization,
+        step=trial.step,
+        change=trial.change,
+        restarted=jnp.bool_(False),
+        noise=trial.noise,
     )
 
 
-def modulus(name: str, value: Any) -> Any:
+def checked_convexity(name: str, value: Any) -> Any:
     """A checked μ, or None for a plain 0, so that its terms drop out of the program."""
     if value is None:
         return None
-    mu = real_scalar(name, value, lambda mu: (mu >= 0) & (mu < jnp.inf), "finite and non-negative")
+    mu = real_scalar(name, value, _is_convexity, "finite and non-negative")
     return mu if is_traced(mu) or mu > 0 else None
 
 
-def penalty_modulus(given: Any, from_penalty: bool, problem: Problem, state: MethodState) -> Array:
+def is_valid_convexity(mu: Any) -> Array:
+    return jnp.asarray(mu is None or _is_convexity(mu))
+
+
+def penalty_convexity(
+    given: Any, reads_penalty: bool, problem: Problem, state: MethodState
+) -> Array:
     """μ_Ψ."""
-    if from_penalty:
-        return problem.penalty.modulus(state.iterate.point.x)
+    if reads_penalty:
+        return problem.penalty.strong_convexity(state.iterate.point.x)
     return jnp.asarray(0 if given is None else given, state.guarantee.dtype)
+
+
+def convexity_argument(given: Any, reads_penalty: bool) -> Any:
+    """The `mu_psi` that a constructor turns into these two."""
+    return 0.0 if given is None and not reads_penalty else given
+
+
+def _is_convexity(mu: Any) -> Any:
+    return (mu >= 0) & (mu < jnp.inf)

@@ -1,14 +1,15 @@
 """Beck and Teboulle's FISTA, as a baseline."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.node import static
 from jaxgmm._problem import Iterate, Linearization, Point, Problem
 from jaxgmm.methods._base import Method, MethodState, StepReport, report
-from jaxgmm.methods._search import LineSearch, Search, try_step
+from jaxgmm.methods._search import Extrapolation, LineSearch, Trial
 
 
 class Momentum(NamedTuple):
@@ -24,32 +25,42 @@ class FISTA(Method):
         lipschitz_down: Checked, and not used: FISTA's proof needs an L that never falls.
     """
 
-    _order = 2
+    _line_search: LineSearch = static()
+    _order: ClassVar[int | None] = 2
 
     def __init__(self, *, lipschitz_up: float = 2.0, lipschitz_down: float = 0.9) -> None:
         self._set(_line_search=LineSearch.checked(lipschitz_up, lipschitz_down)._replace(down=1.0))
 
-    def _memory(self, iterate: Iterate, slope: Linearization, search: Search) -> Momentum:
-        return Momentum(iterate.point, jnp.zeros_like(search.lipschitz))
+    def _arguments(self) -> dict[str, Any]:
+        return self._line_search.arguments()
 
-    def _step(
-        self, problem: Problem, state: MethodState, live: Array
+    def _memory(self, iterate: Iterate, start: Linearization, lipschitz: Array) -> Momentum:
+        return Momentum(iterate.point, weight=jnp.zeros_like(lipschitz))
+
+    def _extrapolate(self, problem: Problem, state: MethodState) -> Extrapolation:
+        x = state.iterate.point
+        weight = (1 + jnp.sqrt(1 + 4 * state.memory.weight**2)) / 2
+        y = tree.add_scaled(x, 1 / weight, tree.sub(state.memory.ahead, x))
+        return Extrapolation(y, self._line_search.propose(state.search), weight)
+
+    def _update(
+        self,
+        problem: Problem,
+        state: MethodState,
+        extrapolation: Extrapolation,
+        trial: Trial,
+        live: Array,
     ) -> tuple[MethodState, StepReport]:
-        x, (ahead, weight) = state.iterate.point, state.memory
-        weight = (1 + jnp.sqrt(1 + 4 * weight**2)) / 2
-        y = tree.add_scaled(x, 1 / weight, tree.sub(ahead, x))
-        lipschitz = self._line_search.propose(state.search)
-        trial = try_step(
-            problem, state.iterate, state.search, problem.linearize(y), lipschitz, live
+        _, lipschitz, weight = extrapolation
+        state = state._replace(search=self._line_search.update(state.search, trial, live))
+        new = state._replace(
+            iterate=trial.iterate,
+            guarantee=weight**2 / lipschitz,
+            memory=Momentum(tree.add_scaled(state.memory.ahead, weight, trial.move), weight),
         )
+        return tree.select(trial.accepted, new, state), report(trial)
 
-        search = self._line_search.update(state.search, trial, live)
-        momentum = Momentum(tree.add_scaled(ahead, weight, trial.move), weight)
-        new = MethodState(trial.iterate, search, weight**2 / lipschitz, momentum)
-        return tree.select(trial.accepted, new, state._replace(search=search)), report(trial)
-
-    def _restart(self, state: MethodState, where: Array, soft: bool) -> MethodState:
+    def _restart(self, state: MethodState, where: Array, soft: Array | bool) -> MethodState:
         zero = jnp.zeros_like(state.guarantee)
-        return tree.select(
-            where, state._replace(guarantee=zero, memory=Momentum(state.iterate.point, zero)), state
-        )
+        fresh = state._replace(guarantee=zero, memory=Momentum(state.iterate.point, weight=zero))
+        return tree.select(where, fresh, state)

@@ -11,8 +11,6 @@ from scipy.special import expit
 from jaxgmm import prox
 from jaxgmm._composite import Composite
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm.methods._search import start_search
-from tests.prox.catalogue import quick_jit
 
 SIZE, PASSES = 12, 120
 
@@ -109,13 +107,11 @@ def passes(build):
             state, report = method._step(problem, state, jnp.bool_(True))
             return state, Pass(state, report, method._bound(problem, state), method._growth(state))
 
-        start = method._init(
-            problem, problem.linearize(problem.embed(case.x0)), start_search(case.guess)
-        )
+        start = method._init(problem, problem.linearize(problem.embed(case.x0)), case.guess)
         return jax.lax.scan(one_pass, start, length=PASSES)[1]
 
     batch = jax.device_get(
-        quick_jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES))
+        jax.jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES))
     )
     return [(case, pick(batch, index)) for index, case in enumerate(CASES)]
 

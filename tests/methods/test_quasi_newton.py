@@ -9,7 +9,8 @@ import pytest
 
 from jaxgmm import minimize, prox
 from jaxgmm._bundle import pairs
-from jaxgmm.methods import AGMM, GMM, QuasiNewton, Restarted, _face
+from jaxgmm.methods import AGMM, GMM, QuasiNewton, Restarted
+from jaxgmm.methods._quasi_newton import face
 from tests.methods.convex import passes
 
 _random = np.random.default_rng(0)
@@ -38,7 +39,7 @@ def test_the_move_minimises_the_dense_bfgs_model_on_the_free_coordinates(count):
     store = pairs.empty(jnp.zeros(9), 4, jnp.asarray(10.0))
     for move in rng.standard_normal((count, 9)):
         store = _learn(store, move, hessian @ move)
-        stored.append((np.asarray(store.latest.move), np.asarray(store.latest.turn)))
+        stored.append((np.asarray(store.latest.move), np.asarray(store.latest.change)))
         np.testing.assert_allclose(hessian @ stored[-1][0], stored[-1][1], atol=1e-12)
 
     model = np.diag(store.latest.diagonal)
@@ -57,7 +58,7 @@ def test_the_move_minimises_the_dense_bfgs_model_on_the_free_coordinates(count):
 
 @jax.jit
 def _learn(store, move, turn):
-    return pairs.store(store, pairs.learn(store, move, turn, move @ turn, jnp.asarray(10.0), True))
+    return pairs.add(store, move, turn, move @ turn, jnp.asarray(10.0), True)
 
 
 def test_a_pair_without_positive_curvature_is_passed_over():
@@ -75,7 +76,9 @@ def test_the_objective_never_rises_and_the_safeguard_keeps_its_guarantee():
         assert np.all(
             2 * guarantee * (errors - 1e-12) <= np.sum((anchors - case.solution) ** 2, axis=1)
         )
-        trials = np.diff(np.flatnonzero(np.r_[True, record.state.memory.turns.owed > 0, True]))
+        trials = np.diff(
+            np.flatnonzero(np.r_[True, record.state.memory.schedule.guard_steps > 0, True])
+        )
         assert trials.max() <= 32
         assert errors[-1] < 1e-9 * case.error(case.x0)
 
@@ -104,7 +107,7 @@ def test_a_group_penalty_gains_too():
 
 
 def test_useless_trials_cost_little(monkeypatch):
-    monkeypatch.setattr(_face, "newton_move", lambda pairs, gradient, free, forced: 1e9 * gradient)
+    monkeypatch.setattr(face, "newton_move", lambda pairs, gradient, free, forced: 1e9 * gradient)
     penalty, columns = prox.L1(0.01), COLUMNS * np.geomspace(1, 30, 40)
     misled, alone = fit(penalty, QuasiNewton(memory=1), columns), fit(penalty, ACGM, columns)
     np.testing.assert_allclose(misled.x, alone.x, atol=1e-5)

@@ -9,7 +9,6 @@ import pytest
 
 from jaxgmm import Status, minimize
 from jaxgmm.methods import AGMM, AMGS, FISTA, GMM, OriginalGMM, Restarted
-from tests.prox.catalogue import quick_jit
 
 BAD = [
     (lambda: GMM(0), ValueError, "memory must be between 1 and 128"),
@@ -75,7 +74,7 @@ def test_a_bad_traced_setting_is_a_status():
             method=Restarted(AGMM(1, mu_f=mu_f), mu=mu),
         )
 
-    sol = quick_jit(jax.vmap(solve))(np.array([1, -1, np.nan, 1]), np.array([2.0, 2, 2, 0]))
+    sol = jax.jit(jax.vmap(solve))(np.array([1, -1, np.nan, 1]), np.array([2.0, 2, 2, 0]))
     assert sol.status.tolist() == [Status.CONVERGED] + 3 * [Status.INVALID]
 
 

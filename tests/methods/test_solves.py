@@ -11,9 +11,7 @@ from jaxgmm import Status, minimize, prox
 from jaxgmm._composite import Composite
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm.methods import AGMM, AMGS, FISTA, GMM, OriginalGMM, Restarted
-from jaxgmm.methods._search import start_search
 from tests.methods.convex import STRONGLY_CONVEX
-from tests.prox.catalogue import quick_jit
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
@@ -60,7 +58,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
             lambda x: jnp.sum(CURVATURES * x**2), None, Composite(prox.Ridge(1.0), start)
         )
         state = method._init(
-            problem, problem.linearize(problem.embed(start)), start_search(jnp.float32(1))
+            problem, problem.linearize(problem.embed(start)), jnp.float32(1)
         )
         state, report = method._step(problem, state, method._valid())
         return state, report, method._bound(problem, state), method._growth(state)
@@ -79,7 +77,7 @@ def test_a_batch_of_complex_pytrees_in_float32(method):
 
     strengths = np.array([0.5, 2.0, -1.0], np.float32)
     with jax.numpy_rank_promotion("raise"), jax.enable_x64(False):
-        sol = jax.device_get(quick_jit(jax.vmap(solve, (None, 0)))(method, strengths))
+        sol = jax.device_get(jax.jit(jax.vmap(solve, (None, 0)))(method, strengths))
     assert sol.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
     assert (sol.x["z"].dtype, sol.x["b"].dtype, sol.value.dtype) == (
         np.complex64,
@@ -104,19 +102,23 @@ def test_a_long_float32_run_with_strong_convexity_does_not_overflow(method):
         penalty = Composite(prox.Ridge(mu), target)
         problem = BlackBox(lambda x: jnp.sum(curvatures * (x - target) ** 2) / 2, None, penalty)
         start = method._init(
-            problem, problem.linearize(problem.embed(jnp.zeros(6))), start_search(jnp.float32(16))
+            problem, problem.linearize(problem.embed(jnp.zeros(6))), jnp.float32(16)
         )
 
         def one_pass(state, _):
             state, report = method._step(problem, state, jnp.bool_(True))
-            return state, (report.finite, report.accepted, state.guarantee)
+            return state, (
+                report.finite,
+                report.accepted | state.search.pending.is_waiting,
+                state.guarantee,
+            )
 
         end, record = jax.lax.scan(one_pass, start, length=3000)
         return method._answer(end).point.x, *record
 
     mus = np.array([0.1, 10, 1e4, 1e9], np.float32)
     with jax.enable_x64(False):
-        x, finite, accepted, guarantees = jax.device_get(quick_jit(jax.vmap(run))(mus))
+        x, finite, accepted, guarantees = jax.device_get(jax.jit(jax.vmap(run))(mus))
     assert finite.all() and np.isfinite(guarantees).all() and np.all(accepted.mean(1) > 0.8)
     np.testing.assert_allclose(x, curvatures * target / (curvatures + mus[:, None]), rtol=2e-5)
 
@@ -131,7 +133,7 @@ def solve_case(case, method, **options):
 def test_a_false_lower_bound_does_no_harm():
     case = STRONGLY_CONVEX[0]
     bounds = case.value(case.solution) + np.array([-np.inf, 0, 1, 1e6, np.nan])
-    sol = quick_jit(jax.vmap(lambda bound: solve_case(case, GMM(2, lower_bound=bound))))(bounds)
+    sol = jax.jit(jax.vmap(lambda bound: solve_case(case, GMM(2, lower_bound=bound))))(bounds)
     assert sol.status.tolist() == 4 * [Status.CONVERGED] + [Status.INVALID]
     np.testing.assert_allclose(sol.x[:4] - case.solution, 0, atol=1e-6)
 
@@ -142,7 +144,7 @@ def test_the_history_and_the_gap_describe_each_step():
     def solve(tol):
         return solve_case(case, method, tol=tol, max_steps=400, history=True)
 
-    sol = jax.device_get(quick_jit(jax.vmap(solve))(np.array([1e-2, 1e-4, 1e-8])))
+    sol = jax.device_get(jax.jit(jax.vmap(solve))(np.array([1e-2, 1e-4, 1e-8])))
     history, last = sol.history, (np.arange(3), sol.num_steps - 1)
     assert sol.converged.all() and np.all(np.diff(sol.num_steps) > 0)
     assert {column.shape for column in history} == {(3, 400)}
@@ -180,7 +182,7 @@ def test_a_bare_prox_is_enough_and_claims_no_gap(method):
     def shrink(v, step):
         return v - jnp.clip(v, -step * case.l1, step * case.l1)
 
-    sol = quick_jit(lambda: solve_case(case, method, penalty=shrink))()
+    sol = jax.jit(lambda: solve_case(case, method, penalty=shrink))()
     assert sol.converged and sol.value is None and sol.gap == np.inf
     np.testing.assert_allclose(sol.x, case.solution, atol=1e-6)
 
@@ -199,7 +201,7 @@ def test_false_cuts_of_a_nonconvex_function_do_not_stop_the_descent(method):
         return jnp.sum(CURVATURES[0] * (x**2 - 1) ** 2) + jnp.sum(jnp.cos(3 * x * jnp.roll(x, 1)))
 
     starts = np.random.default_rng(0).uniform(-3, 3, (30, 3))
-    sol = quick_jit(jax.vmap(lambda start: minimize(wells, start, method=method)))(starts)
+    sol = jax.jit(jax.vmap(lambda start: minimize(wells, start, method=method)))(starts)
     assert sol.converged.all() and np.all(sol.value < jax.vmap(wells)(starts))
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(wells)))(sol.x), 0, atol=1e-6)
 
@@ -209,6 +211,6 @@ def test_the_ripples_of_an_unrestarted_method_are_not_taken_for_rounding(method)
     def valley(x):
         return jnp.sum(np.array([1, 1e-4], np.float32) * (x - 1) ** 2)
 
-    sol = quick_jit(lambda start: minimize(valley, start, method=method))(np.zeros(2, np.float32))
+    sol = jax.jit(lambda start: minimize(valley, start, method=method))(np.zeros(2, np.float32))
     assert sol.converged
     np.testing.assert_allclose(sol.x, 1, atol=5e-3)

@@ -206,7 +206,7 @@ def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepRepor
         latest_curvature=latest,
         lipschitz=lipschitz,
         noise=report.noise,
-        settled=tree.largest(_unsettled(x, step.move)) == 0,
+        settled=~tree.any(jax.tree.map(_is_unsettled, x, step.move)),
         diverged=has_run_away | is_unbounded(answer.smooth),
         window=tree.select(has_ended, Window(x, mapping_norm, remembered), window),
     )
@@ -219,13 +219,9 @@ def _objective_scale(origin: Origin, linearization: Linearization) -> Array:
     return gain + rounding + tree.overlap(linearization.gradient, linearization.point.x)
 
 
-def _unsettled(x: ArrayTree, move: ArrayTree) -> ArrayTree:
-    """The move on the coordinates that it still changes by a good share of themselves."""
-
-    def large_part(leaf: Array, step: Array) -> Array:
-        return jnp.where(jnp.abs(step) > _SETTLED * jnp.abs(leaf), step, 0)
-
-    return jax.tree.map(large_part, x, move)
+def _is_unsettled(leaf: Array, move: Array) -> Array:
+    """Whether a move still changes each coordinate by a good share of itself."""
+    return jnp.abs(move) > _SETTLED * jnp.abs(leaf)
 
 
 def _look_at_zero(
@@ -251,7 +247,8 @@ def _long_step_descends(
     eps = epsilon(tol)
     linearization = problem.linearize(answer.point)
     end, _ = prox_gradient(problem, x, linearization.gradient, lipschitz)
-    move = _unsettled(x, tree.sub(end, x))
+    move = tree.sub(end, x)
+    move = tree.masked(jax.tree.map(_is_unsettled, x, move), move)
 
     # The step is just long enough for a linear F to fall by more than the tolerance and the noise.
     share = jnp.maximum(eps**0.5 / 32, 8 * (_VALUE_LENIENCE * tol) ** 2)
