@@ -75,8 +75,6 @@ class Composite(Node):
         least = jnp.stack(bounds).min()
         return jnp.where(jnp.isfinite(least), least, 0)
 
-    modulus = strong_convexity
-
     def remember(self, x: ArrayTree, subgradient: ArrayTree) -> list[Any]:
         """What `change` needs to know of a point, piece by piece: nothing, Ψ, or a subgradient."""
 
