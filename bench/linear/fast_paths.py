@@ -12,7 +12,7 @@ from bench.common.options import Options
 from bench.linear import batch_problems
 from bench.linear import problems as lasso_problems
 from jaxgmm._core import lanes as _lanes
-from jaxgmm.linear import _plan
+from jaxgmm.linear._driver import plan
 
 
 def _warm_seconds(call: Callable[[], Any]) -> float:
@@ -35,19 +35,19 @@ def run(options: Options) -> None:
             "Gram form",
             "a path on 20,000 × 200",
             lambda: jaxgmm.linear.path(tall.X, tall.y, jaxgmm.prox.L1(1.0), tall_alphas),
-            mock.patch.object(_plan, "_MOST_GRAM_ON_PATH", 0),
+            plan.without("gram"),
         ),
         (
             "working sets",
             "AR(0.9) at 0.1",
             lambda: jaxgmm.lasso(wide.X, wide.y, wide_alpha),
-            mock.patch.object(_plan, "_set_sizes", return_value=[]),
+            plan.without("working sets"),
         ),
         (
             "Newton finish",
             "digits, logistic, at 0.01",
             lambda: jaxgmm.lasso(square.X, square.y, square_alpha, loss="logistic"),
-            mock.patch.object(_plan, "_MOST_FACTORED", 0),
+            plan.without("finish"),
         ),
         (
             "packed lanes",

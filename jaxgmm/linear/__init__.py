@@ -2,8 +2,8 @@
 
 from jaxgmm._core.storable import publish as _publish
 from jaxgmm.linear._cross_validate import cross_validate
+from jaxgmm.linear._designs.operator import Operator
 from jaxgmm.linear._fit import fit
-from jaxgmm.linear._operator import Operator
 from jaxgmm.linear._path import alpha_max, path
 from jaxgmm.linear._result import CrossValidation, Fit, Path
 

@@ -19,11 +19,12 @@ from jaxgmm._core.status import Status, warn
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
-from jaxgmm.linear._design import by_row, weighted_sum
 from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._losses.base import Observations
 from jaxgmm.linear._path import grid, path_traced
 from jaxgmm.linear._request import Request, checked
 from jaxgmm.linear._result import CrossValidation, Fit, Path
+from jaxgmm.linear._rows import by_row, weighted_sum
 
 _MOST_FOLDS = 10_000
 # Strengths are scored so many at a time: products stay large, and their results small.
@@ -64,7 +65,8 @@ def cross_validate(
     """
     request = checked(X, y, penalty, **options)
     labels, count = _checked_folds(folds, request.data)
-    result = _cross_validate(request, grid(request, alphas, min_ratio), labels, count)
+    alphas = grid(request, alphas, min_ratio)
+    result = _cross_validate(request.for_path(alphas), alphas, labels, count)
     if not is_traced(result) and not (np.all(result.converged) and result.fit.converged):
         request.data.explain_failure()
         _warn_of_failures(result)
@@ -97,7 +99,7 @@ def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
         count = static_int("folds", folds, 2, max(min(n, _MOST_FOLDS), 2))
         if n < 2:
             raise ValueError("folds need at least 2 rows of X, got 1")
-        if data.loss.name in ("logistic", "multinomial"):
+        if data.loss.classifies:
             return None, count
         sizes = n // count + (np.arange(count) < n % count)
         return np.repeat(np.arange(count, dtype=np.int32), sizes), count
@@ -185,10 +187,10 @@ def _fit_fold(request: Request, fold: Fold, alphas: Array) -> tuple[Path, Array]
 def _mean_loss(data: Data, coef: Array, intercept: Array, weights: Array) -> Array:
     dtype = weights.dtype
     z = data.design.product(coef.astype(dtype)) + intercept.astype(dtype)[None]
-    terms = data.loss.values(z, data.y)
-    return jnp.sum(
-        jnp.where(by_row(weights, terms) > 0, by_row(weights, terms) * terms, 0)
-    ) / jnp.sum(weights)
+    # A row without weight must not overflow its loss.
+    z = jnp.where(by_row(weights, z) > 0, z, 0)
+    held_out = Observations(y=data.y, weights=weights / jnp.sum(weights), offset=data.offset)
+    return data.loss.value(z, held_out)
 
 
 def _failed(fit: Fit, statuses: Array) -> Fit:

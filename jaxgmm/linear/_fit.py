@@ -3,16 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
-from jaxgmm.linear import _rounds as rounds
-from jaxgmm.linear import _solver as solver
+from jaxgmm.linear._driver import phases, rounds
 from jaxgmm.linear._request import Request, checked
 from jaxgmm.linear._result import Fit
 from jaxgmm.linear._standardise import standardise
@@ -44,22 +43,24 @@ def fit(
         X: An n × p array, a SciPy sparse matrix, a BCOO matrix or an `Operator`.
         y: n targets, or an n × k matrix of them, which is one problem.
         penalty: A penalty from `jaxgmm.prox`, a function `prox(v, step)`, or `None`.
-        loss: `"squared"` (halved), `"logistic"` (y is 0 or 1), `"multinomial"` (y is 0 to k − 1, or one-hot),
-            `"poisson"` (half the deviance), or a smooth convex function `loss(z, y)` with a value for each sample.
+        loss: `"squared"` (halved), `"logistic"` (y is 0 or 1), `"multinomial"` (y is 0 to k − 1,
+            or one-hot), `"poisson"` (half the deviance), or a smooth convex function `loss(z, y)`
+            with a value for each sample.
         fit_intercept: Whether there is a b. It is never penalised.
         sample_weight: A non-negative weight for each row.
         init: The start: an earlier fit, or coefficients.
-        method: One of `jaxgmm.methods`, run on all columns. `None` chooses by the shape of X.
-        tol: The bound on `residual`, which is gap/F(0) where there is a dual. The default is 1e-6 in float32
-            and 1e-10 in float64.
+        method: One of `jaxgmm.methods`, for the steps of each round. `None` chooses by the shape
+            of X.
+        tol: The bound on `residual`, which is gap/F(0) where there is a dual. The default is 1e-6
+            in float32 and 1e-10 in float64.
         max_steps: The most accepted steps, 50,000 by default. Static when `history` is on.
         history: Record each step in `Fit.history`.
         progress: Show a progress bar.
         num_classes: k for the multinomial loss. Needed only if the labels are traced.
 
     Returns:
-        A `Fit`. Outside `jit` and `vmap`, one that has not converged comes with a `ConvergenceWarning`;
-        inside them, read its `status`.
+        A `Fit`. Outside `jit` and `vmap`, one that has not converged comes with a
+        `ConvergenceWarning`; inside them, read its `status`.
 
     Examples:
         >>> import jaxgmm
@@ -83,41 +84,48 @@ def fit(
         progress=progress,
         num_classes=num_classes,
     )
-    result = _fit(request)
+    result = _fit(request.for_fit())
     request.announce(result)
     return result
 
 
 def lasso(X: Any, y: Any, alpha: ArrayLike, **options: Any) -> Fit:
-    """Minimises ‖y − Xw − b‖²/(2n) + α‖w‖₁. It is `linear.fit` with `prox.L1(alpha)`, and takes its options.
+    """Minimises ‖y − Xw − b‖²/(2n) + α‖w‖₁.
+
+    It is `linear.fit` with `prox.L1(alpha)`, and takes its options.
 
     Examples:
         >>> import jaxgmm
-        >>> model = jaxgmm.lasso([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]], [3.0, -3.0, 0.1, -0.1], 0.5)
+        >>> X = [[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]]
+        >>> model = jaxgmm.lasso(X, [3.0, -3.0, 0.1, -0.1], 0.5)
         >>> print(model.coef.round(4))
         [2. 0.]
     """
     return fit(X, y, L1(alpha), **options)
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _fit(request: Request) -> Fit:
     return on_automatic_axes(fit_traced, request)
 
 
 def fit_traced(request: Request) -> Fit:
-    data, penalty, init, options = request
-    standard = standardise(data, penalty)
+    data = request.data
+    standard = standardise(data, request.penalty, request.dual_known)
 
-    def solve() -> solver.Found:
-        task, plan, status = solver.prepare(data, standard, options, on_path=False)
-        task, slope = solver.first_slope(data, standard, task, init)
-        bar = Bar("fit") if options.progress else None
-        state = rounds.start(task, slope, task.problem.curvature, (None,) * len(plan.tiers), status)
-        result = solver.conclude(data, standard, task, rounds.solve(task, plan, state, bar))
+    def solve() -> phases.Found:
+        task, plan, start, status = phases.prepare(
+            data, standard, request.init, request.options, on_path=False
+        )
+        bar = Bar("fit") if request.options.progress else None
+        state = rounds.start(
+            task, start, task.problem.curvature, (None,) * len(plan.stages), status
+        )
+        state = rounds.solve(task, plan, state, bar)
+        found = phases.conclude(data, standard, task, state)
         if bar is not None:
-            bar.close(result.steps, result.residual)
-        return result
+            bar.close(found.steps, found.residual)
+        return found
 
-    return solver.report(data, standard, standard.model, frozen(solve))
+    return phases.report(data, standard, standard.problem, frozen(solve))

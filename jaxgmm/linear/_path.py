@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced, real_array, real_scalar, require, static_int
 from jaxgmm._core.lanes import typed_as
 from jaxgmm._problem import Linearization
@@ -18,20 +17,27 @@ from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
+from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
-from jaxgmm.linear import _rounds as rounds
-from jaxgmm.linear import _solver as solver
-from jaxgmm.linear import _working_set as working_set
+from jaxgmm.linear._driver import extrapolation, phases, rounds, working_sets
 from jaxgmm.linear._fit import fit_traced
 from jaxgmm.linear._inputs import Data
-from jaxgmm.linear._model import LinearProblem
+from jaxgmm.linear._problems import Coefficients
 from jaxgmm.linear._request import DEFAULT_STEPS, Request, checked
 from jaxgmm.linear._result import Path
 from jaxgmm.linear._standardise import standardise
 from jaxgmm.prox import Penalty
 
 _MOST_ALPHAS = 100_000
-_LONGEST_STRIDE = 2.0
+
+
+class _WarmStart(NamedTuple):
+    """What one fit of a path hands to the next. Cuts would be false at another strength."""
+
+    earlier: Coefficients  # the fit before
+    latest: Linearization
+    lipschitz: Array
+    kept_sets: rounds.KeptSets
 
 
 def alpha_max(X: Any, y: Any, penalty: Any, **options: Any) -> Array:
@@ -59,20 +65,23 @@ def path(
     Args:
         X: As for `fit`.
         y: As for `fit`.
-        penalty: A penalty with an `alpha`. Each strength replaces a scalar one, and multiplies a vector.
-        alphas: The strengths, in any order, which the result keeps. Or their count, for a geometric grid
-            from `alpha_max` down.
+        penalty: A penalty with an `alpha`. Each strength replaces a scalar one, and multiplies a
+            vector.
+        alphas: The strengths, in any order, which the result keeps. Or their count, for a
+            geometric grid from `alpha_max` down.
         min_ratio: The end of that grid, as a share of `alpha_max`.
         **options: Those of `fit`. `tol` and `max_steps` hold for each strength.
 
     Examples:
         >>> import jaxgmm
-        >>> fits = jaxgmm.linear.path([[1.0], [-1.0]], [3.0, -3.0], jaxgmm.prox.L1(1.0), alphas=[3.0, 1.0])
+        >>> X, y = [[1.0], [-1.0]], [3.0, -3.0]
+        >>> fits = jaxgmm.linear.path(X, y, jaxgmm.prox.L1(1.0), alphas=[3.0, 1.0])
         >>> print(fits.coef.round(4).tolist())
         [[0.0], [2.0]]
     """
     request = checked(X, y, penalty, **options)
-    result = _path(request, grid(request, alphas, min_ratio))
+    alphas = grid(request, alphas, min_ratio)
+    result = _path(request.for_path(alphas), alphas)
     request.announce(result)
     return result
 
@@ -83,7 +92,8 @@ def grid(request: Request, alphas: Any, min_ratio: Any) -> Any:
         "min_ratio", min_ratio, lambda ratio: (ratio > 0) & (ratio <= 1), "in (0, 1]"
     )
     if isinstance(alphas, numbers.Integral):
-        count, top = static_int("alphas", alphas, 1, _MOST_ALPHAS), _checked_top(request)
+        count = static_int("alphas", alphas, 1, _MOST_ALPHAS)
+        top = _checked_top(request)
         if not is_traced(top) and np.isinf(top):
             raise ValueError(
                 "alphas must be given as values: no finite alpha makes every coefficient zero"
@@ -101,9 +111,8 @@ def grid(request: Request, alphas: Any, min_ratio: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=2)
 def _geometric(top: Array, min_ratio: Array, count: int) -> Array:
     # Where nothing can be explained, every strength gives w = 0, and any grid will do.
-    return jnp.where(top == 0, 1, top) * jnp.asarray(min_ratio, top.dtype) ** jnp.linspace(
-        0, 1, count, dtype=top.dtype
-    )
+    top = jnp.where(top == 0, 1, top)
+    return top * jnp.asarray(min_ratio, top.dtype) ** jnp.linspace(0, 1, count, dtype=top.dtype)
 
 
 def _checked_top(request: Request) -> Array:
@@ -116,98 +125,99 @@ def _checked_top(request: Request) -> Array:
     return top
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _alpha_max(data: Data, penalty: Penalty) -> Array:
     return on_automatic_axes(_alpha_max_traced, data, penalty)
 
 
 def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
-    pinned = penalty._with_alpha(jnp.asarray(jnp.inf, data.working_dtype))
-    standard = standardise(data, pinned)
-    model, sound = standard.model, standard.valid & standard.finite & pinned._valid()
-    x = standard.null.point.x
-    if len(x) > 1 and data.loss.has_conjugate:
-        x = (x[0], data.loss.best_constant(model.y, model.weights))
-    if penalty._may_spare or (len(x) > 1 and not data.loss.has_conjugate):
-        null = fit_traced(
-            Request(data, pinned, None, Options(None, None, DEFAULT_STEPS, False, False))
-        )
-        x, sound = standard.from_user(data, null.coef, null.intercept), sound & null.converged
-    weighted = penalty._along_rows(len(x[0])) if x[0].ndim == 2 else penalty
-    top = model.scaled._replace(_penalty=weighted)._alpha_max(
-        -model.linearize(model.embed(x)).gradient[0]
-    )
-    return jnp.where(sound, top, jnp.nan)
+    """The gradient at the best fit in which every penalised coefficient is 0, in the dual norm."""
+    strengths = penalty._require_path()
+    infinite = strengths.at(jnp.asarray(jnp.inf, data.working_dtype))
+    standard = standardise(data, infinite)
+    problem = standard.problem
+    is_sound = standard.valid & standard.in_range & infinite._valid()
+
+    # Unlike the null model's intercept, one from a formula or from a fit has derivatives.
+    x: Any = standard.null.point.x
+    if len(x) > 1:
+        x = x[0], data.loss.exact_intercept(problem.observations)
+    if strengths.may_spare or x[-1] is None:
+        options = Options(None, None, DEFAULT_STEPS, history=False, progress=False)
+        null = fit_traced(Request(data=data, penalty=infinite, init=None, options=options))
+        x = standard.from_user(data, null.coef, null.intercept)
+        is_sound &= null.converged
+    scaled = problem.scaled._replace(_penalty=_by_rows(penalty, data))
+    top = scaled._require_path().alpha_max(-problem.linearize_at(x).gradient[0])
+    return jnp.where(is_sound, top, jnp.nan)
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _path(request: Request, alphas: Array) -> Path:
     return on_automatic_axes(path_traced, request, alphas)
 
 
 def path_traced(request: Request, alphas: Array) -> Path:
-    data, penalty, init, options = request
-    standard = standardise(data, penalty._with_alpha(alphas[0]))
-    weighted = penalty._along_rows(data.design.shape[1]) if data.y.ndim == 2 else penalty
+    data = request.data
+    options = request.options
+    strengths = _by_rows(request.penalty, data)._require_path()
+    standard = standardise(data, request.penalty._require_path().at(alphas[0]), request.dual_known)
 
-    def at(problem: LinearProblem, alpha: Array) -> Any:
-        return problem.with_penalty(problem.scaled._replace(_penalty=weighted._with_alpha(alpha)))
+    def at(problem: Any, alpha: Array) -> Any:
+        return problem.with_penalty(problem.scaled._replace(_penalty=strengths.at(alpha)))
 
-    def solve() -> solver.Found:
+    def solve() -> phases.Found:
         order = jnp.argsort(-alphas)
-        task, plan, status = solver.prepare(data, standard, options, on_path=True)
-        task = task._replace(problem=at(task.problem, jnp.maximum(alphas[order[0]], 0)))
-        task, slope = solver.first_slope(data, standard, task, init)
+        falling = alphas[order]
+        strides = extrapolation.strides(falling)
+        strongest = standard._replace(problem=at(standard.problem, jnp.maximum(falling[0], 0)))
+        task, plan, start, status = phases.prepare(
+            data, strongest, request.init, options, on_path=True
+        )
         bar = Bar("path") if options.progress else None
 
-        falling = alphas[order]
-        # Each fall in strength, as a multiple of the one before.
-        drops = jnp.diff(falling, prepend=falling[:1])
-        strides = jnp.clip(
-            jnp.nan_to_num(drops / jnp.roll(drops, 1), posinf=0, neginf=0), 0, _LONGEST_STRIDE
-        )
-
-        def fit_next(
-            carry: tuple[Any, Linearization, Array, Any], index: Array
-        ) -> tuple[Any, solver.Found]:
-            earlier, slope, lipschitz, sets = carry
+        def fit_next(warm: _WarmStart, index: Array) -> tuple[_WarmStart, phases.Found]:
             problem = at(task.problem, falling[index])
-            now = task._replace(
-                problem=problem, guess=_extended(problem, earlier, slope.point.x, strides[index])
-            )
-            state = rounds.solve(now, plan, rounds.start(now, slope, lipschitz, sets, status))
-            result = solver.conclude(data, standard, now, state)
+            latest = warm.latest.point.x
+            guess = extrapolation.extrapolate(problem, warm.earlier, latest, strides[index])
+            now = task._replace(problem=problem, guess=guess)
+            state = rounds.start(now, warm.latest, warm.lipschitz, warm.kept_sets, status)
+            state = rounds.solve(now, plan, state)
+            found = phases.conclude(data, standard, now, state)
             if bar is not None:
-                bar.update((index + 1) / len(alphas), result.steps, result.residual)
-            return (slope.point.x, state.slope, state.lipschitz, state.sets), result
+                bar.update((index + 1).astype(float) / len(alphas), found.steps, found.residual)
+            handed_on = _WarmStart(
+                earlier=latest,
+                latest=state.record.best,
+                lipschitz=state.lipschitz,
+                kept_sets=state.kept_sets,
+            )
+            return handed_on, found
 
-        sets = tuple(working_set.empty(tier, slope) for tier in plan.tiers)
-        depends_on_all = task.problem.penalty.valid() & options.valid() & (slope.smooth > 0)
-        first = typed_as(depends_on_all, (slope.point.x, slope, task.problem.curvature, sets))
-        _, results = lax.scan(fit_next, first, jnp.arange(len(alphas)))
+        cold = _WarmStart(
+            earlier=start.point.x,
+            latest=start,
+            lipschitz=task.problem.curvature,
+            kept_sets=tuple(working_sets.empty(stage, start) for stage in plan.stages),
+        )
+        is_valid = task.problem.penalty.valid() & options.valid()
+        depends_on_all = is_valid & jnp.any(start.gradient[0] > 0)
+        _, found = lax.scan(fit_next, typed_as(depends_on_all, cold), jnp.arange(len(alphas)))
         if bar is not None:
-            bar.close(jnp.sum(results.steps), jnp.max(results.residual))
-        return jax.tree.map(lambda column: column[jnp.argsort(order)], results)
+            bar.close(jnp.sum(found.steps), jnp.max(found.residual))
+        return jax.tree.map(lambda column: column[jnp.argsort(order)], found)
 
-    fits = jax.vmap(
-        lambda alpha, result: solver.report(data, standard, at(standard.model, alpha), result)
-    )(alphas, frozen(solve))
-    return Path(
-        **{field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)},
-        alphas=alphas,
-    )
+    def report(alpha: Array, found: phases.Found) -> Any:
+        return phases.report(data, standard, at(standard.problem, alpha), found)
+
+    fits = jax.vmap(report)(alphas, frozen(solve))
+    fields = {field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)}
+    return Path(**fields, alphas=alphas)
 
 
-def _extended(
-    problem: LinearProblem, earlier: tuple[Array, ...], latest: tuple[Array, ...], stride: Array
-) -> tuple[Array, ...] | None:
-    """The line through the last two fits, within the face of the latest. A LASSO path follows it until a kink."""
-    penalty, w = problem.scaled, latest[0]
-    face = penalty._face(w)
-    # Where Ψ is not convex, a leap could land beside another local minimum.
-    if face is None or not penalty._convex:
-        return None
-    ahead, *level = tree.add_scaled(latest, stride, tree.sub(latest, earlier))
-    return jnp.where(face.free, jnp.clip(ahead, *penalty._cell(w)), w), *level
+def _by_rows(penalty: Penalty, data: Data) -> Penalty:
+    """With several targets, a vector of strengths has one for each row of w."""
+    rows, *targets = data.coef_shape
+    return penalty._along_rows(rows) if targets else penalty

@@ -1,11 +1,12 @@
 """The arguments that every function of `jaxgmm.linear` takes."""
 
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxgmm._core.checks import is_traced, require
+from jaxgmm._core.checks import is_hidden, is_traced, require
+from jaxgmm._core.node import Node, static
 from jaxgmm._core.status import Status
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.result import warn_unless_converged
@@ -16,20 +17,33 @@ from jaxgmm.prox import Custom, Penalty, Ridge
 DEFAULT_STEPS = 50_000
 
 
-class Request(NamedTuple):
+class Request(Node):
     data: Data
     penalty: Penalty
     init: Any  # None, or coefficients and perhaps an intercept
     options: Options
+    # Whether a dual was seen to exist. The program then holds no code for fits without one.
+    dual_known: bool = static(default=False)
+
+    def for_fit(self) -> Self:
+        """With what can be told of the dual before tracing."""
+        return self._replace(dual_known=_surely_has_dual(self.penalty, self.data))
+
+    def for_path(self, alphas: Any) -> Self:
+        """The same for a path. If its least strength has a dual, so have the others."""
+        if is_hidden(alphas):
+            return self
+        weakest = self.penalty._require_path().at(np.asarray(np.asarray(alphas).min()))
+        return self._replace(dual_known=_surely_has_dual(weakest, self.data))
 
     def announce(self, result: Fit) -> None:
         """Outside a transformation, raises for bad data and warns of any other failure."""
         if is_traced(result.status):
             return
         status = np.asarray(result.status)
+        if (status == Status.NON_FINITE).any():
+            self.data.explain_failure()
         if status.any():
-            if (status == Status.NON_FINITE).any():
-                self.data.explain_failure()
             warn_unless_converged(result)
 
 
@@ -50,30 +64,52 @@ def checked(
     num_classes: int | None = None,
 ) -> Request:
     data = Data(X, y, loss, fit_intercept, sample_weight, num_classes)
-    options = Options(
-        method, tol, DEFAULT_STEPS if max_steps is None else max_steps, history, progress
+    steps = DEFAULT_STEPS if max_steps is None else max_steps
+    options = Options(method, tol, steps, history, progress)
+    return Request(
+        data=data, penalty=_as_penalty(penalty), init=_as_start(init, data), options=options
     )
-    return Request(data, _as_penalty(penalty), _as_start(init, data), options)
 
 
 def _as_penalty(penalty: Any) -> Penalty:
-    if penalty is None or isinstance(penalty, Penalty):
-        return Ridge(0.0) if penalty is None else penalty
+    if penalty is None:
+        return Ridge(0.0)
+    if isinstance(penalty, Penalty):
+        return penalty
     if callable(penalty) and not isinstance(penalty, type):
         return Custom(penalty)
     raise TypeError(
-        f"penalty must be a penalty from jaxgmm.prox, a function prox(v, step) or None, got {penalty!r}"
+        "penalty must be a penalty from jaxgmm.prox, a function prox(v, step) or None, "
+        f"got {penalty!r}"
     )
 
 
 def _as_start(init: Any, data: Data) -> tuple[Any, Any] | None:
     if init is None:
         return None
-    coef, intercept = (
-        (init.coef, init.intercept) if isinstance(init, Fit) else (as_numbers("init", init), None)
-    )
-    shape = (data.design.shape[1], *data.y.shape[1:])
-    if coef.shape != shape:
-        raise ValueError(f"init must have coefficients of shape {shape}, got {coef.shape}")
+    coef = init.coef if isinstance(init, Fit) else as_numbers("init", init)
+    intercept = init.intercept if isinstance(init, Fit) else None
+    if coef.shape != data.coef_shape:
+        raise ValueError(
+            f"init must have coefficients of shape {data.coef_shape}, got {coef.shape}"
+        )
     require("init", coef, np.isfinite, "finite")
     return jax.tree.map(lambda part: part.astype(data.working_dtype), (coef, intercept))
+
+
+def _surely_has_dual(penalty: Penalty, data: Data) -> bool:
+    """Decided in NumPy, so that nothing is compiled for it."""
+    if penalty._dual is None or penalty._traits.calls_user or is_hidden(penalty):
+        return False
+    limits = np.finfo(data.working_dtype)
+
+    def as_the_device_sees(leaf: Any) -> Any:
+        leaf = np.asarray(leaf)
+        if leaf.dtype.kind != "f":
+            return leaf
+        with np.errstate(over="ignore"):
+            return np.where(abs(leaf) < limits.tiny, 0, leaf).astype(limits.dtype)
+
+    dual = jax.tree.map(as_the_device_sees, penalty)._dual
+    exists = dual.exists(np.zeros(data.coef_shape, limits.dtype))
+    return not is_traced(exists) and bool(exists)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmm._solve.result import Outcome
 from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm.linear._design import Design
+from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._inputs import as_design
 from jaxgmm.linear._losses import NAMED
 
@@ -18,12 +18,14 @@ from jaxgmm.linear._losses import NAMED
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Outcome):
-    """A fitted linear model: a pytree of arrays, with the fields of `Solution` but `x`, `aux` and `state`.
+    """A fitted linear model: a pytree of arrays.
 
-    Its `gap` is a duality gap, or `inf` where there is no dual.
+    It has the fields of `Solution` but `x`, `aux` and `state`. Its `gap` is a duality gap, or `inf`
+    where there is no dual.
 
     Attributes:
-        coef: The coefficients, of shape (p,), or (p, k) for k targets or classes. Its zeros are exact.
+        coef: The coefficients, of shape (p,), or (p, k) for k targets or classes. Its zeros are
+            exact.
         intercept: A scalar or k of them; zero without `fit_intercept`.
     """
 
@@ -32,11 +34,13 @@ class Fit(Outcome):
     _loss: str = dataclasses.field(metadata={"static": True})
 
     def predict(self, X: Any) -> Array:
-        """The mean response for each row of X: probabilities, or rates. With a user's loss, Xw + b.
+        """The mean response for each row of X: probabilities, or rates.
 
-        A path or a batch of fits gives one set of predictions for each.
+        With a loss of your own it is Xw + b. A path or a batch of fits gives one set of
+        predictions for each.
         """
-        design, lanes = as_design(X), jnp.ndim(self.status)
+        design = as_design(X)
+        lanes = jnp.ndim(self.status)
         if design.shape[1] != self.coef.shape[lanes]:
             raise ValueError(
                 f"X has {design.shape[1]} columns, but the model has {self.coef.shape[lanes]}"
@@ -65,7 +69,8 @@ class CrossValidation:
         alphas: The strengths that were tried.
         losses: The mean held-out loss, alphas × folds.
         converged: Whether each of those fits converged.
-        alpha: The strength with the least mean loss among those whose fits all converged, or NaN if there is none.
+        alpha: The strength with the least mean loss among those whose fits all converged, or NaN
+            if there is none.
         fit: The fit on all rows at that strength.
     """
 
@@ -83,7 +88,8 @@ class CrossValidation:
 @at_full_precision
 def _predict(design: Design, coef: Array, intercept: Array, loss: str, lanes: int) -> Array:
     def one(coef: Array, intercept: Array) -> Array:
-        return NAMED.get(loss, NAMED["squared"]).mean(design.product(coef) + intercept[None])
+        z = design.product(coef) + intercept[None]
+        return NAMED[loss].mean(z) if loss in NAMED else z
 
     for _ in range(lanes):
         one = jax.vmap(one)

@@ -11,10 +11,12 @@ from jaxgmm import linear, prox
 
 ALLOWED = {np.float32: 1e-5, np.float64: 1e-8}
 NEAR = {np.float32: [1e-2, 1e-4, 1e-5, 3e-6], np.float64: [1e-4, 1e-9, 1e-11, 1e-13]}
+# Degrees whose powers have a condition number well below 1/√eps.
+WITHIN_REACH = {np.float32: [3], np.float64: [3, 6]}
 
 
 def excess(X, y, basis, coef, intercept):
-    """Over the least squares fit on a well-conditioned basis of the same columns, as a share of F(0)."""
+    """Over least squares on a well-conditioned basis of the same columns, as a share of F(0)."""
     X, y, basis = X.astype(float), y.astype(float), np.c_[basis, np.ones(len(y))]
     best = y - basis @ np.linalg.lstsq(basis, y)[0]
     ours = y - X @ np.asarray(coef, float) - float(intercept)
@@ -50,8 +52,14 @@ def test_near_twins_are_fitted_or_flagged(dtype, penalty):
     errors = np.array(
         [excess(*case, *fit) for case, *fit in zip(cases, fits.coef, fits.intercept, strict=True)]
     )
-    assert np.all(errors[np.asarray(fits.converged)] <= ALLOWED[dtype])
-    assert np.all(errors[:5] <= ALLOWED[dtype])
+    is_right = errors <= ALLOWED[dtype]
+    converged = np.asarray(fits.converged)
+    assert np.all(is_right[converged])
+    # The twins furthest apart are within reach of either precision.
+    assert np.all(is_right[:5])
+    assert np.all(converged[:5]) or not isinstance(penalty, prox.Penalty | None)
+    # The nearest hide a gain that the method misses, so the closing search has to speak up.
+    assert np.any(np.asarray(fits.status)[-5:][~is_right[-5:]] == jaxgmm.Status.STALLED)
 
 
 @pytest.mark.slow
@@ -59,15 +67,15 @@ def test_near_twins_are_fitted_or_flagged(dtype, penalty):
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_high_powers_are_fitted_or_flagged(dtype, form):
     t = np.linspace(0, 1, 200)
-    for degree in (6, 9, 14):
+    for degree in (3, 6, 9, 14):
         X = (t[:, None] ** np.arange(1, degree + 1)).astype(dtype)
         for waves in (3, 10, 25):
             y = np.sin(waves * t).astype(dtype)
             fit = linear.fit(form(X), y, None)
             basis = np.polynomial.legendre.legvander(2 * t - 1, degree)[:, 1:]
-            assert (
-                not fit.converged or excess(X, y, basis, fit.coef, fit.intercept) <= ALLOWED[dtype]
-            )
+            if fit.converged or degree in WITHIN_REACH[dtype]:
+                assert fit.converged
+                assert excess(X, y, basis, fit.coef, fit.intercept) <= ALLOWED[dtype]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Raw data at default settings, against a dual bound computed in NumPy, and against scikit-learn."""
+"""Raw data at default settings, against a dual bound computed in NumPy and scikit-learn."""
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ def test_raw_data_from_alpha_max_down(name):
 
 
 def logistic_support(X, y, weights, alpha, start):
-    """Newton's method on a guessed support. The optimality condition then proves the guess, or refutes it."""
+    """Newton's method on a guessed support, which the optimality condition proves or refutes."""
     A, shares = np.c_[X, np.ones(len(y))], weights / weights.sum()
     x, signs = start.copy(), np.r_[np.sign(start[:-1]), 0]
     free = np.r_[start[:-1] != 0, True]

@@ -158,7 +158,8 @@ class _Dual(Dual[_Elastic]):
     """Ψ*(z) = Σ max(|z| − l1, 0)² / (2·l2). Where l2 is 0, that asks for |z| ≤ l1."""
 
     def exists(self, x: Array) -> Array:
-        return jnp.all(self.penalty._alpha > 0)
+        # On NumPy strengths this stays in NumPy, so a fit can ask before it is traced.
+        return (self.penalty._alpha > 0).all()
 
     def scale(self, z: Array) -> Array:
         l1, l2 = self.penalty._strengths(z)

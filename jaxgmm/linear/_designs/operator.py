@@ -7,26 +7,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core.checks import static_int
-from jaxgmm._node import Node
+from jaxgmm._core.node import static
+from jaxgmm._core.numerics import nonzero, root
+from jaxgmm._core.storable import Arguments, Storable
 from jaxgmm._solve.transforms.arguments import Bound
-from jaxgmm.linear._design import Design, Moments
-from jaxgmm.prox._numerics import nonzero, root
+from jaxgmm.linear._designs.base import InputDesign, Moments, Traits
 
 _PROBES = 16
 
 
-class Operator(Node):
+class Operator(Storable):
     """A matrix-free design. Autodiff supplies the product with its transpose.
 
     Args:
-        matvec: A linear function, written in JAX, from p coefficients to n predictions. Arrays bound by
-            `jax.tree_util.Partial` are traced, so new ones compile nothing.
+        matvec: A linear function, written in JAX, from p coefficients to n predictions. Arrays
+            bound by `jax.tree_util.Partial` are traced, so new ones compile nothing.
         shape: (n, p).
     """
 
-    _leaves = ("_matvec",)
     _matvec: Bound
-    _shape: tuple[int, int]
+    _shape: tuple[int, int] = static()
 
     def __init__(self, matvec: Callable[[Array], Array], shape: tuple[int, int]) -> None:
         if not callable(matvec):
@@ -42,17 +42,22 @@ class Operator(Node):
     def shape(self) -> tuple[int, int]:
         return self._shape
 
+    def _arguments(self) -> Arguments:
+        matvec, _ = self._matvec.unbound()
+        return {"matvec": matvec, "shape": self._shape}
 
-class MatrixFree(Design):
-    _leaves = ("operator",)
+
+class MatrixFree(InputDesign):
     operator: Operator
-
-    def __init__(self, operator: Operator) -> None:
-        self._set(operator=operator)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
+
+    @property
+    def traits(self) -> Traits:
+        # What the function costs is unknown. At the least, it reads and writes its vectors.
+        return Traits(reads=sum(self.shape), calls_user=True)
 
     def product(self, w: Array) -> Array:
         if w.ndim == 2:
@@ -60,25 +65,29 @@ class MatrixFree(Design):
         image = jnp.asarray(self.operator._matvec(w))
         if image.shape != self.shape[:1] or jnp.iscomplexobj(image):
             raise ValueError(
-                f"matvec must return a real vector of shape {self.shape[:1]}, got {jax.typeof(image)}"
+                f"matvec must return a real vector of shape {self.shape[:1]}, "
+                f"got {jax.typeof(image)}"
             )
         return image.astype(w.dtype)
 
     def adjoint(self, r: Array) -> Array:
-        return jax.vjp(self.product, jnp.zeros_like(r, shape=(self.shape[1], *r.shape[1:])))[1](r)[
-            0
-        ]
+        zeros = jnp.zeros_like(r, shape=(self.shape[1], *r.shape[1:]))
+        _, transposed = jax.vjp(self.product, zeros)
+        return transposed(r)[0]
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
-        """The spreads only precondition, so an estimate from a few fixed probes is enough."""
-        weights = jnp.broadcast_to(weights, self.shape[:1])
-        zeros = jnp.zeros_like(weights, shape=self.shape[1:])
-        probes = root(weights)[:, None] * jax.random.normal(
-            jax.random.key(0), (len(weights), _PROBES), weights.dtype
-        )
+        """The deviations only precondition, so an estimate from a few fixed probes is enough."""
+        n, p = self.shape
+        weights = jnp.broadcast_to(weights, (n,))
+        zeros = jnp.zeros_like(weights, shape=(p,))
+        noise = jax.random.normal(jax.random.key(0), (n, _PROBES), weights.dtype)
+        probes = root(weights)[:, None] * noise
         if intercept:
             probes -= weights[:, None] * jnp.sum(probes, 0, keepdims=True)
         images = lax.map(self.adjoint, probes.T)
         unit = nonzero(jnp.max(jnp.abs(images), 0))
-        spread = unit * root(jnp.mean((images / unit[None]) ** 2, 0))
-        return Moments(zeros, self.adjoint(weights) if intercept else zeros, spread)
+        return Moments(
+            centre=zeros,
+            rest=self.adjoint(weights) if intercept else zeros,
+            deviation=unit * root(jnp.mean((images / unit[None]) ** 2, 0)),
+        )

@@ -1,0 +1,129 @@
+"""What a design matrix can do, and the standardised form of any."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm._core.node import Node
+from jaxgmm.linear._rows import by_row, weighted_sum
+
+
+class Traits(NamedTuple):
+    """What a plan may know of a design without looking at any number."""
+
+    reads: int  # the numbers that one product reads from memory
+    has_columns: bool = False  # it offers `columns`, so working sets can be gathered from it
+    has_rows: bool = False  # it offers `rows` cheaply enough for a Gram matrix to be formed
+    calls_user: bool = False  # a user's function takes part, and may close over traced values
+
+
+class Moments(NamedTuple):
+    """The weighted mean of each column is `centre + rest`.
+
+    The centre is taken off the entries themselves, and the rest may be taken off the products.
+    Without an intercept both are 0, and the deviation is the root mean square.
+    """
+
+    centre: Array
+    rest: Array
+    deviation: Array  # the standard deviation
+
+
+class Design(Node):
+    """An n × p matrix. Products take a vector, or a matrix with a column for each target."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def traits(self) -> Traits:
+        rows, columns = self.shape
+        return Traits(reads=rows * columns)
+
+    def product(self, w: Array) -> Array:
+        """Xw."""
+        raise NotImplementedError
+
+    def adjoint(self, r: Array) -> Array:
+        """Xᵀr."""
+        raise NotImplementedError
+
+    def columns(self, chosen: Array | None) -> Array:
+        """Some columns, or all of them, as the rows of an array."""
+        raise NotImplementedError
+
+
+class InputDesign(Design):
+    """A design as the user gave it."""
+
+    @property
+    def numbers(self) -> list[Any]:
+        """The arrays that hold its entries, if any do."""
+        return []
+
+    def astype(self, dtype: Any) -> "InputDesign":
+        return self
+
+    def moments(self, weights: Array, intercept: bool) -> Moments:
+        raise NotImplementedError
+
+    def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
+        """(X − mean)·factor."""
+        return Standardised(design=self.less(moments.centre), mean=moments.rest, factor=factor)
+
+    def less(self, centre: Array) -> Design:
+        """X − centre, for the centre from `moments`."""
+        return self
+
+    def rows(self, start: Any, count: int) -> Array:
+        """Consecutive rows as an array."""
+        raise NotImplementedError
+
+    @property
+    def fewest_rows(self) -> int:
+        """The least count for which a call to `rows` is worth its cost."""
+        return 1
+
+
+class Standardised(Design):
+    """(X − mean)·factor, with X left as it is."""
+
+    design: Design
+    mean: Array
+    factor: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    @property
+    def traits(self) -> Traits:
+        return self.design.traits._replace(has_rows=False)
+
+    def product(self, w: Array) -> Array:
+        scaled = by_row(self.factor, w) * w
+        return self.design.product(scaled) - weighted_sum(self.mean, scaled)[None]
+
+    def adjoint(self, r: Array) -> Array:
+        of_means = by_row(self.mean, r) * jnp.sum(r, 0, keepdims=True)
+        return by_row(self.factor, r) * (self.design.adjoint(r) - of_means)
+
+    def columns(self, chosen: Array | None) -> Array:
+        mean = self.mean if chosen is None else self.mean[chosen]
+        factor = self.factor if chosen is None else self.factor[chosen]
+        return (self.design.columns(chosen) - mean[:, None]) * factor[:, None]
+
+
+def standardised_rows(rows: Array, moments: Moments, factor: Array) -> Array:
+    return (rows - moments.centre[None] - moments.rest[None]) * factor[None]
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """`array.astype(dtype)` without a copy."""
+    if isinstance(array, np.ndarray):
+        # JAX remembers a NumPy array's conversion by identity, across precisions, hence the view.
+        return array.astype(dtype, copy=False).view()
+    return array.astype(dtype)

@@ -1,0 +1,116 @@
+"""A last look at a fit that converged without a dual, for a gain along nearly dependent columns.
+
+A damped Newton step, like a Gram matrix, is blind where a combination of columns is below √eps.
+Conjugate gradients with products by X itself see down to eps. Only the coefficients that Ψ leaves
+alone can move far enough for that to matter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._core import tree
+from jaxgmm._core.numerics import nonzero
+from jaxgmm._linalg.conjugate_gradients import Descent, Monitor, conjugate_gradients
+from jaxgmm._problem import epsilon
+from jaxgmm.linear._designs.base import Standardised
+from jaxgmm.linear._problems import Coefficients, LossProblem
+from jaxgmm.linear._rows import by_row
+
+# A combination of columns within this many roundings of 0 counts as an exact dependence.
+_DEPENDENT_ROUNDINGS = 8.0
+# The share of one rounding of the gradient that the search may leave unexplored.
+_UNEXPLORED = 1 / 64
+_STEPS_PER_UNKNOWN = 20
+_SPARE_STEPS = 100
+_MOST_STEPS = 500
+
+
+class _Gains(NamedTuple):
+    proven: Array  # the best so far that rounding cannot explain
+    latest: Array  # taken at face value
+    is_independent: Array  # the last direction was no exact dependence
+
+
+@jax.named_scope("audit")
+def hidden_gain(
+    problem: LossProblem, x: Coefficients, enough: Array, live: Array
+) -> tuple[Array, Array]:
+    """By how much F could still fall, or more than `enough`, and the gradients that it took."""
+    loss = problem.loss
+    observations = problem.observations
+    eps = epsilon(enough)
+    at = problem.linearize_at(x)
+    z = at.point.image
+    in_image = loss.gradient(z, observations)
+    residual_norm = loss.residual_norm(z, observations)
+    step = 1 / problem.curvature
+    v = tree.add_scaled(x, -step, at.gradient)
+    column_means = _means_left_in(problem, x[0])
+
+    def left_alone(v: ArrayTree) -> ArrayTree:
+        return jax.tree.map(jnp.equal, problem.penalty.prox(v, step), v)
+
+    free = left_alone(v)
+
+    def step_hessian(move: ArrayTree) -> ArrayTree:
+        product = problem.hessian_product(at, problem.embed(move))
+        return tree.scale(step, tree.masked(free, product))
+
+    def image_error(move: ArrayTree) -> Array:
+        column_sizes = 1 / problem.column_scale_ratio + column_means
+        return eps * tree.norm((move[0] * column_sizes, *move[1:]))
+
+    def observe(gains: _Gains, old: Descent, new: Descent, met: Array) -> _Gains:
+        """Takes the best step along the solution so far. Its terms are over the residual norm."""
+        move = new.solution
+        shift = problem.embed(move).image
+        damping = eps * problem.curvature * observations.weigh(shift)
+        curved = loss.hessian_product(z, observations, shift) + damping
+        curvature = jnp.sum(shift * curved) / residual_norm
+        fall = -jnp.sum(in_image * shift) / residual_norm
+
+        def gain(fall: Array) -> Array:
+            length = fall / curvature
+            stays_free = jnp.all(left_alone(tree.add_scaled(v, length, move))[0] | ~free[0])
+            return jnp.where(stays_free & (curvature > 0), residual_norm * fall * length / 2, 0)
+
+        is_clear = met > (_DEPENDENT_ROUNDINGS * image_error(old.direction)) ** 2
+        return _Gains(
+            proven=jnp.fmax(gains.proven, gain(jnp.maximum(fall - image_error(move), 0))),
+            latest=gain(fall),
+            is_independent=new.is_curved & is_clear,
+        )
+
+    gradient = tree.masked(free, at.gradient)
+    size = tree.norm(gradient)
+    aim = (_UNEXPLORED * eps * residual_norm / size) ** 2
+
+    def goes_on(descent: Descent, gains: _Gains) -> Array:
+        return gains.is_independent & (descent.squared_residual > aim) & (gains.proven <= enough)
+
+    zero = jnp.zeros_like(size)
+    none = _Gains(proven=zero, latest=zero, is_independent=size > 0)
+    descent, gains = conjugate_gradients(
+        step_hessian,
+        tree.scale(-1 / nonzero(size), gradient),
+        Monitor(goes_on=goes_on, observe=observe, notes=none),
+        min(_STEPS_PER_UNKNOWN * x[0].size + _SPARE_STEPS, _MOST_STEPS),
+        live,
+    )
+    # After a search that ended on a real direction, what might be rounding might as well be real.
+    is_complete = gains.is_independent & (descent.squared_residual <= aim)
+    gain = jnp.where(is_complete, jnp.fmax(gains.latest, gains.proven), gains.proven)
+    root_error = eps * tree.norm(column_means * x[0]) * jnp.sqrt(problem.curvature)
+    return jnp.maximum(jnp.sqrt(gain) - root_error, 0) ** 2, 2 * descent.steps + 1
+
+
+def _means_left_in(problem: LossProblem, w: Array) -> Array | int:
+    """The size of the means that are taken off the products, and so add to their rounding."""
+    design = problem.design
+    if not isinstance(design, Standardised):
+        return 0
+    return by_row(jnp.abs(design.mean * design.factor), w)

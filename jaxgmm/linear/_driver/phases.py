@@ -1,0 +1,134 @@
+"""What a fit and a path both do before their rounds and after them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm._core import tree
+from jaxgmm._core.numerics import with_derivatives_of
+from jaxgmm._core.status import Status
+from jaxgmm._problem import Linearization
+from jaxgmm._solve.history import History
+from jaxgmm._solve.options import Options
+from jaxgmm._solve.stopping.criterion import RUNNING, confirmed, has_failed
+from jaxgmm._solve.stopping.tolerances import tolerances
+from jaxgmm._solve.transforms.derivative import Optimality
+from jaxgmm.linear._driver import plan as plans
+from jaxgmm.linear._driver.criteria import DualityGap
+from jaxgmm.linear._driver.rounds import FitState, Task, amend
+from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
+from jaxgmm.linear._result import Fit
+from jaxgmm.linear._standardise import Standard
+
+
+class Setup(NamedTuple):
+    task: Task
+    plan: plans.Plan
+    start: Linearization
+    status: Array  # RUNNING, unless the data are bad
+
+
+class Found(NamedTuple):
+    """What is kept of a finished state."""
+
+    x: Coefficients
+    value: Array
+    status: Array
+    steps: Array
+    grads: Array
+    residual: Array
+    gap: Array
+    history: History | None
+
+
+def prepare(data: Data, standard: Standard, init: Any, options: Options, on_path: bool) -> Setup:
+    w = standard.null.point.x[0]
+    plan = plans.choose(data.design, standard.problem, w, on_path=on_path)
+    problem: LinearProblem = standard.problem
+    null = standard.null
+    gram = None
+    if plan.gram:
+        quadratic = standard.in_gram_form(data)
+        if w.dtype == jnp.float64:
+            problem = quadratic
+            null = quadratic.origin
+        else:
+            # In float32 a Gram matrix has too few digits to judge a fit by, so X has the last word.
+            gram = quadratic.hessian
+
+    is_perfect = problem.objective_scale == 0
+    # A penalty that can hold coordinates at 0 allows w = 0, and is 0 there.
+    if init is None and problem.scaled._screening is not None:
+        start = null
+        spare_scale = jnp.zeros_like(null.smooth)
+    else:
+        x = null.point.x
+        if init is not None:
+            x = tree.select(is_perfect, x, standard.from_user(data, *init))
+        start = problem.linearize_at(problem.penalty.project(x))
+        misfit = jnp.where(tree.any(start.point.x[0] != 0), start.smooth, 0)
+        spare_scale = problem.objective(start._replace(smooth=misfit))
+    # Where the null model is a perfect fit, only the penalty can give F a scale.
+    spare_scale = jnp.where(spare_scale > 0, spare_scale, 1)
+    scale = jnp.where(problem.objective_scale > 0, problem.objective_scale, spare_scale)
+
+    status = jnp.where(standard.in_range, jnp.int32(RUNNING), jnp.int32(Status.NON_FINITE))
+    return Setup(
+        task=Task(problem=problem._replace(objective_scale=scale), gram=gram, options=options),
+        plan=plan,
+        start=start,
+        status=jnp.where(standard.valid, status, jnp.int32(Status.INVALID)),
+    )
+
+
+def conclude(data: Data, standard: Standard, task: Task, state: FitState) -> Found:
+    """Gives the criterion its last look."""
+    problem = task.problem
+    audited = problem if isinstance(problem, LossProblem) else standard.uncopied(data)
+    criterion = DualityGap(tol=task.tol, audited=audited._replace(penalty=problem.penalty))
+    record, status, grads = confirmed(
+        criterion, problem, state.record, state.record.answer, state.status, task.tol
+    )
+    record = record._replace(grads=record.grads + grads)
+    residual, gap = (jnp.where(has_failed(status), jnp.inf, part) for part in record.certificate)
+    return Found(
+        x=record.best.point.x,
+        value=record.value,
+        status=status,
+        steps=record.steps,
+        grads=record.grads,
+        residual=residual,
+        gap=gap,
+        history=state.history and amend(state.history, record, jnp.asarray(grads > 0)),
+    )
+
+
+def report(data: Data, standard: Standard, problem: LossProblem, found: Found) -> Fit:
+    """The fit in the user's units, with the derivatives of an exact solution."""
+
+    def smooth(x: Coefficients) -> Array:
+        return problem.smooth(problem.embed(x))
+
+    is_accurate = found.residual <= tolerances(found.value.dtype).differentiable
+    trusted = (found.status == Status.CONVERGED) | is_accurate
+    condition = Optimality(found.x, smooth, problem.penalty.prox, 1 / problem.curvature, trusted)
+    x = condition.solution(found.x)
+    value = None
+    if problem.penalty.has_value:
+        minimum = condition.minimum(lambda x: smooth(x) + problem.penalty.value(x), x)
+        value = with_derivatives_of(found.value, minimum)
+    coef, intercept = standard.to_user(data, x)
+    return Fit(
+        value=value,
+        status=found.status,
+        num_steps=found.steps,
+        num_grads=found.grads,
+        residual=found.residual,
+        gap=found.gap,
+        history=found.history,
+        coef=coef.astype(data.dtype),
+        intercept=data.loss.canonical_intercept(intercept, data.y).astype(data.dtype),
+        _loss=data.loss.name,
+    )

@@ -1,0 +1,316 @@
+"""A fit goes in rounds, each of which is then judged on the whole problem.
+
+A round restricts the problem to a cheaper one, advances the method there, and lifts the result
+back. Proposers offer points before the method and after it. They decide no status.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm._core import platform, tree
+from jaxgmm._core.lanes import any_lane, if_any, while_any, while_packed
+from jaxgmm._core.status import Status
+from jaxgmm._problem import Linearization, Point, epsilon
+from jaxgmm._solve import history as histories
+from jaxgmm._solve import loop, progress
+from jaxgmm._solve.history import History
+from jaxgmm._solve.options import Options
+from jaxgmm._solve.stopping.criterion import RUNNING, Budget, FixedCount, has_failed, verdict
+from jaxgmm._solve.stopping.tolerances import tolerances
+from jaxgmm.linear._designs.gram import Gram
+from jaxgmm.linear._driver import extrapolation, newton, working_sets
+from jaxgmm.linear._driver import plan as plans
+from jaxgmm.linear._driver.criteria import DualityGap, GapEstimate, Record, RoundReport
+from jaxgmm.linear._driver.plan import Effort, Plan, Stage
+from jaxgmm.linear._driver.working_sets import Subproblem, WorkingSet
+from jaxgmm.linear._problems import Coefficients, LinearProblem
+from jaxgmm.methods import Method
+
+# A round aims at the lower of these shares of `tol` and of the residual so far.
+_AIM_OF_TOL = 1 / 2
+_AIM_OF_RESIDUAL = 1 / 8
+# Each round without progress lowers that by this factor.
+_AIM_WHEN_IDLE = 1 / 4
+# A set that lacks columns is not worth solving beyond this share of the residual.
+_AIM_WHEN_CROWDED = 1 / 16
+
+
+# For each stage, the working set that a path hands from one fit to the next, or None.
+KeptSets = tuple[WorkingSet | None, ...]
+
+
+class Task(NamedTuple):
+    """What stays the same throughout a fit."""
+
+    problem: LinearProblem
+    gram: Gram | None  # of all columns, where the problem is not already in that form
+    options: Options
+    guess: Coefficients | None = None  # a feasible point that may be better than the start
+
+    @property
+    def tol(self) -> Array:
+        dtype = self.problem.objective_scale.dtype
+        return self.options.tolerance(tolerances(dtype).duality_gap, dtype)
+
+
+class FitState(NamedTuple):
+    record: Record
+    status: Array
+    lipschitz: Array
+    rounds: Array  # so far; -1 until the start has been judged
+    least_level: Array  # over all stages; it rises after a round without progress
+    history: History | None
+    kept_sets: KeptSets
+
+
+class _Outcome(NamedTuple):
+    """Where a round has led."""
+
+    x: Coefficients
+    lipschitz: Array
+    status: Array  # of the method's run
+    steps: Array
+    grads: Array
+
+
+class _Buffers(NamedTuple):
+    """What a round writes in place. These are too large to be masked by lane."""
+
+    history: History | None
+    working_set: WorkingSet | None
+
+
+def start(
+    task: Task, at: Linearization, lipschitz: Array, kept_sets: KeptSets, status: Array
+) -> FitState:
+    """The state at a feasible point. `status` is `RUNNING` unless the data have already failed."""
+    problem, _, options, _ = task
+    valid = options.valid() & problem.penalty.valid()
+    if options.method is not None:
+        valid &= options.method._valid()
+    record, _ = DualityGap(tol=task.tol, audited=None).init(problem, at, problem.curvature)
+    history = None
+    if options.history is not None:
+        history = histories.blank(options.history, at.smooth, problem.penalty.has_value)
+    return FitState(
+        record=record,
+        status=jnp.where(valid, status, jnp.int32(Status.INVALID)),
+        lipschitz=lipschitz,
+        rounds=jnp.int32(-1),
+        least_level=jnp.int32(0),
+        history=history,
+        kept_sets=kept_sets,
+    )
+
+
+def solve(task: Task, plan: Plan, state: FitState, bar: progress.Bar | None = None) -> FitState:
+    def is_live(state: FitState) -> Array:
+        return state.status == RUNNING
+
+    one_round = functools.partial(_judged_round, plan, bar)
+    if plan.packs and bar is None:
+        return while_packed(is_live, one_round, task, state, state.record.best.point.x[0].size)
+    return while_any(is_live, functools.partial(one_round, task), state)
+
+
+def amend(history: History, record: Record, live: Array) -> History:
+    """The finish and the check count as part of a round's last step."""
+    return histories.record(
+        history,
+        record.steps - 1,
+        live,
+        value=record.value,
+        residual=record.certificate.residual,
+        num_grads=record.grads,
+    )
+
+
+def _judged_round(
+    plan: Plan, bar: progress.Bar | None, task: Task, old: FitState, live: Array
+) -> FitState:
+    """The first of these only judges the start, so a program needs no other certificate."""
+    problem, _, options, _ = task
+    lowest = plans.lowest_level(plan, old.rounds)
+    level = _level(plan, old.record.best.point.x[0], jnp.maximum(old.least_level, lowest))
+    moves = live & (old.rounds >= 0)
+    outcome = _Outcome(
+        x=old.record.best.point.x,
+        lipschitz=old.lipschitz,
+        status=old.status,
+        steps=jnp.int32(0),
+        grads=jnp.int32(0),
+    )
+    # With no set to gather and no guess to try, an empty round costs less than a branch around it.
+    is_worth_skipping = plan.stages[0].restricts or task.guess is not None
+    history = old.history
+    kept_sets = []
+    below = 0
+    for stage, kept in zip(plan.stages, old.kept_sets, strict=True):
+        above = below + len(stage.levels)
+        # The last test is a constant, which spares the program a stage that is never used.
+        is_here = moves & (level >= below) & (level < above) & (lowest < above)
+        on_stage = functools.partial(_round, plan, stage, task, old, level - below, is_here)
+        carry = outcome, _Buffers(history=history, working_set=kept)
+        carry = if_any(is_here, on_stage, carry) if is_worth_skipping else on_stage(carry)
+        outcome, (history, kept) = carry
+        kept_sets.append(kept)
+        below = above
+
+    report = RoundReport(
+        live=live,
+        end=if_any(moves, lambda _: problem.linearize_at(outcome.x), old.record.best),
+        lipschitz=outcome.lipschitz,
+        status=outcome.status,
+        steps=outcome.steps,
+        grads=jnp.where(moves, outcome.grads + 1, 0),
+    )
+    criterion = DualityGap(tol=task.tol, audited=None)
+    record = criterion.update(problem, old.record, problem.first_iterate(report.end), report)
+    budget = Budget(tol=task.tol, steps=options.max_steps)
+    new = old._replace(
+        record=record,
+        status=verdict(criterion.assess(record), record.steps, budget),
+        lipschitz=report.lipschitz,
+        rounds=old.rounds + 1,
+        least_level=jnp.where(record.stall.idle_looks > 0, level + 1, old.least_level),
+    )
+    if bar is not None:
+        residual = record.certificate.residual
+        done = progress.share_done(residual, task.tol, record.steps, options.max_steps)
+        bar.update(done, record.steps, residual, live)
+    history = history and amend(history, record, live)
+    return tree.select(live, new, old)._replace(history=history, kept_sets=tuple(kept_sets))
+
+
+def _round(
+    plan: Plan,
+    stage: Stage,
+    task: Task,
+    state: FitState,
+    own_level: Array,
+    live: Array,
+    carry: tuple[_Outcome, _Buffers],
+) -> tuple[_Outcome, _Buffers]:
+    """Restrict, propose, advance, propose, lift."""
+    stays, (history, working_set) = carry
+    level = _shared_level(stage, own_level, live)
+    effort = plans.effort(plan, stage, level, state.rounds)
+
+    part, working_set = _restrict(stage, task, state.record.best, level, working_set, live)
+    if task.guess is not None:
+        guess = part.restrict(task.guess)
+        is_first = live & (state.rounds == 0)
+        first = extrapolation.propose(part.problem, part.start, guess, is_first)
+        part = part._replace(start=first)
+    outcome, end, history = _advance(plan, stage, task, state, part, effort, history, live)
+    if plan.finishes and stage.has_finish:
+        outcome = _finish(stage, task, state, part, outcome, end, level, effort, live)
+    outcome = outcome._replace(x=part.lift(outcome.x, stays.x))
+    if len(plan.stages) > 1:
+        # Other lanes may have moved on another stage. With one, they have simply taken no step.
+        outcome = tree.select(live, outcome, stays)
+    return outcome, _Buffers(history=history, working_set=working_set)
+
+
+def _restrict(
+    stage: Stage, task: Task, at: Linearization, level: Array, kept: WorkingSet | None, live: Array
+) -> tuple[Subproblem, WorkingSet | None]:
+    problem = task.problem
+    if task.gram is not None:
+        problem = quadratic = problem.as_quadratic(task.gram, at)
+        at = quadratic.origin
+    if stage.restricts:
+        return working_sets.restrict(problem, at, stage, level, kept, live)
+    return Subproblem(problem=problem, start=at), kept
+
+
+def _advance(
+    plan: Plan,
+    stage: Stage,
+    task: Task,
+    state: FitState,
+    part: Subproblem,
+    effort: Effort,
+    history: History | None,
+    live: Array,
+) -> tuple[_Outcome, Point, History | None]:
+    """Runs the method in the one loop, and returns its last point with the outcome."""
+    problem = part.problem
+    record = state.record
+    residual = record.plain.residual
+    aim = jnp.minimum(_AIM_OF_TOL * task.tol, _AIM_OF_RESIDUAL * residual)
+    aim *= _AIM_WHEN_IDLE ** record.stall.idle_looks.astype(aim.dtype)
+    budget = Budget(
+        tol=jnp.where(part.is_crowded, _AIM_WHEN_CROWDED * jnp.minimum(residual, 1), aim),
+        steps=jnp.minimum(effort.steps, task.options.max_steps - record.steps),
+        first=-record.steps,
+    )
+    is_watched = plan.watches(stage) or history is not None
+    criterion = GapEstimate() if is_watched else FixedCount()
+
+    def run(method: Method) -> tuple[_Outcome, Point, History | None]:
+        method._check(problem)
+        solver = loop.Solver(problem=problem, method=method, criterion=criterion)
+        carry = loop.begin(solver, part.start, state.lipschitz, problem.curvature, live)
+        carry = carry._replace(grads=record.grads + int(task.guess is not None), history=history)
+        carry = loop.advance(solver, carry, budget)
+        end = method._answer(carry.state).point
+        found = jnp.maximum(carry.state.search.lipschitz, epsilon(aim) * problem.curvature)
+        outcome = _Outcome(
+            x=end.x,
+            lipschitz=jnp.where(jnp.isfinite(found), found, state.lipschitz),
+            status=carry.status,
+            steps=carry.steps,
+            grads=carry.grads - record.grads,
+        )
+        return outcome, end, carry.history
+
+    if task.options.method is not None:
+        return run(task.options.method)
+    return platform.with_plan(functools.partial(plans.default_method, stage), run)
+
+
+def _finish(
+    stage: Stage,
+    task: Task,
+    state: FitState,
+    part: Subproblem,
+    outcome: _Outcome,
+    end: Point,
+    level: Array,
+    effort: Effort,
+    live: Array,
+) -> _Outcome:
+    """Newton's proposal, once it is due. A fit that has run out of steps gets none."""
+    steps = state.record.steps + outcome.steps
+    may_go_on = (steps < task.options.max_steps) | (outcome.status == Status.CONVERGED)
+    is_due = live & (steps >= effort.finish_after) & may_go_on & ~has_failed(outcome.status)
+    for index, candidate in enumerate(stage.levels):
+        needed = is_due & (level == index)
+        own = working_sets.without_padding(part.problem, end, index)
+        x, grads = newton.propose(
+            own.problem, own.start.point, candidate.capacity, effort, task.tol, needed
+        )
+        if own.subset is not None:
+            x = tree.select(needed, own.lift(x, end.x), outcome.x)
+        outcome = outcome._replace(x=x, grads=outcome.grads + grads)
+    return outcome
+
+
+def _level(plan: Plan, w: Array, least: Array) -> Array:
+    """The first level, counted over all stages, whose set the support has not outgrown."""
+    widths = [level.width for level in plan.levels]
+    if len(widths) == 1:
+        return jnp.int32(0)
+    support = working_sets.support_size(w)
+    outgrown = sum((support > plans.FULL_SHARE * width).astype(jnp.int32) for width in widths)
+    return jnp.minimum(jnp.maximum(outgrown, least), len(widths) - 1)
+
+
+def _shared_level(stage: Stage, own_level: Array, live: Array) -> Array:
+    """The highest level that a live lane asks for."""
+    above = [any_lane(live & (own_level > index)) for index in range(len(stage.levels) - 1)]
+    return sum((flag.astype(jnp.int32) for flag in above), jnp.int32(0))

@@ -1,0 +1,50 @@
+"""What the exponential families with their canonical links share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm._core.numerics import nonzero
+from jaxgmm.linear._losses.samplewise import Room, Samplewise
+
+# The logarithm of an outcome that never occurs. Its exponential is exactly 0 in both precisions.
+_NEVER = -1000.0
+# Within this share of the mean, a shift is small enough for a series to bound its entropy.
+_SERIES_RADIUS = 0.25
+
+
+class Canonical(Samplewise):
+    """Half the deviance of a non-negative mean. Its derivative is that mean less the target."""
+
+    has_dual = True
+    zero_at_perfect_fit = True
+
+    def derivatives(self, z: Array, y: Array) -> Array:
+        return self.mean(z) - y
+
+    def room(self, z: Array, y: Array) -> Room:
+        return Room(below=self.mean(z))
+
+
+def log_share(share: Array) -> Array:
+    """The logarithm, kept finite at 0."""
+    return jnp.where(share > 0, jnp.log(nonzero(share)), _NEVER)
+
+
+def relative_entropy(mean: Array, log_mean: Array, shift: Array) -> Array:
+    """A bound on q·log(q/p) − q + p, for p = mean and q = p + shift, that is accurate near 0."""
+    moved = mean + shift
+    ratio = shift / nonzero(mean)
+    far = jnp.where(moved > 0, moved * (jnp.log(nonzero(moved)) - log_mean), 0) - shift
+    near = shift * ratio * (1 + jnp.abs(ratio)) / 2
+    entropy = jnp.where(jnp.abs(shift) < _SERIES_RADIUS * mean, near, far)
+    return jnp.where(moved < -jnp.finfo(mean.dtype).eps, jnp.inf, entropy)
+
+
+def require_two_classes(y: Any) -> None:
+    if (y == y[0]).all():
+        raise ValueError(
+            "y holds only one class among the samples with weight, "
+            "so the best intercept is infinite"
+        )

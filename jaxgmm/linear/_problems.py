@@ -1,0 +1,315 @@
+"""A standardised linear model as a problem whose points carry their images.
+
+x is `(w,)` or `(w, b)`. Least squares has no b, since centring eliminates it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._core import tree
+from jaxgmm._core.node import static
+from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
+from jaxgmm.linear._designs.base import Design
+from jaxgmm.linear._designs.gram import ImplicitGram, square
+from jaxgmm.linear._losses.base import Loss, Observations
+from jaxgmm.linear._rows import by_row
+from jaxgmm.prox._scaled import Scaled
+
+# A change of f is known to so many roundings of the numbers that it comes from.
+_CHANGE_ROUNDINGS = 4
+
+Coefficients = tuple[Array, ...]
+
+
+class NewtonSystem(NamedTuple):
+    """The quadratic model of f in some coefficients, with the intercept at its best for them."""
+
+    hessian: Array
+    gradient: Array
+    intercept_step: Callable[[Array], Coefficients]  # from theirs; empty without an intercept
+
+
+class LinearProblem(Problem):
+    """What the two forms of a linear model share."""
+
+    objective_scale: Array  # F(0)
+    curvature: Array  # of f along a column of unit deviation, roughly
+    # Each column's scale over its own deviation, which is large where it shares a scale.
+    column_scale_ratio: Array
+    dual_known: bool = static()  # the strengths were seen to give a dual, before tracing
+
+    @property
+    def least_squares(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def loss_has_dual(self) -> bool:
+        raise NotImplementedError
+
+    def linearize_at(self, x: Coefficients) -> Linearization:
+        """From a fresh product, and so without the drift of an image that was built up in steps."""
+        raise NotImplementedError
+
+    def hessian_product(self, at: Linearization, move: Point) -> ArrayTree:
+        raise NotImplementedError
+
+    def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
+        """In `w[rows]`, or in all of w."""
+        raise NotImplementedError
+
+    def duality_gap(self, w: Array, at: Linearization, correction: Point | None = None) -> Array:
+        """At the linearization's point, whose coefficients are w.
+
+        The dual point comes from the residuals there, or from those after the `correction`.
+        """
+        raise NotImplementedError
+
+    def gram(self) -> Any:
+        """The Hessian of least squares, as a design."""
+        raise NotImplementedError
+
+    def _metric_terms(self, a: Point, b: Point) -> Array:
+        """The terms of ⟨a, Hb⟩ for least squares and two moves."""
+        raise NotImplementedError
+
+    @property
+    def scaled(self) -> Scaled:
+        """The penalty of w."""
+        scaled = self.penalty.parts[0]
+        assert isinstance(scaled, Scaled)
+        return scaled
+
+    @property
+    def known_convex(self) -> bool:
+        return self.penalty.convex
+
+    @property
+    def residual_scale(self) -> Array:
+        """The size of the null model's residuals, and so of a gradient."""
+        return jnp.sqrt(2 * self.objective_scale) * jnp.sqrt(self.curvature)
+
+    def with_penalty(self, scaled: Scaled) -> Self:
+        return self._replace(penalty=self.penalty._replace(parts=(scaled, *self.penalty.parts[1:])))
+
+    def has_dual(self, w: Array) -> Array | bool:
+        """A Python constant if that is known before tracing, so that only one case is compiled."""
+        dual = self.scaled._dual
+        if dual is None or not self.loss_has_dual:
+            return False
+        return self.dual_known or jnp.asarray(dual.exists(w))
+
+    def objective(self, at: Linearization) -> Array:
+        """F, or f if the value of Ψ is unknown."""
+        return at.smooth + self.penalty.value(at.point.x) if self.penalty.has_value else at.smooth
+
+    def as_quadratic(self, hessian: Design, at: Linearization) -> "QuadraticProblem":
+        """The quadratic that has this linearization, and the Hessian given.
+
+        Errors in the Hessian then count only for the move from that point.
+        """
+        return QuadraticProblem(
+            penalty=self.penalty,
+            objective_scale=self.objective_scale,
+            curvature=self.curvature,
+            column_scale_ratio=self.column_scale_ratio,
+            dual_known=self.dual_known,
+            hessian=hessian,
+            origin_w=at.point.x[0],
+            origin_value=at.smooth,
+            origin_gradient=at.gradient[0],
+        )
+
+    def smooth_change(self, at: Linearization, old: Iterate, new: Iterate) -> tuple[Array, Array]:
+        rounding = _CHANGE_ROUNDINGS * epsilon(self.objective_scale)
+        if not self.least_squares:
+            return new.smooth - old.smooth, rounding * (jnp.abs(new.smooth) + self.objective_scale)
+        # A quadratic changes by the move times the gradient at its middle, where nothing cancels.
+        move = tree.sub(new.point, old.point)
+        twice_to_middle = tree.add(tree.sub(new.point, at.point), tree.sub(old.point, at.point))
+        change = tree.inner(at.gradient, move.x)
+        change += tree.sum(self._metric_terms(move, twice_to_middle)) / 2
+        length = jnp.sqrt(tree.inner(move.x, move.x))
+        return change, rounding * (jnp.sqrt(self.objective_scale) * length + jnp.abs(change))
+
+    def _least_squares_gap(self, w: Array, gradient: Array, smooth: Array, apart: Any) -> Array:
+        """`gradient` comes from residuals that lie `apart` from those at w, in units of √f."""
+        dual = self.scaled._dual
+        assert dual is not None
+        scale = dual.scale(-gradient)
+        of_loss = ((1 - scale) * jnp.sqrt(jnp.abs(smooth)) + apart) ** 2
+        return of_loss + dual.gap(w, -scale * gradient)
+
+
+class LossProblem(LinearProblem):
+    """f = loss(Xw + b). The image is Xw + b, so a step takes one product with X and one with Xᵀ."""
+
+    design: Design
+    loss: Loss
+    observations: Observations
+    # Only where an intercept makes the loss repair its dual point, by way of the null model:
+    null_gradient: Array | None  # in w
+    dual_anchor: Any
+
+    @property
+    def least_squares(self) -> bool:
+        return self.loss.least_squares
+
+    @property
+    def loss_has_dual(self) -> bool:
+        return self.loss.has_dual
+
+    def embed(self, x: ArrayTree) -> Point:
+        image = self.design.product(x[0])
+        if len(x) > 1:
+            image += x[1][None]
+        weights = self.observations.weights
+        if weights.ndim:
+            # A sample without weight must not overflow its loss.
+            image = jnp.where(by_row(weights, image) != 0, image, 0)
+        return Point(x=x, image=image)
+
+    def smooth(self, point: Point) -> Array:
+        return self.loss.value(point.image, self.observations)
+
+    def linearize(self, point: Point) -> Linearization:
+        in_image = self.loss.gradient(point.image, self.observations)
+        gradient = self._adjoint(in_image, point)
+        return Linearization(point=point, smooth=self.smooth(point), gradient=gradient)
+
+    def linearize_at(self, x: Coefficients) -> Linearization:
+        return self.linearize(self.embed(x))
+
+    def bregman(self, at: Linearization, end: Point, move: Point) -> Bregman:
+        values, excess = self.loss.bregman(at.point.image, self.observations, move.image, end.image)
+        # Least squares takes its changes from `_metric_terms`, so its value may lose a digit.
+        smooth = tree.sum(values) if self.least_squares else jnp.sum(values)
+        return Bregman(smooth=smooth, divergence=tree.sum(excess))
+
+    def hessian_product(self, at: Linearization, move: Point) -> ArrayTree:
+        in_image = self.loss.hessian_product(at.point.image, self.observations, move.image)
+        return self._adjoint(in_image, move)
+
+    def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
+        image = at.point.image
+        columns = self.design.columns(rows)
+        diagonal = self.loss.hessian_product(image, self.observations, jnp.ones_like(image))
+        diagonal = jnp.maximum(diagonal, 0)
+        gradient = at.gradient[0] if rows is None else at.gradient[0][rows]
+        if len(at.gradient) == 1:
+            hessian = square(columns * jnp.sqrt(diagonal)[None])
+            return NewtonSystem(hessian=hessian, gradient=gradient, intercept_step=lambda step: ())
+        # The Schur complement of the intercept centres the columns by the curvatures.
+        total = jnp.sum(diagonal) + epsilon(gradient) * self.curvature
+        means = columns @ diagonal / total
+        return NewtonSystem(
+            hessian=square((columns - means[:, None]) * jnp.sqrt(diagonal)[None]),
+            gradient=gradient - means * at.gradient[1],
+            intercept_step=lambda step: (-at.gradient[1] / total - tree.inner(means, step),),
+        )
+
+    def duality_gap(self, w: Array, at: Linearization, correction: Point | None = None) -> Array:
+        gradient = at.gradient
+        if self.least_squares and correction is None:
+            return self._least_squares_gap(w, gradient[0], at.smooth, apart=0)
+        if correction is not None:
+            gradient = tree.add(gradient, self.hessian_product(at, correction))
+        point = self.loss.dual_point(
+            at.point.image,
+            self.observations,
+            move=None if correction is None else correction.image,
+            total=gradient[1] if len(gradient) > 1 else None,
+            anchor=self.dual_anchor,
+        )
+        # The columns are centred, so taking a constant off the dual point leaves this as it is.
+        in_w = gradient[0]
+        if self.null_gradient is not None:
+            in_w += point.null_share * (self.null_gradient - in_w)
+        dual = self.scaled._dual
+        assert dual is not None
+        scale = dual.scale(-in_w)
+        of_loss = self.loss.fenchel_gap(at.point.image, self.observations, point, scale)
+        return tree.sum(of_loss) + dual.gap(w, -scale * in_w)
+
+    def gram(self) -> ImplicitGram:
+        return ImplicitGram(design=self.design, weights=self.observations.weights)
+
+    def _metric_terms(self, a: Point, b: Point) -> Array:
+        return self.observations.weigh(a.image * b.image)
+
+    def _adjoint(self, in_image: Array, like: Point) -> ArrayTree:
+        in_w = self.design.adjoint(in_image)
+        return (in_w, jnp.sum(in_image, 0)) if len(like.x) > 1 else (in_w,)
+
+
+class QuadraticProblem(LinearProblem):
+    """Least squares, given by its Hessian H and its linearization at an origin.
+
+    The image of a point is its gradient, and that of a move d is Hd. So a step takes one product.
+    """
+
+    hessian: Any  # a design
+    origin_w: Array
+    origin_value: Array
+    origin_gradient: Array
+
+    @property
+    def least_squares(self) -> bool:
+        return True
+
+    @property
+    def loss_has_dual(self) -> bool:
+        return True
+
+    @property
+    def origin(self) -> Linearization:
+        point = Point(x=(self.origin_w,), image=self.origin_gradient)
+        return Linearization(point=point, smooth=self.origin_value, gradient=(point.image,))
+
+    def embed(self, x: ArrayTree) -> Point:
+        """For a move. A point is reached by `walk`."""
+        return Point(x=x, image=self.hessian.product(x[0]))
+
+    def smooth(self, point: Point) -> Array:
+        return self.origin_value + jnp.sum(self._rise_terms(point))
+
+    def linearize(self, point: Point) -> Linearization:
+        return Linearization(point=point, smooth=self.smooth(point), gradient=(point.image,))
+
+    def linearize_at(self, x: Coefficients) -> Linearization:
+        return self.linearize(self.walk(self.origin.point, x)[0])
+
+    def bregman(self, at: Linearization, end: Point, move: Point) -> Bregman:
+        return Bregman(
+            smooth=self.origin_value + tree.sum(self._rise_terms(end)),
+            divergence=tree.sum(self._metric_terms(move, move)) / 2,
+        )
+
+    def hessian_product(self, at: Linearization, move: Point) -> ArrayTree:
+        return (move.image,)
+
+    def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
+        return NewtonSystem(
+            hessian=self.hessian.block(rows),
+            gradient=at.gradient[0] if rows is None else at.gradient[0][rows],
+            intercept_step=lambda step: (),
+        )
+
+    def duality_gap(self, w: Array, at: Linearization, correction: Point | None = None) -> Array:
+        if correction is None:
+            return self._least_squares_gap(w, at.gradient[0], at.smooth, apart=0)
+        apart = jnp.sqrt(jnp.abs(tree.sum(self._metric_terms(correction, correction))) / 2)
+        return self._least_squares_gap(w, at.gradient[0] + correction.image, at.smooth, apart)
+
+    def gram(self) -> Any:
+        return self.hessian
+
+    def _metric_terms(self, a: Point, b: Point) -> Array:
+        return a.x[0] * b.image
+
+    def _rise_terms(self, point: Point) -> Array:
+        """Of f from the origin, by the trapezoid rule, which is exact for a quadratic."""
+        return (point.x[0] - self.origin_w) * (point.image + self.origin_gradient) / 2

@@ -1,0 +1,22 @@
+"""Weights and scales that go with the rows of a vector or a matrix."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def by_row(vector: Array, like: Array) -> Array:
+    """A scalar, or one entry per row of `like`, in a shape that broadcasts to it."""
+    return vector[:, None] if vector.ndim == 1 and like.ndim == 2 else vector
+
+
+def weighted_sum(weights: Array, terms: Array) -> Array:
+    """Over the rows. `weights` is a scalar if they are all alike."""
+    if weights.ndim == 0:
+        return weights * jnp.sum(terms, axis=0)
+    return jnp.sum(by_row(weights, terms) * terms, axis=0)
+
+
+def padded(array: Array, rows: int) -> Array:
+    """The array with rows of zeros below it, so that it has this many."""
+    missing = rows - len(array)
+    return jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1)) if missing else array

@@ -1,0 +1,142 @@
+"""What the plan of each platform compiles, and that each gives scikit-learn's answer."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental import sparse
+from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
+
+from jaxgmm import lasso, linear, methods, prox
+from jaxgmm._core import platform
+from jaxgmm.linear._driver import plan
+from jaxgmm.linear._inputs import as_design
+from tests.linear.small import B0, W0, X, assert_fit, correlated, y
+
+slow = pytest.mark.slow
+TIGHT = {"tol": 1e-14, "max_iter": 10**6}
+
+
+def traced(function, *shapes):
+    return jax.jit(function).trace(*(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes))
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+@pytest.mark.parametrize(
+    "shape", [(30, 400), pytest.param((300, 40), marks=slow), pytest.param((200, 1000), marks=slow)]
+)
+def test_a_lasso_under_the_plan_of_an_accelerator(shape):
+    X, y = correlated(*shape)
+    for alpha in (1.0, 0.03):
+        right = Lasso(alpha, **TIGHT).fit(X, y)
+        with platform.forced(platform.ACCELERATOR):
+            assert_fit(lasso(X, y, alpha), right.coef_, right.intercept_)
+
+
+@slow
+def test_a_path_and_a_batch_under_the_plan_of_an_accelerator(dtype):
+    X, y = correlated(30, 400)
+    alphas, coefs, _ = lasso_path(X, y, eps=0.02, alphas=20, **TIGHT)
+    right = np.where(np.abs(coefs.T) > 1e-12, coefs.T, 0)
+    with platform.forced(platform.ACCELERATOR):
+        assert_fit(linear.path(X, y, prox.L1(1.0), alphas, fit_intercept=False), right)
+        batch = jax.vmap(lambda alpha: lasso(X, y, alpha, fit_intercept=False))
+        assert_fit(batch(alphas[1:]), right[1:])
+
+
+@slow
+def test_a_classifier_on_sets_of_two_sizes():
+    X, y = correlated(200, 1000)
+    labels = y > 3
+    for alpha in (0.05, 0.002):
+        fit = lasso(X, labels, alpha, loss="logistic")
+        gradient = (np.asarray(fit.predict(X)) - labels) @ X / 200
+        w = np.asarray(fit.coef)
+        assert fit.converged and np.all(np.abs(gradient) <= alpha * (1 + 1e-6))
+        np.testing.assert_allclose(gradient[w != 0], -alpha * np.sign(w[w != 0]), rtol=1e-5)
+    assert np.count_nonzero(w) > plan.FULL_SHARE * 128
+
+
+@slow
+def test_a_fit_whose_products_dominate_keeps_a_bundle():
+    X, y = correlated(3000, 300)
+    right = LogisticRegression(C=1 / 30, solver="newton-cholesky", tol=1e-12).fit(X, y > 3)
+    fit = linear.fit(X, y > 3, prox.Ridge(0.01), loss="logistic", history=True, max_steps=500)
+    assert_fit(fit, right.coef_[0], right.intercept_[0])
+    assert fit.history.inner_steps.any()
+
+
+def test_a_start_with_more_coefficients_than_any_set_holds():
+    X, y = correlated(30, 400)
+    right = Lasso(0.1, **TIGHT).fit(X, y)
+    start = np.random.default_rng(0).standard_normal(400)
+    assert_fit(lasso(X, y, 0.1, init=start), right.coef_, right.intercept_)
+
+
+@slow
+def test_a_method_of_the_users_runs_on_working_sets_with_the_finish():
+    X, y = correlated(30, 400)
+    right = Lasso(0.03, **TIGHT).fit(X, y)
+    method = methods.Restarted(methods.AGMM())
+    fit = lasso(X, y, 0.03, method=method)
+    assert_fit(fit, right.coef_, right.intercept_)
+    text = traced(lambda X, y: lasso(X, y, 0.03, method=method), X.shape, y.shape).lower().as_text()
+    assert "top_k" in text and "potrf" in text
+
+
+@slow
+def test_a_fit_without_the_finish_takes_more_steps_to_the_same_answer():
+    with plan.without("finish"):
+        fit = lasso(X, y, 0.1, tol=1e-14)
+    assert_fit(fit, W0, B0)
+    assert fit.num_steps > lasso(X, y, 0.1, tol=1e-14).num_steps
+
+
+@pytest.mark.parametrize("shape", [(300, 5000), (4000, 20_000)])
+def test_three_or_four_sizes_take_two_copies_of_the_method(monkeypatch, shape):
+    widths = []
+    begin = methods.FISTA._init
+
+    def counted(method, problem, start, search):
+        widths.append(start.point.x[0].size)
+        return begin(method, problem, start, search)
+
+    monkeypatch.setattr(methods.FISTA, "_init", counted)
+    traced(lambda X, y: lasso(X, y, 0.1, method=methods.FISTA()), shape, shape[:1])
+    assert len(widths) == 2 and widths[0] <= 512 and widths[1] == shape[1]
+
+
+def test_a_positive_strength_compiles_no_closing_search():
+    def text(alpha):
+        fit = traced(lambda X, y: lasso(X, y, alpha), X.shape, y.shape)
+        return fit.lower().as_text(debug_info=True)
+
+    assert "audit/" not in text(0.1)
+    assert "audit/" in text(0.0)
+    assert "audit/" in text(1e-50)  # which is 0 in float32
+
+
+def test_an_accelerator_forms_a_gram_matrix_in_a_few_products():
+    def longest_loop(costs):
+        with platform.forced(costs):
+            fit = traced(lambda X, y: lasso(X, y, 0.1), (1_000_000, 500), (1_000_000,))
+        return max(equation.params.get("length", 0) for equation in equations(fit.jaxpr.jaxpr))
+
+    assert longest_loop(platform.ACCELERATOR) <= 64 < longest_loop(platform.CPU)
+
+
+@pytest.mark.parametrize(
+    "form", [scipy.sparse.csr_array, lambda dense: sparse.BCOO.fromdense(dense, nse=256)]
+)
+def test_sparse_padding_is_spread_over_rows_and_columns(form):
+    design = as_design(form(np.eye(128, 64)[:, ::-1]))
+    is_padding = np.asarray(design.entries) == 0
+    assert is_padding.sum() == 192
+    for indices in (design.row_indices, design.column_indices):
+        assert np.bincount(np.asarray(indices)[is_padding]).max() <= 3
