@@ -11,8 +11,9 @@ from bench.blackbox import python_solvers, solvers
 from bench.blackbox.problems import Task, tasks
 from bench.blackbox.solvers import Cost
 from bench.common import report
-from bench.common.options import Options
+from bench.common.options import PLANS, Options
 from bench.common.race import OURS, OWN_METHODS
+from jaxgmm._core.lanes import passes_per_test
 from jaxgmm.methods import AGMM, Restarted
 
 Solver = Callable[[Task, float], Cost | None]
@@ -35,7 +36,7 @@ _PROFILE_RANGE = (1, 32)
 
 def _columns(options: Options) -> dict[str, Solver]:
     plan = options.plan or ("cpu" if jax.devices()[0].platform == "cpu" else "accelerator")
-    masked_passes = 3 if plan == "accelerator" else 0
+    masked_passes = passes_per_test(PLANS[plan]) - 1
     ours: dict[str, Solver] = {
         name: functools.partial(solvers.by_jaxgmm, method, masked_passes=masked_passes)
         for name, method in _METHODS.items()

@@ -1,68 +1,82 @@
-"""What each cheaper problem is worth: the same fit, at default settings, with it switched off."""
+"""What each fast path is worth: the same fit, at default settings, with that one switched off."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
+import numpy as np
 
 import jaxgmm
 from bench.common import report
 from bench.common.options import Options
-from bench.linear import batch_problems
-from bench.linear import problems as lasso_problems
-from jaxgmm._core import lanes as _lanes
+from bench.linear import batch_problems, problems
+from jaxgmm._core import lanes
 from jaxgmm.linear._driver import plan
 
 
+class _Trial(NamedTuple):
+    fast_path: str
+    problem: str
+    call: Callable[[], Any]
+    switched_off: AbstractContextManager[Any]
+
+
+def _trials(quick: bool) -> Iterator[_Trial]:
+    dense = dict(problems.dense(quick=False, folder=None))
+    tall = dense["20,000 × 200"]
+    alphas = tall.alpha_max() * np.geomspace(1, 0.01, 100)
+    yield _Trial(
+        fast_path="Gram form",
+        problem="a path on 20,000 × 200",
+        call=lambda: jaxgmm.linear.path(tall.X, tall.y, jaxgmm.prox.L1(1.0), alphas),
+        switched_off=plan.without("gram"),
+    )
+
+    wide = dense["AR(0.9), 1000 × 3000"]
+    wide_alpha = 0.1 * wide.alpha_max()
+    yield _Trial(
+        fast_path="working sets",
+        problem="AR(0.9) at 0.1",
+        call=lambda: jaxgmm.lasso(wide.X, wide.y, wide_alpha),
+        switched_off=plan.without("working sets"),
+    )
+
+    digits = dense["digits, logistic"]
+    digits_alpha = 0.01 * digits.alpha_max()
+    yield _Trial(
+        fast_path="Newton finish",
+        problem="digits, logistic, at 0.01",
+        call=lambda: jaxgmm.lasso(digits.X, digits.y, digits_alpha, loss="logistic"),
+        switched_off=plan.without("finish"),
+    )
+
+    patches = batch_problems.patches(1000 if quick else 4000)
+    solve = patches.solver()
+    yield _Trial(
+        fast_path="packed lanes",
+        problem=patches.name,
+        call=lambda: solve(*patches.arrays, 1e-6),
+        switched_off=mock.patch.object(lanes, "_pack_size", return_value=len(patches)),
+    )
+
+
 def _warm_seconds(call: Callable[[], Any]) -> float:
-    jax.clear_caches()
+    jax.clear_caches()  # A program compiled before a patch would be found again.
     report.seconds(call)
     return report.best_seconds(call)
 
 
 def run(options: Options) -> None:
-    problems = dict(lasso_problems.dense(False, None))
-    wide, tall, square = (
-        problems[name] for name in ("AR(0.9), 1000 × 3000", "20,000 × 200", "digits, logistic")
-    )
-    tall_alphas = tall.alpha_max() * 0.01 ** jax.numpy.linspace(0, 1, 100)
-    wide_alpha, square_alpha = 0.1 * wide.alpha_max(), 0.01 * square.alpha_max()
-    patches = batch_problems.patches(1000 if options.quick else 4000)
-    solve = patches.solver()
-    trials: list[tuple[str, str, Callable[[], Any], Any]] = [
-        (
-            "Gram form",
-            "a path on 20,000 × 200",
-            lambda: jaxgmm.linear.path(tall.X, tall.y, jaxgmm.prox.L1(1.0), tall_alphas),
-            plan.without("gram"),
-        ),
-        (
-            "working sets",
-            "AR(0.9) at 0.1",
-            lambda: jaxgmm.lasso(wide.X, wide.y, wide_alpha),
-            plan.without("working sets"),
-        ),
-        (
-            "Newton finish",
-            "digits, logistic, at 0.01",
-            lambda: jaxgmm.lasso(square.X, square.y, square_alpha, loss="logistic"),
-            plan.without("finish"),
-        ),
-        (
-            "packed lanes",
-            patches.name,
-            lambda: solve(*patches.arrays, 1e-6),
-            mock.patch.object(_lanes, "_pack_size", return_value=len(patches)),
-        ),
-    ]
     rows = []
-    for name, problem, call, switched_off in trials:
-        with_it = _warm_seconds(call)
-        with switched_off:
-            without = _warm_seconds(call)
-        rows.append([name, problem, 1000 * with_it, 1000 * without, without / with_it])
-    report.save(
-        "fast_paths",
-        [report.table(["fast path", "problem", "ms with", "ms without", "ratio"], rows)],
-    )
+    for trial in _trials(options.quick):
+        if not options.selects(trial.fast_path):
+            continue
+        with_it = _warm_seconds(trial.call)
+        with trial.switched_off:
+            without = _warm_seconds(trial.call)
+        milliseconds = (1000 * with_it, 1000 * without)
+        rows.append([trial.fast_path, trial.problem, *milliseconds, without / with_it])
+    header = ["fast path", "problem", "ms with", "ms without", "ratio"]
+    report.save("fast_paths", [report.table(header, rows)])

@@ -1,7 +1,7 @@
 """Runs a method on one of the paper's problems until its relative error is below 1e-9.
 
-The paper stops on the true error, which `minimize` cannot know, so the methods are stepped directly.
-The five problems are padded to one size and share one program: else compiling would take most of the time.
+The paper stops on the true error, which `minimize` cannot know, so the methods are stepped here.
+The five problems are padded to one size and share one program, or compiling would dominate.
 """
 
 import functools
@@ -20,13 +20,15 @@ from bench.paper import synthetic
 from jaxgmm import methods, prox
 from jaxgmm._composite import Composite
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm.methods._search import start_search
 
 ACCURACY = 1e-9
 MAX_STEPS = 6000
 _SIZE = 1000
 _DENSE_SHAPES = ((500, 500), (200, 1000), (1000, 1000))
 _WIDEST = 32  # entries in a row or column of the sparse matrix
+_MOST_GRADS = 4 * MAX_STEPS
+_REFERENCE_STEPS = 100_000
+_REFERENCE_TOLERANCE = 1e-11
 
 
 class Task(NamedTuple):
@@ -102,39 +104,34 @@ def solve(method: methods.Method, task: Task, bare: bool) -> Result:
     """With `bare`, the method is not told Ψ's value."""
     penalty = _Elastic(_prox, None if bare else _value, params=(task.l1, task.l2, task.lower))
     problem = BlackBox(_smooth(task), None, Composite(penalty, task.x0))
-    state = method._init(
-        problem, problem.linearize(problem.embed(task.x0)), start_search(task.lipschitz)
-    )
+    start = problem.linearize(problem.embed(task.x0))
+    state = method._init(problem, start, task.lipschitz)
 
     def excess(state: Any) -> Array:
-        return (
-            state.iterate.smooth
-            + _value(state.iterate.point.x, task.l1, task.l2, task.lower)
-            - task.optimum
-        )
+        x = state.iterate.point.x
+        return state.iterate.smooth + _value(x, task.l1, task.l2, task.lower) - task.optimum
+
+    first_excess = excess(state)
 
     def one_pass(carry: Any) -> Any:
         state, done = carry
         state, report = method._step(problem, state, jnp.bool_(True))
-        error = excess(state) / first
-        counts = (
-            done.steps + report.accepted,
-            done.grads + report.grads,
-            done.inner_steps + report.inner_steps,
+        error = excess(state) / first_excess
+        return state, Result(
+            steps=done.steps + report.accepted,
+            grads=done.grads + report.grads,
+            inner_steps=done.inner_steps + report.inner_steps,
+            error=error,
+            errors=done.errors.at[done.steps].set(error),
         )
-        return state, Result(*counts, error, done.errors.at[done.steps].set(error))
 
     def unfinished(carry: Any) -> Array:
-        return (
-            (carry[1].error > ACCURACY)
-            & (carry[1].steps < MAX_STEPS)
-            & (carry[1].grads < 4 * MAX_STEPS)
-        )
+        _, done = carry
+        return (done.error > ACCURACY) & (done.steps < MAX_STEPS) & (done.grads < _MOST_GRADS)
 
-    first, zero = excess(state), jnp.int32(0)
-    return jax.lax.while_loop(
-        unfinished, one_pass, (state, Result(zero, zero, zero, 1.0, jnp.zeros(MAX_STEPS)))
-    )[1]
+    zero = jnp.int32(0)
+    done = Result(steps=zero, grads=zero, inner_steps=zero, error=1.0, errors=jnp.zeros(MAX_STEPS))
+    return jax.lax.while_loop(unfinished, one_pass, (state, done))[1]
 
 
 def _prox(v: Array, step: Array, l1: Array, l2: Array, lower: Array) -> Array:
@@ -146,33 +143,44 @@ def _value(x: Array, l1: Array, l2: Array, lower: Array) -> Array:
 
 
 class _Elastic(prox.Custom):
-    """All five penalties in one, which tells AMGS its strong convexity as the built-in ones would."""
+    """All five penalties in one. Like the built-in ones, it tells AMGS its strong convexity."""
 
-    def _modulus(self, x: Any) -> Array:
-        return self._params[1]
+    def _strong_convexity(self, x: Any) -> Array:
+        _, l2, _ = self._params
+        return l2
+
+
+def _product(task: Task, v: Array, transposed: bool) -> Array:
+    def dense(A: Array, v: Array) -> Array:
+        image = v[: A.shape[0]] @ A if transposed else A @ v[: A.shape[1]]
+        return jnp.pad(image, (0, _SIZE - image.size))
+
+    def sparse(v: Array) -> Array:
+        indices, entries = task.sparse[transposed]
+        return jnp.sum(entries * v[indices], axis=1)
+
+    layouts: list[Callable[[Array], Array]] = [functools.partial(dense, A) for A in task.dense]
+    return jax.lax.switch(task.layout, [*layouts, sparse], v)
+
+
+@jax.custom_vjp
+def _image(task: Task, x: Array) -> Array:
+    """Ax. Its derivative uses the sparse matrix by columns, where autodiff would scatter."""
+    return _product(task, x, transposed=False)
+
+
+_image.defvjp(
+    lambda task, x: (_product(task, x, transposed=False), task),
+    lambda task, residual: (None, _product(task, residual, transposed=True)),
+)
 
 
 def _smooth(task: Task) -> Callable[[Array], Array]:
-    def product(transposed: bool, v: Array) -> Array:
-        def dense(A: Array, v: Array) -> Array:
-            image = v[: A.shape[0]] @ A if transposed else A @ v[: A.shape[1]]
-            return jnp.pad(image, (0, _SIZE - image.size))
-
-        indices, entries = task.sparse[transposed]
-        layouts: list[Callable[[Array], Array]] = [functools.partial(dense, A) for A in task.dense]
-        return jax.lax.switch(
-            task.layout, [*layouts, lambda v: jnp.sum(entries * v[indices], axis=1)], v
-        )
-
-    apply = jax.custom_vjp(lambda x: product(False, x))
-    apply.defvjp(lambda x: (product(False, x), None), lambda _, r: (product(True, r),))
-
     def smooth(x: Array) -> Array:
-        z = apply(x)
-        return jnp.sum(
-            task.is_row
-            * jnp.where(task.is_logistic, jnp.logaddexp(0, z) - task.b * z, (z - task.b) ** 2 / 2)
-        )
+        z = _image(task, x)
+        logistic = jnp.logaddexp(0, z) - task.b * z
+        squared = (z - task.b) ** 2 / 2
+        return jnp.sum(task.is_row * jnp.where(task.is_logistic, logistic, squared))
 
     return smooth
 
@@ -192,38 +200,44 @@ def task(name: str, seed: int) -> Task:
         indices = np.argsort(A == 0, axis=1, kind="stable")[:, :_WIDEST]
         return indices.astype(np.int32), np.take_along_axis(A, indices, axis=1)
 
-    case, is_sparse = synthetic.instance(name, seed), name == "NNLS"
+    case = synthetic.instance(name, seed)
+    is_sparse = name == "NNLS"
     layout = len(_DENSE_SHAPES) if is_sparse else _DENSE_SHAPES.index(case.A.shape)
     sparse = case.A if is_sparse else np.zeros((_SIZE, _SIZE))
-    return jax.device_put(
-        Task(
-            layout,
-            [
-                case.A if index == layout else _blank(shape)
-                for index, shape in enumerate(_DENSE_SHAPES)
-            ],
-            (by_rows(sparse), by_rows(sparse.T)),
-            padded(case.b),
-            padded(np.ones_like(case.b)),
-            case.fun is synthetic.logistic,
-            padded(case.x0),
-            *np.array(
-                [case.lipschitz, case.l1, case.l2, 0 if is_sparse else -np.inf, optimum(case)]
-            ),
-        )
+    dense = [
+        case.A if shape == case.A.shape and not is_sparse else _blank(shape)
+        for shape in _DENSE_SHAPES
+    ]
+    on_host = Task(
+        layout=layout,
+        dense=dense,
+        sparse=(by_rows(sparse), by_rows(sparse.T)),
+        b=padded(case.b),
+        is_row=padded(np.ones_like(case.b)),
+        is_logistic=case.fun is synthetic.logistic,
+        x0=padded(case.x0),
+        lipschitz=np.float64(case.lipschitz),
+        l1=np.float64(case.l1),
+        l2=np.float64(case.l2),
+        lower=np.float64(0 if is_sparse else -np.inf),
+        optimum=np.float64(optimum(case)),
     )
+    return jax.device_put(on_host)
 
 
 def optimum(case: synthetic.Instance) -> float:
     """F*, from SciPy's active-set method or from a restarted FISTA in NumPy."""
     if case.name == "NNLS":
-        return case.objective(scipy.optimize.nnls(case.A, case.b, maxiter=100_000)[0])[0]
-    x, y, age, step = case.x0, case.x0, 0, 1 / case.lipschitz
-    for _ in range(100_000):
+        return case.objective(scipy.optimize.nnls(case.A, case.b, maxiter=_REFERENCE_STEPS)[0])[0]
+    x = y = case.x0
+    age = 0
+    step = 1 / case.lipschitz
+    for _ in range(_REFERENCE_STEPS):
         v = y - step * case.objective(y)[1]
         new = (v - np.clip(v, -step * case.l1, step * case.l1)) / (1 + step * case.l2)
-        if np.linalg.norm(new - y) <= 1e-11 * np.linalg.norm(new):
+        if np.linalg.norm(new - y) <= _REFERENCE_TOLERANCE * np.linalg.norm(new):
             return case.objective(new)[0]
         age = 0 if (y - new) @ (new - x) > 0 else age + 1
-        x, y = new, new + age / (age + 3) * (new - x)
+        y = new + age / (age + 3) * (new - x)
+        x = new
     raise RuntimeError(f"no reference solution for {case.name}")
