@@ -22,7 +22,6 @@ from jaxgmm._core.numerics import (
 )
 from jaxgmm._core.storable import Arguments, Storable
 from jaxgmm.prox._capabilities import Difference, Dual, Faces, Path, Screening, Traits
-from jaxgmm.prox._former import FormerHooks
 from jaxgmm.prox._parameters import NON_NEGATIVE, Rule, aligned, times
 
 P = TypeVar("P", bound="Penalty")
@@ -34,7 +33,7 @@ Split = tuple[list[Any], Callable[[list[Any]], ArrayTree]]
 _VANISHING_STEP = 1e-30
 
 
-class Penalty(Storable, FormerHooks):
+class Penalty(Storable):
     """A function Ψ with a proximal operator. Build your own with `Custom`, not by subclassing.
 
     A penalty is an immutable pytree whose strengths are leaves, so they can be traced and batched.

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -158,8 +159,9 @@ class _Dual(Dual[_Elastic]):
     """Ψ*(z) = Σ max(|z| − l1, 0)² / (2·l2). Where l2 is 0, that asks for |z| ≤ l1."""
 
     def exists(self, x: Array) -> Array:
-        # On NumPy strengths this stays in NumPy, so a fit can ask before it is traced.
-        return (self.penalty._alpha > 0).all()
+        # Concrete strengths stay in NumPy, so that a fit can ask before it is traced.
+        positive: Any = np.all(self.penalty._alpha > 0)
+        return positive
 
     def scale(self, z: Array) -> Array:
         l1, l2 = self.penalty._strengths(z)
