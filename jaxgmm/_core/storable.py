@@ -34,8 +34,8 @@ class Storable(Node):
             for name, value in arguments.items()
             if f"_{name}" in self._child_names and hasattr(value, "shape")
         }
-        constructor: Any = type(self).__init__
-        constructor(self, **(arguments | dict.fromkeys(arrays, _STAND_IN)))
+        built = type(self)(**(arguments | dict.fromkeys(arrays, _STAND_IN)))
+        self._set(**vars(built))
         self._set(**{f"_{name}": array for name, array in arrays.items()})
 
     def __getstate__(self) -> Arguments:

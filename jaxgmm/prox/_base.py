@@ -187,7 +187,7 @@ class Penalty(Storable):
 class AlphaPath(Path[P]):
     """The path of a penalty whose strength is its field `_alpha`."""
 
-    def at(self, alpha: Array) -> P:
+    def at(self, alpha: ArrayLike) -> P:
         own = self.penalty.__dict__["_alpha"]
         return self.penalty._replace(_alpha=weighted(own, alpha) if jnp.ndim(own) else alpha)
 
@@ -202,7 +202,7 @@ class AlphaPath(Path[P]):
         )
 
 
-def weighted(weights: Array, alpha: Array) -> Array:
+def weighted(weights: Array, alpha: ArrayLike) -> Array:
     """weights·alpha, in the precision of the weights."""
     return times(weights, jnp.asarray(alpha, real_dtype(weights)))
 

@@ -9,6 +9,7 @@ import dataclasses
 from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 P = TypeVar("P")
 
@@ -97,7 +98,7 @@ class Path(Capability[P]):
     """For a Ψ with a strength that a regularisation path can vary."""
 
     @abc.abstractmethod
-    def at(self, alpha: Array) -> P:
+    def at(self, alpha: ArrayLike) -> P:
         """The penalty at the scalar strength `alpha`, with a vector of strengths kept as weights.
 
         At `alpha = inf` its prox sets to zero just the coordinates that are penalised.

@@ -3,6 +3,7 @@
 from typing import Any, Self, TypeVar
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxgmm.prox._base import Penalty, no_alpha_max
 from jaxgmm.prox._capabilities import Path, Traits
@@ -52,7 +53,7 @@ def present(capability: C | None) -> C:
 class WrapperPath(Path[W]):
     """Varies the strength of the inner penalty."""
 
-    def at(self, alpha: Array) -> W:
+    def at(self, alpha: ArrayLike) -> W:
         return self.penalty._replace(_penalty=present(self.penalty._penalty._path).at(alpha))
 
     def alpha_max(self, z: Array) -> Array:

@@ -94,7 +94,7 @@ class _Dual(Dual[Slope]):
 
 
 class _Path(Path[Slope]):
-    def at(self, alpha: Array) -> Slope:
+    def at(self, alpha: ArrayLike) -> Slope:
         return self.penalty._replace(_alphas=weighted(self.penalty._alphas, alpha))
 
     def alpha_max(self, z: Array) -> Array:
