@@ -33,7 +33,8 @@ class Request(Node):
         """The same for a path. If its least strength has a dual, so have the others."""
         if is_hidden(alphas):
             return self
-        weakest = self.penalty._require_path().at(np.asarray(np.asarray(alphas).min()))
+        least: Any = np.asarray(np.asarray(alphas).min())
+        weakest = self.penalty._require_path().at(least)
         return self._replace(dual_known=_surely_has_dual(weakest, self.data))
 
     def announce(self, result: Fit) -> None:

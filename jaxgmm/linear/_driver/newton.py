@@ -47,7 +47,7 @@ class _ActiveSet(NamedTuple):
     walk: _Walk
     free: Array
     downdates: Array  # rows u, such that H⁻¹ − Σuuᵀ is the inverse on the free variables
-    count: Array  # of those; the same in every lane
+    used: Array  # of those; the same in every lane
 
 
 def propose(
@@ -191,8 +191,8 @@ def _descend(
         return _ActiveSet(
             walk=tree.select(live, walk(position, ahead), old.walk),
             free=free,
-            downdates=lax.dynamic_update_index_in_dim(old.downdates, downdate, old.count, 0),
-            count=old.count + 1,
+            downdates=lax.dynamic_update_index_in_dim(old.downdates, downdate, old.used, 0),
+            used=old.used + 1,
         )
 
     slots = max(min(start.size, MOST_DOWNDATES, _MOST_DOWNDATE_NUMBERS // start.size), 1)
@@ -201,10 +201,10 @@ def _descend(
         walk=walk(start, -solve(gradient)),
         free=free,
         downdates=jnp.zeros_like(start, shape=(slots, start.size)),
-        count=jnp.int32(0),
+        used=jnp.int32(0),
     )
     last = while_any(
-        lambda now: live & now.walk.is_blocked & (now.count < limit), fix_blocker, first
+        lambda now: live & now.walk.is_blocked & (now.used < limit), fix_blocker, first
     ).walk
 
     # Out of downdates, it may still pay to go all the way and project on to the bounds.
