@@ -1,7 +1,9 @@
-"""The one place where the estimators call `jaxgmm.linear`: NumPy arrays go in, and come out."""
+"""The one place where the estimators call `jaxgmm.linear`: NumPy arrays go in, and come out.
+
+They call its compiled programs, which report by status alone, and so word their own warnings.
+"""
 
 import copy
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -11,18 +13,23 @@ import sklearn.exceptions
 
 from jaxgmm import linear
 from jaxgmm._core.status import ConvergenceWarning, Status, warn
-from jaxgmm._solve.options import MAX_STEPS
+from jaxgmm._solve.options import MAX_STEPS, Options
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.estimators import _padding as padding
 from jaxgmm.estimators._arguments import flag, number
 from jaxgmm.linear._cross_validate import Fold, fit_folds
-from jaxgmm.linear._request import DEFAULT_STEPS, checked
+from jaxgmm.linear._fit import _fit
+from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._path import _alpha_max
+from jaxgmm.linear._request import DEFAULT_STEPS, Request
 from jaxgmm.prox import L1, Penalty
 
 # On an accelerator, folds are solved in batches of at most this many. On a CPU they are solved one
 # by one, which compiles sooner and serves any number of folds with one program.
 _ACCELERATOR_LANES = 10
+
+_fit_folds = bounded_jit(fit_folds)
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -40,14 +47,6 @@ class Fitted(NamedTuple):
 
     def at(self, index: int) -> "Fitted":
         return Fitted(*(field[index].copy() for field in self))
-
-
-class _Settings(NamedTuple):
-    """The static options of `linear.fit`."""
-
-    loss: str
-    num_classes: int | None
-    fit_intercept: bool
 
 
 class Fitter:
@@ -73,40 +72,44 @@ class Fitter:
         # On a CPU, small data gains nothing from float32 but a second program to compile.
         self._dtype = np.dtype(np.float64 if small and self._on_cpu else X.dtype)
 
-        self._settings = _Settings(
-            loss=loss,
-            num_classes=num_classes,
-            fit_intercept=flag("fit_intercept", estimator.fit_intercept),
-        )
+        fit_intercept = flag("fit_intercept", estimator.fit_intercept)
         # These are always numbers, so that a user's limits compile nothing.
         self._tols = _tolerances_to_try(estimator.tol, self._dtype, small)
         self._max_steps = _most_steps(estimator.max_iter)
 
         self.weights = weights
         self._spare_row = int(np.argmax(weights))
-        with self._precision():
-            self._X = padding.padded_design(X, self._dtype, self._spare_row)
-        self.width = self._X.shape[1]
-
-        classes = () if num_classes is None else (num_classes,)
+        self._padded_rows, self.width = padding.padded_shape(X)
         self._targets = tuple(padding.padded_targets(X, count) for count in y.shape[1:])
+        classes = () if num_classes is None else (num_classes,)
         self._coef_shape = (X.shape[1], *classes, *y.shape[1:])
-        self._padded_coef_shape = (self.width, *classes, *self._targets)
-        self._y = self._padded_y(y)
+        with self._precision():
+            data = Data(
+                X=padding.padded_design(X, self._dtype, self._spare_row),
+                y=self._padded_y(y),
+                loss=loss,
+                fit_intercept=fit_intercept,
+                sample_weight=self._shares(weights),
+                num_classes=num_classes,
+            )
+            self._data = jax.device_put(data)
 
     def with_target(self, y: np.ndarray) -> Self:
-        """A fitter of another y of the same shape, which shares the X on the device."""
+        """A fitter of another real y of the same shape, which shares the X on the device."""
         twin = copy.copy(self)
-        twin._y = self._padded_y(y)
+        twin._data = self._data._replace(y=self._padded_y(y))
         return twin
 
     def fit(self, penalty: Penalty, start: np.ndarray | None = None) -> Fitted:
         """A `start` of another shape, left by a fit to other data, is ignored."""
         if start is None or start.T.shape != self._coef_shape:
             start = np.zeros(self._coef_shape).T
-        init = padding.zero_padded(start.T, self._padded_coef_shape, self._dtype)
-        fit, _ = self._solve(_fit, penalty, self._shares(self.weights), init)
-        return fit
+        coef = padding.zero_padded(start.T, self._data.coef_shape, self._dtype)
+
+        def solve(request: Request) -> tuple[linear.Fit, None]:
+            return _fit(request._replace(init=(coef, None)).for_fit()), None
+
+        return self._solve(solve, penalty)[0]
 
     def cross_validate(
         self, penalty: Penalty, folds: Sequence[Fold], alphas: np.ndarray
@@ -140,8 +143,8 @@ class Fitter:
                 "With l1_ratio=0 no alpha gives w = 0, so no grid can be made: "
                 "give alphas as values"
             )
-        top = self._call(_alpha_max, L1(1.0, positive), self._shares(self.weights))
-        top = float(top) / l1_ratio
+        with self._precision():
+            top = float(_alpha_max(self._data, L1(1.0, positive))) / l1_ratio
         if not np.isfinite(top):
             raise ValueError(
                 "No grid of alphas could be made: "
@@ -162,32 +165,35 @@ class Fitter:
             training=np.stack([self._shares(fold.training) for fold in folds]),
             held_out=np.stack([self._shares(fold.held_out) for fold in folds]),
         )
-        return self._solve(_fit_folds, penalty, batch, alphas.astype(self._dtype))
+        alphas = alphas.astype(self._dtype)
 
-    def _solve(self, program: Callable[..., Any], *args: Any) -> tuple[Fitted, Any]:
-        """The result at the tightest of the tolerances that all its fits meet, or at the last."""
+        def solve(request: Request) -> tuple[linear.Path, jax.Array]:
+            return _fit_folds(request.for_path(alphas), batch, alphas)
+
+        return self._solve(solve, penalty)
+
+    def _solve(self, solve: Callable[[Request], Any], penalty: Penalty) -> tuple[Fitted, Any]:
+        """The fits and their held-out losses, at the first tolerance that all meet, or the last."""
         for tol in self._tols:
-            fit, losses = self._call(program, *args, tol, self._max_steps)
+            options = Options(None, tol, self._max_steps, history=False, progress=False)
+            request = Request(data=self._data, penalty=penalty, init=None, options=options)
+            with self._precision():
+                fit, losses = jax.device_get(solve(request))
             if not fit.status.any():
                 break
         return self._unpadded(fit), losses
 
-    def _call(self, program: Callable[..., Any], *args: Any) -> Any:
-        with self._precision():
-            return jax.device_get(program(self._settings, self._X, self._y, *args))
-
     def _precision(self) -> Any:
         return jax.enable_x64(bool(self._dtype == np.float64))
 
-    def _padded_y(self, y: np.ndarray) -> jax.Array:
-        padded = padding.zero_padded(y, (self._X.shape[0], *self._targets), self._dtype)
+    def _padded_y(self, y: np.ndarray) -> np.ndarray:
+        padded = padding.zero_padded(y, (self._padded_rows, *self._targets), self._dtype)
         padded[len(y) :] = padded[self._spare_row]
-        with self._precision():
-            return jax.device_put(padded)
+        return padded
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
         """Weights for the padded rows, at most 1 so that float32 holds them."""
-        return padding.zero_padded(weights / weights.max(), self._y.shape[:1], self._dtype)
+        return padding.zero_padded(weights / weights.max(), (self._padded_rows,), self._dtype)
 
     def _unpadded(self, fit: linear.Fit) -> Fitted:
         if np.any(fit.status >= Status.NON_FINITE):
@@ -221,46 +227,6 @@ def _most_steps(max_iter: Any) -> int:
     if max_iter is None:
         return DEFAULT_STEPS
     return min(number("max_iter", max_iter, whole=True), MAX_STEPS)
-
-
-# Under jit, `linear` reports by status alone, which leaves the wording of a warning to us.
-_compiled = functools.partial(bounded_jit, static_argnums=0)
-
-
-@_compiled
-def _fit(
-    settings: _Settings,
-    X: Any,
-    y: Any,
-    penalty: Penalty,
-    weights: Any,
-    init: Any,
-    tol: Any,
-    max_steps: Any,
-) -> tuple[linear.Fit, None]:
-    """The fit, and None since no row is held out."""
-    options = dict(settings._asdict(), tol=tol, max_steps=max_steps)
-    return linear.fit(X, y, penalty, sample_weight=weights, init=init, **options), None
-
-
-@_compiled
-def _fit_folds(
-    settings: _Settings,
-    X: Any,
-    y: Any,
-    penalty: Penalty,
-    folds: Fold,
-    alphas: Any,
-    tol: Any,
-    max_steps: Any,
-) -> tuple[linear.Path, jax.Array]:
-    request = checked(X, y, penalty, tol=tol, max_steps=max_steps, **settings._asdict())
-    return fit_folds(request, folds, alphas)
-
-
-@_compiled
-def _alpha_max(settings: _Settings, X: Any, y: Any, penalty: Penalty, weights: Any) -> jax.Array:
-    return linear.alpha_max(X, y, penalty, sample_weight=weights, **settings._asdict())
 
 
 def warn_unless_converged(estimator: Any, statuses: Sequence[np.ndarray]) -> None:

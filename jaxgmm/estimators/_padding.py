@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental.sparse import BCOO
 
 _FEWEST_ROWS = 512
 _FEWEST_COLUMNS = 32
@@ -39,7 +37,7 @@ def is_small(X: Any) -> bool:
 
 
 def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
-    """X on the device, with more columns of zeros and more rows, which must get no weight."""
+    """X with more columns of zeros and more rows, which must get no weight."""
     n, p = X.shape
     shape = padded_shape(X)
     if scipy.sparse.issparse(X):
@@ -47,13 +45,12 @@ def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
             return _padded_sparse(X, shape)
         X = X.toarray()
     if shape == (n, p):
-        # JAX remembers an array's conversion by identity, across precisions, hence the view.
-        return jax.device_put(X.astype(dtype, copy=False).view())
+        return X.astype(dtype, copy=False)
     padded = np.zeros(shape, dtype)
     padded[:n, :p] = X
     # A row of zeros may lie far from the data, where a loss overflows.
     padded[n:, :p] = X[spare_row]
-    return jax.device_put(padded)
+    return padded
 
 
 def zero_padded(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -62,18 +59,10 @@ def zero_padded(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.nda
     return padded
 
 
-def _padded_sparse(X: Any, shape: tuple[int, int]) -> BCOO:
-    if not X.has_canonical_format:
-        X = X.copy()
-        X.sum_duplicates()
+def _padded_sparse(X: Any, shape: tuple[int, int]) -> Any:
+    """`jaxgmm.linear` rounds up the number of entries itself."""
     X = X.tocoo(copy=False)
-    size = _next_size(max(X.nnz, 1))
-    # BCOO ignores the entries whose indices lie past the end.
-    indices = np.full((size, 2), shape, np.int32)
-    indices[: X.nnz, 0] = X.row
-    indices[: X.nnz, 1] = X.col
-    entries = zero_padded(X.data, (size,), X.dtype)
-    return BCOO(jax.device_put((entries, indices)), shape=shape, unique_indices=True)
+    return scipy.sparse.coo_array((X.data, (X.row, X.col)), shape)
 
 
 def _power_of_two(size: int) -> int:

@@ -21,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 import jaxgmm
 from jaxgmm import estimators
 from jaxgmm.estimators import _padding as padding
+from jaxgmm.linear._inputs import as_design
 
 X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
@@ -100,10 +101,18 @@ def test_float64_is_kept_while_jax_is_in_float32():
     ids=["targets", "folds"],
 )
 def test_x_goes_to_the_device_once(model, y, monkeypatch):
-    upload = mock.Mock(wraps=padding.padded_design)
-    monkeypatch.setattr(padding, "padded_design", upload)
+    upload = mock.Mock(wraps=jax.device_put)
+    monkeypatch.setattr(jax, "device_put", upload)
     model.fit(X, y)
-    upload.assert_called_once()
+    leaves = jax.tree.leaves([call.args for call in upload.call_args_list])
+    assert [np.shape(leaf) for leaf in leaves].count(padding.padded_shape(X)) == 1
+
+
+def test_new_numbers_and_similar_shapes_compile_nothing(caplog):
+    estimators.Lasso(0.1).fit(X, y)
+    with jax.log_compiles():
+        estimators.Lasso(0.2, tol=1e-5, max_iter=900).fit(X[:300, :7], y[:300], np.arange(300))
+    assert "Compiling" not in caplog.text
 
 
 def test_a_warm_start_saves_steps_and_survives_other_data():
@@ -184,6 +193,7 @@ def test_padding_a_sparse_matrix_sums_its_duplicates_in_a_copy():
     matrix = scipy.sparse.csr_array(
         ([1.0, 2.0, 4.0], [5, 5, 0], np.r_[0, 2, np.full(599, 3)]), shape=(600, 300)
     )
-    padded = padding.padded_design(matrix, np.float64, 0)
-    assert matrix.nnz == 3 and len(np.unique(padded.indices, axis=0)) == 2
-    assert_array_equal(padded.todense()[:600, :300], matrix.toarray())
+    design = as_design(padding.padded_design(matrix, np.float64, 0))
+    assert matrix.nnz == 3 and np.count_nonzero(design.entries) == 2
+    assert design.shape == (640, 320)
+    assert_array_equal(design.product(jax.numpy.eye(320))[:600, :300], matrix.toarray())
