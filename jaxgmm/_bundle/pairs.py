@@ -33,18 +33,17 @@ class Pairs(NamedTuple):
     Writing the latest pair twice changes nothing, so the rows are never masked or copied.
     """
 
-    moves: ArrayTree
-    changes: ArrayTree
+    rows: ArrayTree  # every y, then every s, so that one product reads them all
     products: Array  # ⟨sᵢ, yⱼ⟩ where pair i is older than pair j, 1 on the diagonal, else 0
     latest: Latest
 
 
 def empty(like: ArrayTree, capacity: int, curvature: Array) -> Pairs:
-    rows = tree.zero_rows(like, capacity)
+    rows = tree.zero_rows(like, 2 * capacity)
     zeros = tree.zeros_like(like)
     diagonal = jax.tree.map(lambda leaf: leaf.real + curvature, zeros)
     latest = Latest(zeros, zeros, slot=jnp.int32(0), diagonal=diagonal)
-    return Pairs(rows, rows, jnp.eye(capacity, dtype=curvature.dtype), latest)
+    return Pairs(rows, jnp.eye(capacity, dtype=curvature.dtype), latest)
 
 
 def add(
@@ -58,13 +57,13 @@ def add(
     new = Latest(*_conjugated(last, move, change, product), slot, diagonal)
     latest = tree.select(where & is_sound, new, last)
 
-    moves = tree.set_row(pairs.moves, latest.slot, latest.move)
-    changes = tree.set_row(pairs.changes, latest.slot, latest.change)
+    rows = tree.set_row(pairs.rows, latest.slot, latest.change)
+    rows = tree.set_row(rows, capacity + latest.slot, latest.move)
     is_new = jnp.arange(capacity, dtype=jnp.int32) == latest.slot
-    column = tree.row_inners(moves, latest.change)
+    column = tree.row_inners(rows, latest.change)[capacity:]
     products = jnp.where(is_new[None], column[:, None], pairs.products)
     products = jnp.where(is_new[:, None], is_new[None].astype(products.dtype), products)
-    return Pairs(moves, changes, products, latest)
+    return Pairs(rows, products, latest)
 
 
 def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: ArrayTree) -> ArrayTree:
@@ -73,23 +72,35 @@ def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: Arra
     The model's Hessian is in the compact form of Byrd, Nocedal and Schnabel. Restricting that, and
     not the pairs, keeps every pair true when the free coordinates change.
     """
-    moves, changes, products, latest = pairs
-    size = len(products)
-    fixed = jax.tree.map(jnp.logical_not, free)
-    inverse = jax.tree.map(jnp.reciprocal, latest.diagonal)
-    of_changes = tree.cross_inners(_weighted(tree.masked(free, inverse), changes), changes)
-    of_moves = tree.cross_inners(_weighted(tree.masked(fixed, latest.diagonal), moves), moves)
-    mixed = tree.cross_inners(tree.masked(fixed, moves), changes) - products
-    identity = jnp.eye(size, dtype=mixed.dtype)
-    system = jnp.block([[-identity - of_changes, mixed.T], [mixed, of_moves]])
-
+    size = len(pairs.products)
+    diagonal = pairs.latest.diagonal
     # Minus the move of the diagonal model alone.
-    plain = tree.where(free, _weighted(inverse, gradient), tree.scale(-1, forced))
-    on_changes = tree.row_inners(changes, plain)
-    on_moves = tree.row_inners(moves, _weighted(latest.diagonal, plain))
-    weights = solve_without_pivoting(system, jnp.concatenate([on_changes, on_moves]))
-    from_changes = _weighted(inverse, tree.combine(weights[:size], changes))
-    correction = tree.add(from_changes, tree.combine(weights[size:], moves))
+    plain = tree.where(free, _divided(gradient, diagonal), tree.scale(-1, forced))
+
+    # With D the diagonal, F the free coordinates and P the others, one product gives the blocks
+    # YᵀF D⁻¹Y, SᵀPY and SᵀP DS of the system, and both halves of its right-hand side.
+    def left_factor(rows: Array, d: Array, is_free: Array, plain: Array) -> Array:
+        blocks = [
+            _each_times(jnp.where(is_free, 1 / d, 0), rows[:size]),
+            _each_times((~is_free).astype(d.dtype), rows[size:]),
+            _each_times(jnp.where(is_free, 0, d), rows[size:]),
+            plain[None],
+            tree.times(d, plain)[None],
+        ]
+        return jnp.concatenate(blocks)
+
+    left = jax.tree.map(left_factor, pairs.rows, diagonal, free, plain)
+    on_changes, on_moves = jnp.split(tree.cross_inners(left, pairs.rows), 2, axis=1)
+    of_changes = jnp.eye(size, dtype=on_changes.dtype) + on_changes[:size]
+    mixed = on_changes[size : 2 * size] - pairs.products
+    of_moves = on_moves[2 * size : 3 * size]
+    system = jnp.block([[-of_changes, mixed.T], [mixed, of_moves]])
+    weights = solve_without_pivoting(system, jnp.concatenate([on_changes[-2], on_moves[-1]]))
+
+    is_change = jnp.arange(2 * size) < size
+    from_changes = tree.combine(jnp.where(is_change, weights, 0), pairs.rows)
+    from_moves = tree.combine(jnp.where(is_change, 0, weights), pairs.rows)
+    correction = tree.add(_divided(from_changes, diagonal), from_moves)
     return tree.scale(-1, tree.add(plain, tree.masked(free, correction)))
 
 
@@ -139,8 +150,10 @@ def _next_diagonal(
     return jax.tree.map(update, diagonal, shares, change), is_sound
 
 
-def _weighted(weights: ArrayTree, x: ArrayTree) -> ArrayTree:
-    """x, or each of its rows, times a real weight for each coordinate."""
-    return jax.tree.map(
-        lambda w, leaf: tree.times(jnp.broadcast_to(w, leaf.shape), leaf), weights, x
-    )
+def _divided(x: ArrayTree, diagonal: ArrayTree) -> ArrayTree:
+    return jax.tree.map(lambda leaf, d: tree.times(1 / d, leaf), x, diagonal)
+
+
+def _each_times(weights: Array, rows: Array) -> Array:
+    """Each row times a real weight for each coordinate."""
+    return tree.times(weights[None], rows)

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 T = TypeVar("T")
 
+# On a CPU, XLA fuses no concatenation of more operands than this.
+_MOST_CONCATENATED = 8
+
 
 def packer(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
     """Functions that pack a pytree with the structure and the types of `like`, and unpack it."""
@@ -47,4 +50,11 @@ def packer(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
 
 
 def _as_vector(scalars: list[Array]) -> Array:
-    return lax.concatenate([lax.broadcast(scalar, (1,)) for scalar in scalars], 0)
+    """`jnp.stack`, as a sum of padded pieces that XLA fuses into one kernel."""
+    cells = [lax.broadcast(scalar, (1,)) for scalar in scalars]
+    zero = np.zeros((), cells[0].dtype)
+    pieces = []
+    for first in range(0, len(cells), _MOST_CONCATENATED):
+        piece = lax.concatenate(cells[first : first + _MOST_CONCATENATED], 0)
+        pieces.append(lax.pad(piece, zero, [(first, len(cells) - first - piece.size, 0)]))
+    return sum(pieces[1:], pieces[0])

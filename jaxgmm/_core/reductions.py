@@ -102,14 +102,16 @@ def _is_mergeable(equation: Any) -> bool:
 
 
 def _as_one(equations: list[Any]) -> Any:
+    """One equation with the inputs and the outputs of them all."""
+    outputs = [equation.outvars[0] for equation in equations]
+    # On a CPU a variadic reduction is one kernel and a plain one three, so a lone one is doubled.
     if len(equations) == 1:
-        return equations[0]
+        equations = equations * 2
     names = tuple(equation.params["name"] for equation in equations)
     inputs = [equation.invars[0] for equation in equations]
-    outputs = [equation.outvars[0] for equation in equations]
     call = jax.make_jaxpr(lambda *terms: _reduce_together(names, terms))
     (equation,) = call(*(variable.aval for variable in inputs)).jaxpr.eqns
-    return equation.replace(invars=inputs, outvars=outputs)
+    return equation.replace(invars=inputs, outvars=outputs + equation.outvars[len(outputs) :])
 
 
 @functools.partial(jax.jit, static_argnums=0)

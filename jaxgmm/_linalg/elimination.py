@@ -42,9 +42,10 @@ def _clear_columns(table: Array, first: Array, width: int) -> Array:
     pivots = [[take(row, j, 1) for j in range(width)] for row in rows]
     for i in range(width):
         later = range(i + 1, width)
-        rows[i] /= pivots[i][i]
+        reciprocal = 1 / pivots[i][i]
+        rows[i] *= reciprocal
         for j in later:
-            pivots[i][j] /= pivots[i][i]
+            pivots[i][j] *= reciprocal
         for other in set(range(width)) - {i}:
             rows[other] -= pivots[other][i] * rows[i]
             for j in later:

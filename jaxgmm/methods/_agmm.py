@@ -118,8 +118,10 @@ class AGMM(BundleMethod):
     def _uses_mu(self) -> bool:
         return self._reads_penalty or self._mu_f is not None or self._mu_psi is not None
 
-    def _convexities(self, problem: Problem, state: MethodState) -> tuple[Array, Array]:
-        """μ_f and μ_Ψ."""
+    def _convexities(self, problem: Problem, state: MethodState) -> tuple[Any, Any]:
+        """μ_f and μ_Ψ. If the method has no use for them, they are Python's 0."""
+        if not self._uses_mu:
+            return 0, 0
         mu_f = jnp.asarray(0 if self._mu_f is None else self._mu_f, state.guarantee.dtype)
         return mu_f, penalty_convexity(self._mu_psi, self._reads_penalty, problem, state)
 
@@ -137,10 +139,10 @@ class AGMM(BundleMethod):
 
         # The weight a and the guarantee A are both taken over γ = 1 + μA, to stay in range.
         sigma = _sigma(state.guarantee, mu)
-        half = (1 + mu * sigma) / 2
+        half = _gamma(sigma, mu) / 2
         weight = (half + jnp.sqrt(half**2 + (lipschitz - mu_f) * sigma)) / (lipschitz - mu_f)
         v = tree.add_scaled(state.memory.anchor, -sigma, state.memory.aggregate)
-        y = tree.add_scaled(x, 1 / (1 + sigma / weight + mu * sigma), tree.sub(v, x))
+        y = tree.add_scaled(x, 1 / (_gamma(sigma, mu) + sigma / weight), tree.sub(v, x))
         return Extrapolation(y, lipschitz, weight)
 
     def _update(
@@ -161,7 +163,7 @@ class AGMM(BundleMethod):
         # ACGM's step, which mixes the aggregate with the new cut alone, is always valid.
         share = 1 / (1 + _sigma(state.guarantee, mu) / weight)
         ceiling = jnp.finfo(weight.dtype).max * _CEILING_SHARE / jnp.maximum(1, lipschitz + mu)
-        guarantee = jnp.minimum(state.guarantee + (1 + mu * state.guarantee) * weight, ceiling)
+        guarantee = jnp.minimum(state.guarantee + _gamma(state.guarantee, mu) * weight, ceiling)
         inner_steps: Any = 0
         if bundle is None:
             aggregate = tree.add_scaled(aggregate, share, tree.sub(row, aggregate))
@@ -190,9 +192,9 @@ class AGMM(BundleMethod):
         """
         step = trial.step
         mapping = tree.scale(-(step.lipschitz + mu_psi), trial.move)
-        height = (1 + mu_psi / step.lipschitz) * step.decrement / 2
         if not self._uses_mu:
-            return mapping, height
+            return mapping, step.decrement / 2
+        height = (1 + mu_psi / step.lipschitz) * step.decrement / 2
         slope = tree.add_scaled(mapping, mu, to_anchor)
         return slope, height - tree.quadratic_form(to_anchor.x, mu) / 2
 
@@ -215,7 +217,7 @@ class AGMM(BundleMethod):
             noise = _SLACK_ROUNDINGS * epsilon(size) * size + trial.change.noise
             slack = tree.inner(offsets, weights) - sigma * square / 2 - noise
             holds = old.is_rising & (slack >= 0) & (square > 0)
-            gamma = 1 + mu * old.guarantee
+            gamma = _gamma(old.guarantee, mu)
             rise = gamma * (gamma * cuts.unit * 2 * slack / jnp.where(holds, square, 1))
             raised = jnp.minimum(old.guarantee + rise, ceiling)
             return _Newton(
@@ -259,6 +261,11 @@ def _recentred(bundle: Bundle, shift: Any, aggregate: Point, where: Array) -> Bu
     return bundle._replace(offsets=if_any(where, recentre, bundle.offsets))
 
 
-def _sigma(guarantee: Array, mu: Array) -> Array:
+def _gamma(guarantee: Array, mu: Any) -> Any:
+    """The paper's γ(A) = 1 + μA. XLA keeps a product with 0, so that is left out here."""
+    return 1 + mu * guarantee if isinstance(mu, Array) else 1
+
+
+def _sigma(guarantee: Array, mu: Any) -> Array:
     """The paper's σ(A): the step from the anchor to the estimate function's minimiser."""
-    return guarantee / (1 + mu * guarantee)
+    return guarantee / _gamma(guarantee, mu)
