@@ -40,7 +40,7 @@ class ProxGradState(NamedTuple):
     Attributes:
         iter_num: Steps so far.
         stepsize: The latest step, 1/L.
-        error: The norm of the prox gradient, which is compared with `tol`. NaN if the solve has failed.
+        error: The norm of the gradient mapping, which is compared with `tol`. NaN after a failure.
         aux: What `fun` returns beside its value at `params`, if `has_aux=True`.
         status: A `jaxgmm.Status`: `CONVERGED` once `error` is at most `tol`.
         memory: The solver's own. Its contents may change between releases.
@@ -67,14 +67,15 @@ def _prox_none(x: ArrayTree, hyperparams: Any = None, scaling: Any = 1.0) -> Arr
 
 @dataclasses.dataclass(eq=False)
 class ProximalGradient:
-    """Minimises fun(params, *args, **kwargs) + Ψ(params), with the arguments and methods of jaxopt's class.
+    """Minimises fun(params, *args, **kwargs) + Ψ(params), as jaxopt's class does.
 
-    The steps are those of `minimize`'s default method, so `maxls`, `acceleration`, `decrease_factor`,
-    `implicit_diff`, `implicit_diff_solve`, `jit` and `unroll` are accepted and have no effect.
+    The steps are those of `minimize`'s default method, so `maxls`, `acceleration`,
+    `decrease_factor`, `implicit_diff`, `implicit_diff_solve`, `jit` and `unroll` are accepted and
+    have no effect.
 
     Args:
         fun: A smooth function `fun(params, *args, **kwargs)`.
-        prox: `prox(params, hyperparams_prox, scaling)` of a convex Ψ, such as those in `jaxopt.prox`.
+        prox: `prox(params, hyperparams_prox, scaling)` of a convex Ψ, as in `jaxopt.prox`.
         value_and_grad: True if `fun` returns its gradient too, or a function that returns both.
         has_aux: Whether the value comes as a pair `(value, aux)`.
         stepsize: If positive, a first guess at the step. A function is asked for its step 0.
@@ -147,7 +148,7 @@ class ProximalGradient:
         *args: Any,
         **kwargs: Any,
     ) -> OptStep:
-        """One step. If the parameters or the problem have changed since the last, the solver's memory is dropped."""
+        """One step. If the parameters or the problem have changed, the memory is dropped."""
         return _update(
             self._task(params, hyperparams_prox, args, kwargs), params, state, bool(self.verbose)
         )

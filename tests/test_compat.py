@@ -1,4 +1,4 @@
-"""Programs written for jaxopt's `ProximalGradient`. The proxes here have the signatures of jaxopt's."""
+"""Programs written for jaxopt's `ProximalGradient`. The proxes have jaxopt's signatures."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from scipy.special import softmax
 from jaxgmm import Status
 from jaxgmm.compat import ProximalGradient
 from tests.pipelines.problems import W1, W1_SLOPE, X, Y, assert_close, reference_lasso
-from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
 ZEROS = np.zeros(5)
@@ -74,9 +73,7 @@ def test_vmap_of_jacrev_and_nan_for_a_run_that_was_cut_short():
     def solve(alpha, maxiter):
         return solver(tol=1e-9, maxiter=maxiter).run(ZEROS, alpha, (X, Y)).params
 
-    slopes = quick_jit(jax.vmap(jax.jacrev(solve)))(
-        np.array([0.1, 10, 0.1]), np.array([500, 500, 2])
-    )
+    slopes = jax.jit(jax.vmap(jax.jacrev(solve)))(np.array([0.1, 10, 0.1]), np.array([500, 500, 2]))
     assert_close(slopes[:2], [W1_SLOPE, ZEROS], 1e-6)
     assert np.isnan(slopes[2]).all()
 
@@ -94,7 +91,7 @@ def test_multinomial_with_a_pytree():
         return params[0] / (1 + l2reg * scaling), params[1]
 
     start = jnp.zeros((5, 3)), jnp.zeros(3)
-    weights, bias = quick_jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(
+    weights, bias = jax.jit(ProximalGradient(loss, prox_ridge, tol=1e-9).run)(
         start, 0.1, X, labels
     ).params
     errors = (softmax(X @ weights + bias, axis=1) - np.eye(3)[labels]) / len(X)
@@ -131,7 +128,7 @@ def test_a_projection_with_a_given_gradient_in_float32(options):
         projected = ProximalGradient(
             prox=lambda x, _, scaling: jnp.maximum(x, 0), tol=1e-5, **options
         )
-        params = quick_jit(projected.run)(jnp.ones(5), None, (np.float32(X), np.float32(Y))).params
+        params = jax.jit(projected.run)(jnp.ones(5), None, (np.float32(X), np.float32(Y))).params
     assert params.dtype == np.float32
     assert_close(params, nnls(X, Y)[0], 1e-4)
 

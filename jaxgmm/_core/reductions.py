@@ -36,7 +36,8 @@ def mergeable_max(terms: Array) -> Array:
     return jnp.max(terms, initial=terms.dtype.type(0))
 
 
-_OPERATIONS = {mergeable_sum.__name__: lax.add, mergeable_max.__name__: lax.max}
+# By the names under which the two appear in a jaxpr.
+_OPERATIONS = {"mergeable_sum": lax.add, "mergeable_max": lax.max}
 
 
 def merged(function: Callable[..., T]) -> Callable[..., T]:

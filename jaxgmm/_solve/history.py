@@ -31,14 +31,22 @@ class History(NamedTuple):
 
 
 def blank(length: int, zero: Array, has_value: bool) -> History:
-    real, count = jnp.zeros(length, zero.dtype), jnp.zeros(length, jnp.int32)
+    real = jnp.zeros(length, zero.dtype)
+    count = jnp.zeros(length, jnp.int32)
     return History(
-        real if has_value else None, real, count, real, real, jnp.zeros(length, bool), real, count
+        value=real if has_value else None,
+        residual=real,
+        num_grads=count,
+        lipschitz=real,
+        guarantee=real,
+        restarted=jnp.zeros(length, bool),
+        mu=real,
+        inner_steps=count,
     )
 
 
 def record(history: History, index: Array, where: Array, **entries: Array | None) -> History:
-    """Writes some fields of one step. What follows the last step of a run is written over that step."""
+    """Writes some fields of one step. Work after a solve's last step is written over that step."""
     length = history.residual.size
     if length == 0:
         return history

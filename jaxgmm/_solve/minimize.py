@@ -24,7 +24,7 @@ from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, warn_unless_converged
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Budget, Criterion, has_failed
-from jaxgmm._solve.stopping.stationarity import Stationarity
+from jaxgmm._solve.stopping.stationarity import Stationarity as StoppingRule
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms import sharding
 from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
@@ -35,7 +35,7 @@ from jaxgmm.methods import Method, QuasiNewton
 
 DEFAULT_METHOD = QuasiNewton()
 DEFAULT_STEPS = 20_000
-CRITERION: Criterion = Stationarity()
+CRITERION: Criterion = StoppingRule()
 
 
 def minimize(
@@ -63,14 +63,14 @@ def minimize(
     Args:
         fun: A smooth function `fun(x, *args)` that returns a real scalar.
         x0: The start: an array or a pytree of arrays, real or complex. It need not be feasible.
-        penalty: Ψ, as a penalty from `jaxgmm.prox`, a pytree prefix of `x0` that holds penalties and
-            `None`, or a function `prox(v, step)` of a convex Ψ.
+        penalty: Ψ, as a penalty from `jaxgmm.prox`, a pytree prefix of `x0` that holds penalties
+            and `None`, or a function `prox(v, step)` of a convex Ψ.
         args: Further arguments of `fun`. Numbers and arrays are traced, and all else is static.
         grad: `grad(x, *args)`, which returns what `jax.grad(fun)` would. By default, autodiff.
         has_aux: Whether `fun` returns a pair `(value, aux)`.
         method: One of `jaxgmm.methods`. `None` is our best choice.
-        tol: The bound on `residual`. The default is 2e-6 in float32 and 1e-9 in float64. With 0 the solve
-            runs on to `max_steps` or the rounding floor.
+        tol: The bound on `residual`. The default is 2e-6 in float32 and 1e-9 in float64. With 0
+            the solve runs on to `max_steps` or the rounding floor.
         max_steps: The most accepted steps, 20,000 by default. Static when `history` is on.
         lipschitz: A first guess at the Lipschitz constant of the gradient. `None` measures one.
         history: Record each step in `Solution.history`.
@@ -86,7 +86,9 @@ def minimize(
         >>> import jax.numpy as jnp
         >>> import jaxgmm
         >>> target = jnp.array([3.0, -0.5])
-        >>> sol = jaxgmm.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, jnp.zeros(2), jaxgmm.prox.L1(1.0))
+        >>> def fun(x):
+        ...     return jnp.sum((x - target) ** 2) / 2
+        >>> sol = jaxgmm.minimize(fun, jnp.zeros(2), jaxgmm.prox.L1(1.0))
         >>> print(sol.converged, sol.x.round(4))
         True [2. 0.]
     """
@@ -191,7 +193,9 @@ def _iterate(
         carry = carry._replace(history=history)
     bar = Bar("minimize") if options.progress else None
     budget = Budget(tol, steps=carry.steps + options.max_steps, first=carry.steps)
-    carry = loop.advance(solver, carry, budget, bar and functools.partial(loop.show_on, bar))
+    carry = loop.advance(
+        solver, carry, budget, None if bar is None else functools.partial(loop.show_on, bar)
+    )
     carry = loop.confirm(solver, carry, budget)
 
     solution = Solution(

@@ -15,7 +15,7 @@ from jaxgmm._solve.loop import LoopState, Solver
 _MOST_PROBES = 12
 # The most by which one probe is longer or shorter than the last.
 _LEAP = 1000.0
-# A probe must change the gradient by this many roundings, and by no more than this many times itself.
+# A probe must change the gradient by this many roundings, and by at most so many times itself.
 _LEAST_ROUNDINGS = 1000.0
 _MOST_CHANGE = 4.0
 _SHORTEST_SHARE = 1 / 128  # of ‖x‖

@@ -1,14 +1,15 @@
 """Minimisation methods. Each is an immutable set of options, for a solve's `method` argument."""
 
 from jaxgmm._core.storable import publish as _publish
-from jaxgmm.methods._agmm import AGMM
-from jaxgmm.methods._amgs import AMGS
-from jaxgmm.methods._base import Method
-from jaxgmm.methods._fista import FISTA
-from jaxgmm.methods._gmm import GMM
-from jaxgmm.methods._original import OriginalGMM
-from jaxgmm.methods._quasi_newton import QuasiNewton
-from jaxgmm.methods._restarted import Restarted
+from jaxgmm.methods._agmm import AGMM as AGMM
+from jaxgmm.methods._amgs import AMGS as AMGS
+from jaxgmm.methods._base import Method as Method
+from jaxgmm.methods._fista import FISTA as FISTA
+from jaxgmm.methods._gmm import GMM as GMM
+from jaxgmm.methods._original import OriginalGMM as OriginalGMM
+from jaxgmm.methods._quasi_newton import QuasiNewton as QuasiNewton
+from jaxgmm.methods._restarted import Restarted as Restarted
 
-__all__ = ["AGMM", "AMGS", "FISTA", "GMM", "Method", "OriginalGMM", "QuasiNewton", "Restarted"]
+# One import above is all that registers a method.
+__all__ = sorted(name for name, item in globals().items() if isinstance(item, type))
 _publish(globals())

@@ -31,7 +31,8 @@ class GMMState(NamedTuple):
         value: f at the new parameters, for `optax.value_and_grad_from_state`.
         grad: Its gradient there.
         residual: As in `Solution`: stop when it is small.
-        status: A `jaxgmm.Status`. It is `MAX_STEPS` while the method goes on; with any other, updates are zero.
+        status: A `jaxgmm.Status`. It is `MAX_STEPS` while the method goes on; with any other,
+            updates are zero.
         memory: The method's own. Its contents may change between releases.
     """
 
@@ -46,10 +47,11 @@ class GMMState(NamedTuple):
 def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTransformationExtraArgs:
     """Minimises f + Ψ on the full batch, one accepted step of a method for each update.
 
-    Call it as `optax.lbfgs`: `update(grad, state, params, value=value, grad=grad, value_fn=f)`. Both `value`
-    and `value_fn` leave Ψ out. Further keywords that `value_fn` takes are passed on to it. The method gets its
-    values and gradients from `value_fn`, so what comes before it in a chain has no effect.
-    If the parameters, f or a strength are not what the last update left, the method's memory is dropped.
+    Call it as `optax.lbfgs`: `update(grad, state, params, value=value, grad=grad, value_fn=f)`.
+    Both `value` and `value_fn` leave Ψ out. Further keywords that `value_fn` takes are passed on to
+    it. The method gets its values and gradients from `value_fn`, so what comes before it in a chain
+    has no effect. If the parameters, f or a strength are not what the last update left, the
+    method's memory is dropped.
 
     Args:
         penalty: Ψ, as for `minimize`.
@@ -65,7 +67,8 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
         >>> state = optimizer.init(w)
         >>> for _ in range(20):
         ...     value, grad = optax.value_and_grad_from_state(f)(w, state=state)
-        ...     updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=f)
+        ...     extra = {"value": value, "grad": grad, "value_fn": f}
+        ...     updates, state = optimizer.update(grad, state, w, **extra)
         ...     w = optax.apply_updates(w, updates)
         >>> print(w.round(4))
         [2. 0.]
@@ -89,7 +92,8 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
         params = required(params, "gmm")
         if not callable(value_fn):
             raise TypeError(
-                "jaxgmm.optax.gmm needs f: call update(grad, state, params, value=, grad=, value_fn=f)"
+                "jaxgmm.optax.gmm needs f: "
+                "call update(grad, state, params, value=, grad=, value_fn=f)"
             )
         fun = Bound(
             inputs.value_and_aux, (Bound(_call, (value_fn, _accepted(value_fn, extra))), False)

@@ -1,4 +1,4 @@
-"""Random convex problems built around a known solution, and a record of a method's every pass on them."""
+"""Random convex problems with known solutions, and a record of a method's every pass on them."""
 
 import functools
 from typing import NamedTuple
@@ -96,7 +96,7 @@ class Pass(NamedTuple):
 
 @functools.cache
 def passes(build):
-    """For each of `CASES`, the passes of the method `build(case)`, along the first axis of every field."""
+    """For each of `CASES`, the passes of the method `build(case)`, along each first axis."""
 
     def record(case):
         method, strength = build(case), case.l1 + case.mu_psi

@@ -76,7 +76,7 @@ GMMS, AGMMS, RESTARTS = (
 
 
 def model(build, case, state):
-    """The slopes of all slots, the bundle, the point where its offsets are read, and the cuts' curvature."""
+    """The slopes of all slots, the bundle, the centre of its offsets, and the cuts' curvature."""
     memory = state.memory.inner if build in RESTARTS else state.memory
     rows = memory.bundle.rows.x
     if build in GMMS:
@@ -224,7 +224,7 @@ def test_known_growth_divides_the_error_in_each_run_and_bounds_it(build, order):
             promised = at_ends[0] / (np.exp(order) - 1) * np.exp(-order * np.arange(ends.size))
             assert np.all(record.bound[ends] <= promised + ROUNDING)
             runs += ends.size
-    assert runs > 0
+    assert runs >= 6
 
 
 def test_the_adaptive_rule_follows_algorithm_7():

@@ -57,9 +57,7 @@ def test_float32_stays_float32_under_strict_promotion(method):
         problem = BlackBox(
             lambda x: jnp.sum(CURVATURES * x**2), None, Composite(prox.Ridge(1.0), start)
         )
-        state = method._init(
-            problem, problem.linearize(problem.embed(start)), jnp.float32(1)
-        )
+        state = method._init(problem, problem.linearize(problem.embed(start)), jnp.float32(1))
         state, report = method._step(problem, state, method._valid())
         return state, report, method._bound(problem, state), method._growth(state)
 

@@ -1,4 +1,4 @@
-"""A small regression, in a form that lets most tests share one compiled solve for each precision."""
+"""A small regression, in a form that lets tests share one compiled solve for each precision."""
 
 import jax
 import jax.numpy as jnp

@@ -73,7 +73,8 @@ CASES = {
         1.06374451,
     ),
 }
-# Columns and intercept differ in scale by 400 or more. In float32 the answer is right, but the rule cannot tell.
+# Columns and intercept differ in scale by 400 or more. In float32 the answer is right, but the
+# rule cannot tell.
 TOO_STIFF_TO_CERTIFY = ("small data", "poisson", "poisson, penalised")
 quiet = pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
 

@@ -1,4 +1,4 @@
-"""What the tests run in processes of their own: `python -m tests.pipelines.children NAME ARGUMENTS`."""
+"""What the tests run in new processes: `python -m tests.pipelines.children NAME ARGUMENTS`."""
 
 import os
 import subprocess

@@ -16,13 +16,12 @@ from tests.pipelines.problems import (
     reference_lasso,
     regression,
 )
-from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
 
 
 def on_support(X, y, weights, alpha, signs):
-    """The LASSO's coefficients, intercept and minimum in closed form, given the signs of its solution."""
+    """The LASSO's coefficients, intercept and minimum in closed form, given its signs."""
     support, shares = np.flatnonzero(signs), weights / weights.sum()
     columns = jnp.column_stack([X[:, support], jnp.ones(len(y))])
     weighted = columns.T * shares
@@ -87,9 +86,9 @@ def test_data_weights_and_strength_match_the_closed_form(shape, wrap, precision)
             jnp.ones(shape[1] + 2)
         )[0]
 
-    expected = quick_jit(jax.jacfwd(lambda t: on_support(*moved(t), signs)))(jnp.zeros(4))
+    expected = jax.jit(jax.jacfwd(lambda t: on_support(*moved(t), signs)))(jnp.zeros(4))
     with jax.enable_x64(precision is np.float64):
-        forward, reverse = map(np.array, quick_jit(both)(jnp.zeros(4)))
+        forward, reverse = map(np.array, jax.jit(both)(jnp.zeros(4)))
     for column in range(4):
         assert_close(forward[:, column], np.array(expected)[:, column], accuracy(precision))
     assert_close(reverse, expected.sum(0), accuracy(precision))
@@ -98,7 +97,7 @@ def test_data_weights_and_strength_match_the_closed_form(shape, wrap, precision)
 
 def test_a_packed_batch_has_each_lane_s_derivative_and_nan_for_a_bad_lane():
     alphas = np.append(np.linspace(0.09, 0.11, 39), -1.0)
-    slopes = quick_jit(
+    slopes = jax.jit(
         jax.vmap(jax.jacrev(lambda alpha: lasso(X, Y, alpha, fit_intercept=False).coef))
     )(alphas)
     assert_close(slopes[:-1], np.tile(W1_SLOPE, (39, 1)), 1e-6)
@@ -116,8 +115,8 @@ def test_second_derivatives_match_the_closed_form():
         X, y, weights, alpha = inputs(t)
         return figures(lasso(X, y, alpha, sample_weight=weights))
 
-    expected = quick_jit(jax.hessian(lambda t: on_support(*inputs(t), signs)))(jnp.zeros(3))
-    assert_close(quick_jit(jax.hessian(solve))(jnp.zeros(3)), expected, 1e-6)
+    expected = jax.jit(jax.hessian(lambda t: on_support(*inputs(t), signs)))(jnp.zeros(3))
+    assert_close(jax.jit(jax.hessian(solve))(jnp.zeros(3)), expected, 1e-6)
 
 
 @slow
@@ -134,7 +133,7 @@ def test_other_losses_match_finite_differences(loss, y, penalty):
         fit = linear.fit(X + t[1] * np.cos(X), y, penalty(t[0]), loss=loss, tol=0)
         return (jnp.concatenate([fit.coef.ravel(), fit.intercept.ravel(), fit.value[None]]),) * 2
 
-    run, t = quick_jit(jax.jacrev(solve, has_aux=True)), np.array([0.1, 0.0])
+    run, t = jax.jit(jax.jacrev(solve, has_aux=True)), np.array([0.1, 0.0])
     stencil = {-2: 1 / 12, -1: -8 / 12, 1: 8 / 12, 2: -1 / 12}
     expected = [
         sum(c * run(t + k * 1e-3 * axis)[1] for k, c in stencil.items()) / 1e-3
@@ -150,4 +149,4 @@ def test_a_path_is_differentiated_at_every_strength():
             X, Y, prox.L1(1.0), scale * np.array([0.1, 0.11, 10]), fit_intercept=False
         ).coef
 
-    assert_close(quick_jit(jax.jacrev(coefs))(1.0), np.outer([0.1, 0.11, 0], W1_SLOPE), 1e-6)
+    assert_close(jax.jit(jax.jacrev(coefs))(1.0), np.outer([0.1, 0.11, 0], W1_SLOPE), 1e-6)

@@ -23,7 +23,6 @@ from tests.pipelines.problems import (
     reference_lasso,
     squared_loss,
 )
-from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
 
@@ -44,9 +43,9 @@ def train(optimizer, function, start, steps):
         params = optax.apply_updates(params, updates)
         return (params, state), params
 
-    (_, state), trail = quick_jit(
-        lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps)
-    )(start)
+    (_, state), trail = jax.jit(lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps))(
+        start
+    )
     return trail, state
 
 
@@ -54,7 +53,7 @@ def train(optimizer, function, start, steps):
 @pytest.mark.parametrize("name", ["default", "Restarted"])
 def test_gmm_takes_the_steps_of_minimize(name):
     trail, state = train(gmm(prox.L1(0.1), METHODS[name]), loss, jnp.zeros(5), 300)
-    sol = quick_jit(
+    sol = jax.jit(
         lambda w: minimize(loss, w, prox.L1(0.1), method=METHODS[name], history=True, max_steps=7)
     )(jnp.zeros(5))
     values = [loss(w) + 0.1 * np.abs(w).sum() for w in np.array(trail[:7])]
@@ -69,7 +68,7 @@ def test_gmm_is_called_as_lbfgs_and_follows_a_change_of_problem():
     )
     optimizer = factory(alpha=0.1)
 
-    @quick_jit
+    @jax.jit
     def run(w, state, y):
         def step(_, carry):
             w, state = carry
@@ -182,7 +181,7 @@ def test_proximal_keeps_dtypes_and_handles_zero_gradients_and_bare_proxes():
         "complex": jnp.zeros(1, jnp.complex64),
         "unused": jnp.zeros(2, "f"),
     }
-    updates, _ = quick_jit(lambda p: optimizer.update(grads, optimizer.init(p), p))(start)
+    updates, _ = jax.jit(lambda p: optimizer.update(grads, optimizer.init(p), p))(start)
     assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, start)
     reached = np.concatenate(
         [np.complex64(leaf) for leaf in optax.apply_updates(start, updates).values()]
@@ -207,7 +206,7 @@ def test_an_optimiser_without_such_a_metric_is_refused(optimizer):
 def test_a_parameter_may_have_the_name_of_a_momentum():
     params = collections.namedtuple("Gaussian", "mu sigma")(jnp.ones(2), jnp.ones(2))
     optimizer = proximal(optax.adam(0.1), prox.L1(0.5))
-    updates, _ = quick_jit(lambda p: optimizer.update(p, optimizer.init(p), p))(params)
+    updates, _ = jax.jit(lambda p: optimizer.update(p, optimizer.init(p), p))(params)
     assert_close(updates, np.full((2, 2), -0.15), 1e-5)
 
 
@@ -296,7 +295,7 @@ def test_a_network_drops_its_noise_inputs_and_keeps_its_accuracy(way):
         if way == "proximal":
             params = on_batches(lambda adam: proximal(adam, penalty), params)
         elif way == "minimize":
-            params = quick_jit(
+            params = jax.jit(
                 lambda p: minimize(network_loss, p, penalty, args=digits()[0], max_steps=500).x
             )(params)
         else:

@@ -11,7 +11,6 @@ from jaxgmm import ConvergenceWarning, Status, minimize, prox
 from tests.pipelines import children
 from tests.pipelines.children import X, Y, solve
 from tests.pipelines.problems import METHODS, assert_close, reference_lasso, squared_loss
-from tests.prox.catalogue import quick_jit
 
 STORED = Path(__file__).parents[1] / "stored" / "checkpoint-0.1.0"
 
@@ -40,7 +39,7 @@ def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "default"])
 def test_every_method_resumes_bit_for_bit(method):
-    run = quick_jit(lambda steps, state: solve(method, max_steps=steps, state=state, tol=1e-5))
+    run = jax.jit(lambda steps, state: solve(method, max_steps=steps, state=state, tol=1e-5))
     second = run(5, run(13, None).state)
     assert second.num_steps == 18
     assert_identical(jax.tree.leaves(run(20_000, second.state)), run(20_000, None))
@@ -79,7 +78,7 @@ def test_another_version_keeps_the_point_and_the_counters_only():
 
 
 def test_the_checkpoint_of_the_first_release_still_opens():
-    """Never regenerate it: every release must go on from it. It is `halfway("default").state`, as NumPy arrays."""
+    """Never regenerate it: every release must go on from it. It is `halfway("default").state`."""
     state = ocp.StandardCheckpointer().restore(STORED)
     stopped = halfway("default", 0, state=state)
     assert stopped.num_steps == 13

@@ -23,7 +23,6 @@ from tests.pipelines.problems import (
     regression,
     squared_loss,
 )
-from tests.prox.catalogue import quick_jit
 
 slow = pytest.mark.slow
 N, WIDTH = 96, 640
@@ -45,12 +44,12 @@ def put(kind, arrays, specs):
 
 
 def compiled_and_run(function, *args):
-    program = quick_jit(function).lower(*args).compile()
+    program = jax.jit(function).lower(*args).compile()
     return collectives(program), program(*args)
 
 
 def assert_only_vectors_move(found, layout):
-    """A gradient for rows, and predictions for columns. Neither X, nor x, nor a stack of them is gathered."""
+    """A gradient for rows, and predictions for columns. No X, x or stack of them is gathered."""
     assert {collective.kind for collective in found} == {"all-reduce"}
     assert max(max(collective.sizes) for collective in found if collective.loops) == (
         WIDTH if layout == "rows" else N
@@ -160,7 +159,8 @@ def test_a_sharded_batch_moves_only_flags(solve, kind):
     with jax.set_mesh(mesh(kind)):
         found, answers = compiled_and_run(jax.vmap(solve), *put(kind, [ALPHAS], [P("d")]))
     assert_lanes_are_solved(answers)
-    # XLA does not split `top_k` by lane, so between rounds a linear model gathers the scores of its columns.
+    # XLA does not split `top_k` by lane, so between rounds a linear model gathers the
+    # scores of its columns.
     in_steps = [collective for collective in found if solve is lane or collective.loops > 1]
     assert {(collective.kind, max(collective.sizes)) for collective in in_steps} == {
         ("all-reduce", 1)
