@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import platform, tree
-from jaxgmm._core.lanes import any_lane, if_any, while_any, while_packed
+from jaxgmm._core.lanes import any_lane, if_any, typed_as, while_any, while_packed
 from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization, Point, epsilon
 from jaxgmm._solve import history as histories
@@ -91,6 +91,8 @@ def start(
     valid = options.valid() & problem.penalty.valid()
     if options.method is not None:
         valid &= options.method._valid()
+    # Under `shard_map` the state varies as its status does, so that must depend on the data.
+    status = typed_as(jnp.any(at.gradient[0] > 0), status)
     record, _ = DualityGap(tol=task.tol, audited=None).init(problem, at, problem.curvature)
     history = None
     if options.history is not None:

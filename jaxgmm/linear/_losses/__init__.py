@@ -1,14 +1,13 @@
-"""The losses, a file for each family. One that is listed here can be asked for by its name."""
+"""The losses, a file for each family. One imported here can be asked for by its name."""
 
-from jaxgmm.linear._losses.base import Loss
-from jaxgmm.linear._losses.logistic import Logistic
-from jaxgmm.linear._losses.multinomial import Multinomial
-from jaxgmm.linear._losses.poisson import Poisson
-from jaxgmm.linear._losses.squared import Squared
+from jaxgmm.linear._losses import base
+from jaxgmm.linear._losses.logistic import Logistic as Logistic
+from jaxgmm.linear._losses.multinomial import Multinomial as Multinomial
+from jaxgmm.linear._losses.poisson import Poisson as Poisson
+from jaxgmm.linear._losses.squared import Squared as Squared
 
-NAMED: dict[str, Loss] = {
-    "squared": Squared(),
-    "logistic": Logistic(),
-    "multinomial": Multinomial(),
-    "poisson": Poisson(),
+NAMED: dict[str, base.Loss] = {
+    item.name: item()
+    for item in globals().values()
+    if isinstance(item, type) and issubclass(item, base.Loss)
 }
