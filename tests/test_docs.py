@@ -60,6 +60,19 @@ def test_no_docstring_example_is_missed():
     assert sum(len(docstring.examples) for docstring in DOCSTRINGS) == written > 0
 
 
+def test_the_architecture_page_names_only_what_exists():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    quoted = set(re.findall(r"`([\w./]+)`", re.sub(r"```.*?```", "", page, flags=re.DOTALL)))
+    paths = {name for name in quoted if "/" in name or name.endswith(".py")}
+    package = ROOT / "jaxgmm"
+    missing = {
+        name for name in paths if not (ROOT / name).exists() and not any(package.rglob(name))
+    }
+    source = "\n".join(file.read_text(encoding="utf-8") for file in package.rglob("*.py"))
+    missing |= set(re.findall(r"\w+", " ".join(quoted - paths))) - set(re.findall(r"\w+", source))
+    assert paths and not missing
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text(encoding="utf-8"))
