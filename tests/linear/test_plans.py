@@ -54,7 +54,7 @@ def test_a_path_and_a_batch_under_the_plan_of_an_accelerator(dtype):
 def test_a_classifier_on_sets_of_two_sizes():
     X, y = correlated(200, 1000)
     labels = y > 3
-    for alpha in (0.05, 0.002):
+    for alpha in (0.05, 0.0002):
         fit = lasso(X, labels, alpha, loss="logistic")
         gradient = (np.asarray(fit.predict(X)) - labels) @ X / 200
         w = np.asarray(fit.coef)
@@ -67,7 +67,8 @@ def test_a_classifier_on_sets_of_two_sizes():
 def test_a_fit_whose_products_dominate_keeps_a_bundle():
     X, y = correlated(3000, 300)
     right = LogisticRegression(C=1 / 30, solver="newton-cholesky", tol=1e-12).fit(X, y > 3)
-    fit = linear.fit(X, y > 3, prox.Ridge(0.01), loss="logistic", history=True, max_steps=500)
+    options = {"tol": 1e-14, "history": True, "max_steps": 500}
+    fit = linear.fit(X, y > 3, prox.Ridge(0.01), loss="logistic", **options)
     assert_fit(fit, right.coef_[0], right.intercept_[0])
     assert fit.history.inner_steps.any()
 

@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import with_derivatives_of
+from jaxgmm._core.platform import is_sharded
 from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.history import History
@@ -70,6 +72,10 @@ def prepare(data: Data, standard: Standard, init: Any, options: Options, on_path
         start = problem.linearize_at(problem.penalty.project(x))
         misfit = jnp.where(tree.any(start.point.x[0] != 0), start.smooth, 0)
         spare_scale = problem.objective(start._replace(smooth=misfit))
+    if is_sharded(data):
+        # Sums are merged only over vectors that have no mesh, so w must have that of X.
+        of_mesh = jnp.any(start.gradient[0] > 0)
+        start = jax.tree.map(lambda leaf: jnp.where(of_mesh, leaf, leaf), start)
     # Where the null model is a perfect fit, only the penalty can give F a scale.
     spare_scale = jnp.where(spare_scale > 0, spare_scale, 1)
     scale = jnp.where(problem.objective_scale > 0, problem.objective_scale, spare_scale)
