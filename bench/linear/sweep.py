@@ -239,7 +239,7 @@ def _reference(problem: Regression, term: _Term, dtype: str) -> float:
     if problem.loss == "squared":
         loss = cp.sum_squares(cp.multiply(np.sqrt(shares / 2), z - y / unit))
     else:
-        log_partition = {
+        log_partition: Any = {
             "logistic": cp.logistic,
             "poisson": cp.exp,
             "multinomial": functools.partial(cp.log_sum_exp, axis=1),
@@ -281,7 +281,7 @@ def _by_status(verdicts: Iterable[Verdict]) -> str:
 def run(options: Options) -> None:
     families = FAMILIES[:6] if options.quick else FAMILIES
     seeds = range(20 if options.quick else 60)
-    by_dtype = collections.defaultdict(list)
+    by_dtype: dict[str, list[Verdict]] = collections.defaultdict(list)
     faults = []
     for family in families:
         name = " ".join(map(str, family[:5]))

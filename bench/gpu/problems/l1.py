@@ -53,7 +53,7 @@ class L1Instance:
         return Judge(self._certificate.error, note)
 
     def peers(self) -> dict[str, Callable[[], Entry]]:
-        makers = {
+        makers: dict[str, Callable[[], Entry]] = {
             contest.FISTA_JAX: self._fista_in_jax,
             contest.FISTA_TORCH: self._fista_in_torch,
             contest.CUML: functools.partial(peers.cuml, self.fits),
