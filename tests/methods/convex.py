@@ -95,7 +95,7 @@ class Pass(NamedTuple):
 
 
 @functools.cache
-def passes(build):
+def _passes(build, count):
     """For each of `CASES`, the passes of the method `build(case)`, along each first axis."""
 
     def record(case):
@@ -108,7 +108,7 @@ def passes(build):
             return state, Pass(state, report, method._bound(problem, state), method._growth(state))
 
         start = method._init(problem, problem.linearize(problem.embed(case.x0)), case.guess)
-        return jax.lax.scan(one_pass, start, length=PASSES)[1]
+        return jax.lax.scan(one_pass, start, length=count)[1]
 
     batch = jax.device_get(
         jax.jit(jax.vmap(record))(jax.tree.map(lambda *leaves: np.stack(leaves), *CASES))
@@ -116,9 +116,13 @@ def passes(build):
     return [(case, pick(batch, index)) for index, case in enumerate(CASES)]
 
 
-def steps(build):
+def passes(build, count=PASSES):
+    return _passes(build, count)
+
+
+def steps(build, count=PASSES):
     """The same, without the rejected trials."""
-    return [(case, pick(record, record.report.accepted)) for case, record in passes(build)]
+    return [(case, pick(record, record.report.accepted)) for case, record in passes(build, count)]
 
 
 def pick(record, index):

@@ -210,10 +210,12 @@ def test_agmm_earns_at_least_the_guarantee_of_acgm(build):
     assert raised > 0
 
 
-@pytest.mark.parametrize(("build", "order"), [(known, 2), (known_gmm, 1)])
-def test_known_growth_divides_the_error_in_each_run_and_bounds_it(build, order):
-    runs = 0
-    for case, record in steps(build):
+@pytest.mark.parametrize(
+    ("build", "order", "count"), [(known, 2, PASSES), (known_gmm, 1, 10 * PASSES)]
+)
+def test_known_growth_divides_the_error_in_each_run_and_bounds_it(build, order, count):
+    runs = []
+    for case, record in steps(build, count):
         if case.mu > 0:
             errors, ends = case.error(record.x), np.flatnonzero(record.report.restarted)
             at_ends = np.append(case.error(case.x0), errors[ends])
@@ -223,8 +225,8 @@ def test_known_growth_divides_the_error_in_each_run_and_bounds_it(build, order):
             # As tight as the first run's computable bound, divided by the later runs' gains.
             promised = at_ends[0] / (np.exp(order) - 1) * np.exp(-order * np.arange(ends.size))
             assert np.all(record.bound[ends] <= promised + ROUNDING)
-            runs += ends.size
-    assert runs >= 6
+            runs.append(ends.size)
+    assert len(runs) == 6 and min(runs) >= 1
 
 
 def test_the_adaptive_rule_follows_algorithm_7():

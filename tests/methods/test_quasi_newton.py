@@ -88,14 +88,14 @@ def test_it_needs_under_half_the_gradients_of_acgm_and_learns_the_scale_of_each_
     for columns, share in ((COLUMNS, 1 / 2), (unscaled, 1 / 10)):
         ours, theirs = fit(penalty, None, columns), fit(penalty, ACGM, columns)
         np.testing.assert_allclose(ours.x, theirs.x, atol=1e-5)
-        assert ours.num_grads < share * theirs.num_grads
+        assert int(ours.num_grads) < share * int(theirs.num_grads)
 
 
 @pytest.mark.slow
 def test_a_bare_prox_gains_as_much():
     bare, full = fit(soft_threshold), fit(prox.L1(0.01))
     np.testing.assert_allclose(bare.x, full.x, atol=1e-6)
-    assert bare.num_grads <= 1.1 * full.num_grads
+    assert int(bare.num_grads) <= 1.1 * int(full.num_grads)
 
 
 @pytest.mark.slow
@@ -103,7 +103,7 @@ def test_a_group_penalty_gains_too():
     penalty = prox.GroupLasso(0.05, np.arange(40) // 4)
     ours, theirs = fit(penalty), fit(penalty, ACGM)
     np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
-    assert ours.num_grads < theirs.num_grads / 2
+    assert int(ours.num_grads) < int(theirs.num_grads) / 2
 
 
 def test_useless_trials_cost_little(monkeypatch):
@@ -111,7 +111,7 @@ def test_useless_trials_cost_little(monkeypatch):
     penalty, columns = prox.L1(0.01), COLUMNS * np.geomspace(1, 30, 40)
     misled, alone = fit(penalty, QuasiNewton(memory=1), columns), fit(penalty, ACGM, columns)
     np.testing.assert_allclose(misled.x, alone.x, atol=1e-5)
-    assert alone.num_grads / 2 < misled.num_grads <= 1.3 * alone.num_grads
+    assert int(alone.num_grads) / 2 < int(misled.num_grads) <= 1.3 * int(alone.num_grads)
 
 
 @pytest.mark.parametrize("lanes", [(3,), pytest.param((), marks=pytest.mark.slow)])

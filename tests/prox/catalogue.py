@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -28,7 +27,6 @@ TARGETS = np.array([1.0, -2, -1])
 PHASES = np.exp(1j * np.arange(6))
 
 
-quick_jit = jax.jit
 
 
 @dataclass(frozen=True)
