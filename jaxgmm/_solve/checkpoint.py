@@ -16,6 +16,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.numerics import unit_for
 from jaxgmm._problem import epsilon
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.start import cold_start
@@ -115,6 +116,8 @@ def _ordered(leaves: Mapping[str, Any]) -> list[Any]:
 def _witness(solver: Solver, x: ArrayTree, lipschitz: Array) -> _Witness:
     problem = solver.problem
     at_x = problem.linearize(problem.embed(x))
+    # Products with a power of two are exact, however the compiler fuses them.
+    lipschitz = unit_for(lipschitz)
     return _Witness(
         value=at_x.smooth + (problem.penalty.value(x) if problem.penalty.has_value else 0),
         gradient=at_x.gradient,

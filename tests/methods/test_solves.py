@@ -133,7 +133,7 @@ def test_a_false_lower_bound_does_no_harm():
     bounds = case.value(case.solution) + np.array([-np.inf, 0, 1, 1e6, np.nan])
     sol = jax.jit(jax.vmap(lambda bound: solve_case(case, GMM(2, lower_bound=bound))))(bounds)
     assert sol.status.tolist() == 4 * [Status.CONVERGED] + [Status.INVALID]
-    np.testing.assert_allclose(sol.x[:4] - case.solution, 0, atol=1e-6)
+    np.testing.assert_allclose(sol.x[:4] - case.solution[None], 0, atol=1e-6)
 
 
 def test_the_history_and_the_gap_describe_each_step():
@@ -196,7 +196,9 @@ def test_a_bare_prox_is_enough_and_claims_no_gap(method):
 )
 def test_false_cuts_of_a_nonconvex_function_do_not_stop_the_descent(method):
     def wells(x):
-        return jnp.sum(CURVATURES[0] * (x**2 - 1) ** 2) + jnp.sum(jnp.cos(3 * x * jnp.roll(x, 1)))
+        return jnp.sum(CURVATURES[0].astype(float) * (x**2 - 1) ** 2) + jnp.sum(
+            jnp.cos(3 * x * jnp.roll(x, 1))
+        )
 
     starts = np.random.default_rng(0).uniform(-3, 3, (30, 3))
     sol = jax.jit(jax.vmap(lambda start: minimize(wells, start, method=method)))(starts)
