@@ -77,7 +77,7 @@ def empty(stage: Stage, at: Linearization) -> WorkingSet | None:
 
 
 def support_size(w: Array) -> Array:
-    return tree.sum(_largest_by_row(w != 0).astype(jnp.float32))
+    return tree.sum(_largest_by_row(w != 0).astype(w.dtype))
 
 
 def restrict(
@@ -91,7 +91,7 @@ def restrict(
     """The problem on the set of this level, and the set to keep if one is `kept`."""
     w = at.point.x[0]
     urgency = _urgency(problem, at)
-    wanted = tree.sum((urgency > 0).astype(jnp.float32))
+    wanted = tree.sum((urgency > 0).astype(w.dtype))
     size = jnp.array([level.width for level in stage.levels], jnp.int32)[level]
     places = jnp.arange(stage.levels[-1].width, dtype=jnp.int32)
     inside = places < size
@@ -115,7 +115,7 @@ def restrict(
     if kept is None:
         chosen = gather()
     else:
-        held = tree.sum((inside & (urgency[kept.rows] > 0)).astype(jnp.float32))
+        held = tree.sum((inside & (urgency[kept.rows] > 0)).astype(w.dtype))
         is_stale = (kept.level != level) | (held < wanted)
         chosen = kept = if_any(live & is_stale, gather, kept)
 
@@ -127,7 +127,7 @@ def restrict(
     else:
         subset = Subset(rows=chosen.rows, inside=inside)
         part = _on_subset(problem, at, subset, Nested(parts=parts, level=level))
-    return part._replace(is_crowded=wanted > size.astype(jnp.float32)), kept
+    return part._replace(is_crowded=wanted > size.astype(w.dtype)), kept
 
 
 def without_padding(problem: LinearProblem, point: Point, index: int) -> Subproblem:
