@@ -74,13 +74,16 @@ def _in_stages(equations: list[Any]) -> list[Any]:
     others = collections.defaultdict(list)
     groups: dict[int, Any] = collections.defaultdict(lambda: collections.defaultdict(list))
     last_effect = 0
+    precision = None
     for equation in equations:
         stage = max((ready_at.get(name, 0) for name in _variables(equation.invars)), default=0)
         if equation.effects:
             stage = last_effect = max(stage, last_effect)
         if _is_mergeable(equation):
             terms = equation.invars[0].aval
-            groups[stage][terms.shape, terms.manual_axis_type].append(equation)
+            # XLA refuses a mixture of precisions, but flags can join either.
+            precision = precision if terms.dtype == bool else terms.dtype
+            groups[stage][terms.shape, precision, terms.manual_axis_type].append(equation)
             stage += 1
         else:
             others[stage].append(equation)

@@ -11,6 +11,11 @@ from jaxgmm.methods import AGMM, Restarted
 pytestmark = pytest.mark.slow
 
 
+@pytest.fixture(autouse=True)
+def _strict_promotion():
+    """Off here, since these run the benchmark's code too."""
+
+
 @pytest.mark.parametrize("memory", [1, 16])
 @pytest.mark.parametrize("method", ["GMM-C", "AGMM-C", "ASRM"])
 def test_iterations_are_near_the_printed_ones(method, memory):
