@@ -38,6 +38,19 @@ def solve(method, alpha=0.05, y=Y, **options):
     return minimize(squared_loss, np.zeros(48), prox.L1(alpha), **options)
 
 
+def assert_identical(leaves, sol):
+    assert sol.converged and sol.num_steps > 20
+    for found, expected in zip(leaves, jax.tree.leaves(sol), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+def resume_twice(method):
+    run = jax.jit(lambda steps, state: solve(method, max_steps=steps, state=state, tol=1e-5))
+    second = run(5, run(13, None).state)
+    assert second.num_steps == 18
+    assert_identical(jax.tree.leaves(run(20_000, second.state)), run(20_000, None))
+
+
 def interrupt(method, folder):
     import orbax.checkpoint as ocp
 
@@ -94,6 +107,5 @@ def distributed(rank, port, folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"interrupt": interrupt, "resume": resume, "distributed": distributed}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    parts = {part.__name__: part for part in (interrupt, resume, resume_twice, distributed)}
+    parts[sys.argv[1]](*sys.argv[2:])

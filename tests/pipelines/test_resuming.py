@@ -9,7 +9,7 @@ import pytest
 
 from jaxgmm import ConvergenceWarning, Status, minimize, prox
 from tests.pipelines import children
-from tests.pipelines.children import X, Y, solve
+from tests.pipelines.children import X, Y, assert_identical, solve
 from tests.pipelines.problems import METHODS, assert_close, reference_lasso, squared_loss
 
 STORED = Path(__file__).parents[1] / "stored" / "checkpoint-0.1.0"
@@ -20,16 +20,10 @@ def halfway(method, steps=13, **options):
         return solve(method, max_steps=steps, **options)
 
 
-def assert_identical(leaves, sol):
-    assert sol.converged and sol.num_steps > 20
-    for found, expected in zip(leaves, jax.tree.leaves(sol), strict=True):
-        np.testing.assert_array_equal(found, expected, strict=True)
-
-
+# These two need XLA's default flags. With its optimisations off, two programs round differently.
 @pytest.mark.slow
 def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
     for part in ("interrupt", "resume"):
-        # With XLA's optimisations off, the two programs round differently.
         children.finish(children.start(part, "default", tmp_path, XLA_FLAGS=""))
     resumed, whole = (np.load(tmp_path / f"{name}.npz").values() for name in ("resumed", "whole"))
     for found, expected in zip(resumed, whole, strict=True):
@@ -39,10 +33,7 @@ def test_a_new_process_ends_bit_for_bit_as_the_uninterrupted_solve(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "default"])
 def test_every_method_resumes_bit_for_bit(method):
-    run = jax.jit(lambda steps, state: solve(method, max_steps=steps, state=state, tol=1e-5))
-    second = run(5, run(13, None).state)
-    assert second.num_steps == 18
-    assert_identical(jax.tree.leaves(run(20_000, second.state)), run(20_000, None))
+    children.finish(children.start("resume_twice", method, XLA_FLAGS=""))
 
 
 @pytest.mark.parametrize(
