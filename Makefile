@@ -40,7 +40,6 @@ bench: $(VENV)/has-bench
 # This pins JAX, so give it a VENV of its own, and a PYTHON of 3.12 or later.
 launches: $(VENV)/has-launches
 	$(BIN)/python -m bench launches --quick
-	$(BIN)/python -m bench gpu --quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -11,6 +11,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.platform import with_plan
 from jaxgmm._linalg.elimination import solve_without_pivoting
 
 # A pair is made conjugate to the last if f looks quadratic across both, and they are not parallel.
@@ -33,17 +34,18 @@ class Pairs(NamedTuple):
     Writing the latest pair twice changes nothing, so the rows are never masked or copied.
     """
 
-    rows: ArrayTree  # every y, then every s, so that one product reads them all
+    moves: ArrayTree
+    changes: ArrayTree
     products: Array  # ⟨sᵢ, yⱼ⟩ where pair i is older than pair j, 1 on the diagonal, else 0
     latest: Latest
 
 
 def empty(like: ArrayTree, capacity: int, curvature: Array) -> Pairs:
-    rows = tree.zero_rows(like, 2 * capacity)
+    rows = tree.zero_rows(like, capacity)
     zeros = tree.zeros_like(like)
     diagonal = jax.tree.map(lambda leaf: leaf.real + curvature, zeros)
     latest = Latest(zeros, zeros, slot=jnp.int32(0), diagonal=diagonal)
-    return Pairs(rows, jnp.eye(capacity, dtype=curvature.dtype), latest)
+    return Pairs(rows, rows, jnp.eye(capacity, dtype=curvature.dtype), latest)
 
 
 def add(
@@ -57,13 +59,13 @@ def add(
     new = Latest(*_conjugated(last, move, change, product), slot, diagonal)
     latest = tree.select(where & is_sound, new, last)
 
-    rows = tree.set_row(pairs.rows, latest.slot, latest.change)
-    rows = tree.set_row(rows, capacity + latest.slot, latest.move)
+    moves = tree.set_row(pairs.moves, latest.slot, latest.move)
+    changes = tree.set_row(pairs.changes, latest.slot, latest.change)
     is_new = jnp.arange(capacity, dtype=jnp.int32) == latest.slot
-    column = tree.row_inners(rows, latest.change)[capacity:]
+    column = tree.row_inners(moves, latest.change)
     products = jnp.where(is_new[None], column[:, None], pairs.products)
     products = jnp.where(is_new[:, None], is_new[None].astype(products.dtype), products)
-    return Pairs(rows, products, latest)
+    return Pairs(moves, changes, products, latest)
 
 
 def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: ArrayTree) -> ArrayTree:
@@ -72,36 +74,64 @@ def newton_move(pairs: Pairs, gradient: ArrayTree, free: ArrayTree, forced: Arra
     The model's Hessian is in the compact form of Byrd, Nocedal and Schnabel. Restricting that, and
     not the pairs, keeps every pair true when the free coordinates change.
     """
-    size = len(pairs.products)
-    diagonal = pairs.latest.diagonal
+    moves, changes, products, latest = pairs
+    size = len(products)
+    fixed = jax.tree.map(jnp.logical_not, free)
+    inverse = jax.tree.map(jnp.reciprocal, latest.diagonal)
     # Minus the move of the diagonal model alone.
-    plain = tree.where(free, _divided(gradient, diagonal), tree.scale(-1, forced))
+    plain = tree.where(free, _weighted(inverse, gradient), tree.scale(-1, forced))
 
-    # With D the diagonal, F the free coordinates and P the others, one product gives the blocks
-    # YᵀF D⁻¹Y, SᵀPY and SᵀP DS of the system, and both halves of its right-hand side.
-    def left_factor(rows: Array, d: Array, is_free: Array, plain: Array) -> Array:
-        blocks = [
-            _each_times(jnp.where(is_free, 1 / d, 0), rows[:size]),
-            _each_times((~is_free).astype(d.dtype), rows[size:]),
-            _each_times(jnp.where(is_free, 0, d), rows[size:]),
-            plain[None],
-            tree.times(d, plain)[None],
-        ]
-        return jnp.concatenate(blocks)
-
-    left = jax.tree.map(left_factor, pairs.rows, diagonal, free, plain)
-    on_changes, on_moves = jnp.split(tree.cross_inners(left, pairs.rows), 2, axis=1)
-    of_changes = jnp.eye(size, dtype=on_changes.dtype) + on_changes[:size]
-    mixed = on_changes[size : 2 * size] - pairs.products
-    of_moves = on_moves[2 * size : 3 * size]
+    against_changes = [
+        _weighted(tree.masked(free, inverse), changes),
+        tree.masked(fixed, moves),
+        plain,
+    ]
+    against_moves = [
+        _weighted(tree.masked(fixed, latest.diagonal), moves),
+        _weighted(latest.diagonal, plain),
+    ]
+    (of_changes, mixed, on_changes), (of_moves, on_moves) = with_plan(
+        lambda costs: costs.is_launch_bound, _inners, against_changes, changes, against_moves, moves
+    )
+    of_changes += jnp.eye(size, dtype=products.dtype)
+    mixed -= products
     system = jnp.block([[-of_changes, mixed.T], [mixed, of_moves]])
-    weights = solve_without_pivoting(system, jnp.concatenate([on_changes[-2], on_moves[-1]]))
+    weights = solve_without_pivoting(system, jnp.concatenate([on_changes, on_moves]))
 
-    is_change = jnp.arange(2 * size) < size
-    from_changes = tree.combine(jnp.where(is_change, weights, 0), pairs.rows)
-    from_moves = tree.combine(jnp.where(is_change, 0, weights), pairs.rows)
-    correction = tree.add(_divided(from_changes, diagonal), from_moves)
+    from_changes = _weighted(inverse, tree.combine(weights[:size], changes))
+    correction = tree.add(from_changes, tree.combine(weights[size:], moves))
     return tree.scale(-1, tree.add(plain, tree.masked(free, correction)))
+
+
+def _inners(
+    at_once: bool,
+    against_changes: list[ArrayTree],
+    changes: ArrayTree,
+    against_moves: list[ArrayTree],
+    moves: ArrayTree,
+) -> tuple[list[Array], list[Array]]:
+    """The inner products of each list's stacks, and of its last entry, a vector, with its rows.
+
+    One product of everything with everything is twice the arithmetic, in half the launches.
+    """
+    if not at_once:
+
+        def one_by_one(factors: list[ArrayTree], rows: ArrayTree) -> list[Array]:
+            *stacks, vector = factors
+            blocks = [tree.cross_inners(stack, rows) for stack in stacks]
+            return [*blocks, tree.row_inners(rows, vector)]
+
+        return one_by_one(against_changes, changes), one_by_one(against_moves, moves)
+
+    def stacked(first: Array, second: Array, vector: Array, third: Array, last: Array) -> Array:
+        return jnp.concatenate([first, second, third, vector[None], last[None]])
+
+    left = jax.tree.map(stacked, *against_changes, *against_moves)
+    right = jax.tree.map(lambda *stacks: jnp.concatenate(stacks), changes, moves)
+    with_changes, with_moves = jnp.split(tree.cross_inners(left, right), 2, axis=1)
+    first, second, _ = jnp.split(with_changes[:-2], 3)
+    _, _, third = jnp.split(with_moves[:-2], 3)
+    return [first, second, with_changes[-2]], [third, with_moves[-1]]
 
 
 def _conjugated(
@@ -150,10 +180,10 @@ def _next_diagonal(
     return jax.tree.map(update, diagonal, shares, change), is_sound
 
 
-def _divided(x: ArrayTree, diagonal: ArrayTree) -> ArrayTree:
-    return jax.tree.map(lambda leaf, d: tree.times(1 / d, leaf), x, diagonal)
+def _weighted(weights: ArrayTree, x: ArrayTree) -> ArrayTree:
+    """x, or each of its rows, times a real weight for each coordinate."""
 
+    def times(weight: Array, leaf: Array) -> Array:
+        return tree.times(jnp.broadcast_to(weight, leaf.shape), leaf)
 
-def _each_times(weights: Array, rows: Array) -> Array:
-    """Each row times a real weight for each coordinate."""
-    return tree.times(weights[None], rows)
+    return jax.tree.map(times, weights, x)

@@ -12,6 +12,8 @@ import jax
 T = TypeVar("T")
 PlanT = TypeVar("PlanT")
 
+_CHEAP_LAUNCH_FLOPS = 10**6
+
 
 class Costs(NamedTuple):
     """Rough costs in seconds. Plans compare them, so only their ratios matter."""
@@ -21,6 +23,11 @@ class Costs(NamedTuple):
     flop: float  # in a large matrix product
     byte: float  # read from memory
     cache_bytes: int  # what stays close to the arithmetic units between kernels
+
+    @property
+    def is_launch_bound(self) -> bool:
+        """Whether fewer kernels and waits are worth some arithmetic that goes to waste."""
+        return self.launch > _CHEAP_LAUNCH_FLOPS * self.flop
 
 
 # Two cores of an AMD EPYC. A loop runs on the host, so its test is one more small kernel.

@@ -5,7 +5,6 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core.lanes import passes_per_test
 from jaxgmm._core.platform import Costs, with_plan
 
 # A wider block takes fewer launches, but its code grows with the cube of the width.
@@ -20,7 +19,7 @@ def solve_without_pivoting(system: Array, known: Array) -> Array:
     size = known.size
 
     def block_width(costs: Costs) -> int:
-        return math.gcd(size, _WIDEST_BLOCK) if passes_per_test(costs) > 1 else 1
+        return math.gcd(size, _WIDEST_BLOCK) if costs.is_launch_bound else 1
 
     def eliminate(width: int, table: Array) -> Array:
         def clear(block: Array, table: Array) -> Array:

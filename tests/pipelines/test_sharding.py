@@ -27,7 +27,6 @@ from tests.pipelines.problems import (
 slow = pytest.mark.slow
 N, WIDTH = 96, 640
 X, Y = regression(N, WIDTH)
-PAIR_PRODUCTS = 26 * 16  # the quasi-Newton system of 8 pairs, whatever the size of x
 ALPHAS = np.linspace(0.2, 0.5, 8)
 # The specs of X, y and x.
 LAYOUTS = {"rows": (P("d"), P("d"), P()), "columns": (P(None, "d"), P(), P("d"))}
@@ -53,7 +52,7 @@ def assert_only_vectors_move(found, layout):
     """A gradient for rows, and predictions for columns. No X, x or stack of them is gathered."""
     assert {collective.kind for collective in found} == {"all-reduce"}
     sizes = {size for collective in found if collective.loops for size in collective.sizes}
-    assert max(sizes - {PAIR_PRODUCTS}) == (WIDTH if layout == "rows" else N)
+    assert max(sizes) == (WIDTH if layout == "rows" else N)
 
 
 def by_minimize(method):

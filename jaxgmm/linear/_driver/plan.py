@@ -268,7 +268,7 @@ def _pace(stage: Stage, costs: Costs) -> _Pace:
     passes = [_seconds_per_pass(level, costs) for level in stage.levels]
     finishes = [_seconds_per_newton_step(level, costs) for level in stage.levels]
     # A downdate is little arithmetic, and then a test of whether to go on.
-    waits_are_dear = costs.wait > costs.launch
+    waits_are_dear = costs.is_launch_bound
     return _Pace(
         finish_in_passes=tuple(int(a / b) for a, b in zip(finishes, passes, strict=True)),
         newton_steps=_NEWTON_STEPS_IF_WAITS_ARE_DEAR if waits_are_dear else _NEWTON_STEPS,

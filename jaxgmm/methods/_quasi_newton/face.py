@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgmm._bundle.pairs import Pairs, newton_move
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import passes_per_test, while_any
+from jaxgmm._core.lanes import while_any
 from jaxgmm._core.platform import Costs, with_plan
 from jaxgmm._core.reductions import merged
 from jaxgmm._problem import Linearization, Problem, ProxGradStep
@@ -141,7 +141,7 @@ def propose(problem: Problem, pairs: Pairs, base: Base, fraction: Array, live: A
 
 
 def _fixed_rounds(costs: Costs) -> int | None:
-    return _FIXED_ROUNDS if passes_per_test(costs) > 1 else None
+    return _FIXED_ROUNDS if costs.is_launch_bound else None
 
 
 def _crosses_zero(free: Array, start: Array, target: Array, offset: Array) -> Array:
