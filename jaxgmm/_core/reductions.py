@@ -23,6 +23,8 @@ T = TypeVar("T")
 # A CPU adds the terms of a merged sum in sequence, so longer ones are first summed in blocks.
 _LONGEST_SUM = 2**14
 _BLOCK = 2**10
+# A kernel holds each of its running sums in a register, and an x may have hundreds of leaves.
+_MOST_MERGED = 16
 
 
 @jax.jit
@@ -92,7 +94,9 @@ def _in_stages(equations: list[Any]) -> list[Any]:
     ordered = []
     for stage in sorted({*others, *groups}):
         ordered += others[stage]
-        ordered += map(_as_one, groups[stage].values())
+        for group in groups[stage].values():
+            firsts = range(0, len(group), _MOST_MERGED)
+            ordered += [_as_one(group[first : first + _MOST_MERGED]) for first in firsts]
     return ordered
 
 

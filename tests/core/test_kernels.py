@@ -38,6 +38,13 @@ def test_reductions_that_do_not_wait_for_each_other_share_an_equation():
     assert len(calls) == 2 and len(calls[0].invars) == 3
 
 
+def test_a_tree_of_many_leaves_takes_several_kernels():
+    leaves = list(np.arange(120.0).reshape(40, 3))
+    equations = jax.make_jaxpr(merged(tree.sum))(leaves).eqns
+    assert max(len(equation.invars) for equation in equations) == 16
+    assert jax.jit(merged(tree.sum))(leaves) == np.sum(leaves)
+
+
 def test_merging_keeps_effects_in_their_order():
     seen = []
 

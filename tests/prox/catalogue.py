@@ -27,8 +27,6 @@ TARGETS = np.array([1.0, -2, -1])
 PHASES = np.exp(1j * np.arange(6))
 
 
-
-
 @dataclass(frozen=True)
 class Case:
     name: str
