@@ -19,6 +19,7 @@ class Patience(NamedTuple):
     """How long to wait for a sign of progress. A look is one call of `observe`."""
 
     steps: int = 50  # always waited, beside half of those taken before the last sign
+    least_steps: int = 0  # waited even if that comes to less
     least_looks: int = 0  # also waited
     most_looks: int = 2**31 - 1  # never exceeded, however few steps they held
     error_ratio: float = 0.9  # to the lowest error so far, below which an error is a sign
@@ -91,7 +92,8 @@ def observe(old: Stall, seen: Observation, patience: Patience) -> Stall:
 
 def assess(stall: Stall, patience: Patience, residual: Array, diverged: Any) -> Assessment:
     # Accelerated methods ripple, with a period that grows with the steps taken.
-    waited = stall.steps - stall.last_progress > patience.steps + (stall.last_progress >> 1)
+    wait = jnp.maximum(patience.steps + (stall.last_progress >> 1), patience.least_steps)
+    waited = stall.steps - stall.last_progress > wait
     stalled = waited & (stall.idle_looks >= patience.least_looks)
     stalled |= (stall.idle_looks >= patience.most_looks) | (stall.rejections > _MOST_REJECTIONS)
     return Assessment(residual=residual, stalled=stalled, blocked=stall.blocked, diverged=diverged)

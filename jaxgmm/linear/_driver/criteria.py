@@ -24,7 +24,9 @@ from jaxgmm.linear._problems import LossProblem
 from jaxgmm.methods._base import StepReport
 
 _PATIENCE_WITH_STEPS = Patience()
-_PATIENCE_WITH_ROUNDS = Patience(steps=200, least_looks=3, most_looks=8, error_ratio=0.5)
+_PATIENCE_WITH_ROUNDS = Patience(
+    steps=0, least_steps=200, least_looks=3, most_looks=8, error_ratio=0.5
+)
 # The noise of F, in roundings of F and F(0). It has fallen once it has moved by the second.
 _NOISE_ROUNDINGS = 2
 _FALL_ROUNDINGS = 8
@@ -104,7 +106,8 @@ class DualityGap(Criterion):
             accepted=is_better,
             steps=report.steps,
             error=plain.residual,
-            change=-jnp.maximum(fall, 0),
+            # Falls within the noise must not add up, since rises are not counted against them.
+            change=-jnp.where(has_fallen, fall, 0),
             noise=_NOISE_ROUNDINGS * rounding,
             finite=report.status != Status.NON_FINITE,
         )
