@@ -32,7 +32,13 @@ class L1Instance:
         Y = np.atleast_2d(y).T
         lanes = max(Y.shape[1], alpha.size)
         self.fits = peers.Fits(X=X, Y=Y, alphas=np.resize(alpha, lanes), loss=loss)
-        design = BCOO.from_scipy_sparse(X) if self.is_sparse else X
+        design = X
+        if self.is_sparse:
+            # SciPy has sorted and summed the entries, which spares the solve doing so.
+            X.sum_duplicates()
+            stored = BCOO.from_scipy_sparse(X)
+            parts = stored.data, stored.indices
+            design = BCOO(parts, shape=X.shape, indices_sorted=True, unique_indices=True)
         self.arguments = jax.device_put((design, y, alpha))
 
     def gradient_work(self) -> Work:
