@@ -10,8 +10,9 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
+# TESTS may name some folders or files.
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow

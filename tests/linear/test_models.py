@@ -79,6 +79,7 @@ def test_an_operator_may_close_over_a_lane():
     assert_fit(fits, W0 / np.arange(1, 41)[:, None], B0)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_design_is_never_made_dense():
     rng = np.random.default_rng(0)
     huge = scipy.sparse.random_array((30_000, 40_000), density=5e-5, rng=rng, format="csr")

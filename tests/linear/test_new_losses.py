@@ -59,6 +59,7 @@ class Cox(Loss):
         return data.weigh(events * (jnp.log(hazards) - z))
 
 
+@pytest.mark.slow
 def test_gamma_with_a_duality_gap(monkeypatch):
     monkeypatch.setitem(NAMED, "gamma", Gamma())
     right = GammaRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(X, POSITIVE)

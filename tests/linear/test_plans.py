@@ -73,6 +73,7 @@ def test_a_fit_whose_products_dominate_keeps_a_bundle():
     assert fit.history.inner_steps.any()
 
 
+@slow
 def test_a_start_with_more_coefficients_than_any_set_holds():
     X, y = correlated(30, 400)
     right = Lasso(0.1, **TIGHT).fit(X, y)

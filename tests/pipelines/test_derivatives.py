@@ -67,6 +67,7 @@ def test_the_blocks_have_both_free_and_pinned_coordinates():
         assert 0 < pinned.sum() < 7
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_match_finite_differences(dtype):
     def both(theta):
         _, push = jax.linearize(blocks, theta)
@@ -84,7 +85,10 @@ def lasso(alpha, **options):
     return minimize(squared_loss, jnp.zeros(5), prox.L1(alpha), args=(X, Y), **options)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name == "default" else pytest.mark.slow) for name in METHODS],
+)
 def test_every_method_has_the_derivative_of_the_closed_form(name):
     def solve(alpha):
         # AGMM has no restarts, and so converges sublinearly.
@@ -111,6 +115,7 @@ def test_second_derivatives_in_a_closed_over_value():
     np.testing.assert_allclose([value, first, second], [[2, 0], [1, 0], [0, 0]], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_complex_x_value_and_aux():
     c = jnp.array([3 + 4j, 0.3j, -2, 1 - 1j])
     fourier = np.fft.fft(np.eye(4)) / 2

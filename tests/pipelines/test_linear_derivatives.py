@@ -51,9 +51,9 @@ def operator(X, pattern):
     [
         pytest.param((60, 12), dense, np.float64, id="gram"),
         pytest.param((40, 300), dense, np.float32, id="working sets-float32"),
-        pytest.param((40, 300), dense, np.float64, id="working sets"),
+        pytest.param((40, 300), dense, np.float64, id="working sets", marks=slow),
         pytest.param((60, 12), dense, np.float32, id="gram-float32", marks=slow),
-        pytest.param((30, 60), sparse, np.float64, id="sparse"),
+        pytest.param((30, 60), sparse, np.float64, id="sparse", marks=slow),
         pytest.param((30, 60), operator, np.float64, id="operator", marks=slow),
     ],
 )
