@@ -11,6 +11,7 @@ from scipy import special
 
 _MOST_INTERCEPT_STEPS = 2000
 _SETTLED_INTERCEPT = 1e-15
+_NOISY_INTERCEPT = 1e-13  # below this, steps that no longer shrink are rounding
 
 
 @dataclasses.dataclass
@@ -53,6 +54,7 @@ class Regression:
         if not self.intercept:
             return np.zeros_like(b)
         target = np.sum(shares * self.y, axis=0)
+        last_size = np.inf
         for _ in range(_MOST_INTERCEPT_STEPS):
             fitted = np.sum(shares * self.mean(z + b), axis=0)
             if self.loss == "squared":
@@ -62,8 +64,10 @@ class Regression:
             if self.loss == "logistic":
                 step -= np.log((1 - target) / (1 - fitted))
             b = b + step
-            if np.abs(step).max() < _SETTLED_INTERCEPT:
+            size = np.abs(step).max()
+            if size < _SETTLED_INTERCEPT or last_size <= size < _NOISY_INTERCEPT:
                 break
+            last_size = size
         return b
 
     def null_value(self) -> float:

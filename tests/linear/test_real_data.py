@@ -10,7 +10,6 @@ import jaxgmm
 from bench.common import data
 from bench.common.reference import Regression
 from bench.linear import accuracy
-from bench.linear import sweep as sweep_linear
 
 
 @pytest.mark.parametrize(
@@ -67,14 +66,3 @@ def test_bootstrap_supports_in_float32(loss):
             reference = logistic_support(X, y, weights, alpha, np.r_[coef, intercept].astype(float))
         wrong += reference is None or np.any(reference != (coef != 0))
     assert wrong <= 2
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "family", sweep_linear.FAMILIES[::5], ids=lambda family: "-".join(map(str, family[:5]))
-)
-def test_a_slice_of_the_sweep(family):
-    verdicts = [sweep_linear.judge(family, seed) for seed in range(20)]
-    assert not any(verdict.wrong for verdict in verdicts)
-    assert sum(verdict.status == "CONVERGED" for verdict in verdicts) >= 19
-    assert sum(np.isfinite(verdict.error) for verdict in verdicts) >= 15

@@ -1,23 +1,16 @@
-"""Random linear models, each judged against cvxpy: is anything `CONVERGED` and wrong?"""
+"""Well-behaved data in any units, under many penalties. The reference is cvxpy."""
 
-import collections
 import functools
 import warnings
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse
 
-import jaxgmm
-from bench.common import report
-from bench.common.options import Options
 from bench.common.reference import Regression
+from bench.linear.sweep.case import CLASSES, Case, Family, in_both_precisions, labels
 from jaxgmm import prox
 
-ALLOWED = {"float32": 1e-5, "float64": 1e-8}  # of F(0)
-_CLASSES = 3
 _GROUP_SIZE = 3
 _DECADES = 8  # the scales of columns and of y lie within 10 to the power of plus or minus this
 # Only these have a meaning for columns in different units.
@@ -27,26 +20,7 @@ _DEPENDENT_ROUNDINGS = 8
 _CVXPY_TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
-class Family(NamedTuple):
-    """What fixes the compiled program. All else varies within it."""
-
-    loss: str
-    penalty: str
-    rows: int
-    columns: int
-    dtype: str = "float64"
-    intercept: bool = True
-    weighted: bool = False
-    sparse: bool = False
-
-
-class Verdict(NamedTuple):
-    status: str
-    error: float  # above the reference, in units of F(0); negative where the reference is the worse
-    wrong: bool  # converged and too far above the reference, or not finite and silent about it
-
-
-_KINDS = [
+_MODELS = [
     Family("squared", "l1", 60, 12),
     Family("logistic", "l1", 80, 12),
     Family("squared", "l1", 20, 200),
@@ -66,31 +40,18 @@ _KINDS = [
     Family("squared", "l1_ball", 30, 45),
     Family("squared", "total_variation", 40, 15),
 ]
-FAMILIES = [kind._replace(dtype=dtype) for kind in _KINDS for dtype in ALLOWED]
+FAMILIES = in_both_precisions(_MODELS)
 
 
-def judge(family: Family, seed: int) -> Verdict:
+def draw(family: Family, seed: int) -> Case:
     rng = np.random.default_rng([FAMILIES.index(family), seed])
     problem, truth = _regression(family, rng)
     penalty, term = _penalty(family, problem, truth, rng)
-    X = problem.X.astype(family.dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = jaxgmm.linear.fit(
-            scipy.sparse.csr_array(X) if family.sparse else X,
-            problem.y.astype(family.dtype),
-            penalty,
-            loss=family.loss,
-            fit_intercept=family.intercept,
-            sample_weight=problem.weights,
-        )
-        status = jaxgmm.Status(int(fit.status))
-        coef = np.asarray(fit.coef, float)
-        ours = problem.misfit(coef, fit.intercept) + term.value(coef, family.dtype)
-        error = (ours - _reference(problem, term, family.dtype)) / problem.null_value()
-    unflagged = not np.isfinite(ours) and status < jaxgmm.Status.NON_FINITE
-    too_high = bool(fit.converged) and error > ALLOWED[family.dtype]
-    return Verdict(status=status.name, error=error, wrong=unflagged or too_high)
+        least = _reference(problem, term, family.dtype)
+    cost = functools.partial(term.value, dtype=family.dtype)
+    return Case(problem=problem, penalty=penalty, cost=cost, least=least)
 
 
 def _design(family: Family, rng: np.random.Generator) -> np.ndarray:
@@ -119,21 +80,14 @@ def _targets(family: Family, z: np.ndarray, rng: np.random.Generator) -> tuple[n
     if family.loss == "poisson":
         rates = np.exp(np.minimum(z, 4) + family.intercept * rng.uniform(-1, 5))
         return rng.poisson(rates).astype(float), 1.0
-    # The first rows hold one sample of each class.
-    if family.loss == "logistic":
-        y = (z + rng.logistic(size=len(z)) > rng.uniform(-1, 1)).astype(float)
-        y[:2] = 0, 1
-        return y, 1.0
-    labels = (z + rng.gumbel(size=z.shape)).argmax(axis=1)
-    labels[:_CLASSES] = range(_CLASSES)
-    return np.eye(_CLASSES)[labels], 1.0
+    return labels(family.loss, z, rng), 1.0
 
 
 def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, np.ndarray]:
     """A problem, and the coefficients that its targets were drawn from."""
     X = _design(family, rng)
     n, p = X.shape
-    classes = (_CLASSES,) if family.loss == "multinomial" else ()
+    classes = (CLASSES,) if family.loss == "multinomial" else ()
     truth = rng.standard_normal((p, *classes)) * (rng.random((p, *classes)) < min(0.5, 5 / p))
     truth[0] = 1 + rng.random(classes)
     z = X @ truth
@@ -147,7 +101,7 @@ def _regression(family: Family, rng: np.random.Generator) -> tuple[Regression, n
     y, unit = _targets(family, z, rng)
     weights = None
     if family.weighted:
-        weights = np.r_[np.ones(_CLASSES, int), rng.poisson(1, n - _CLASSES)]
+        weights = np.r_[np.ones(CLASSES, int), rng.poisson(1, n - CLASSES)]
     X, y = (part.astype(family.dtype).astype(float) for part in (X * scales, y))
     return Regression(X, y, family.loss, family.intercept, weights), unit * (truth.T / scales).T
 
@@ -271,44 +225,3 @@ def _is_homogeneous(term: _Term, shape: tuple[int, ...]) -> bool:
     """Whether the cost is a norm, whose argument can then take the scale."""
     probe = np.arange(1.0, np.prod(shape) + 1).reshape(shape)
     return bool(term.cost(cp.Constant(2 * probe)).value == 2 * term.cost(cp.Constant(probe)).value)
-
-
-def _by_status(verdicts: Iterable[Verdict]) -> str:
-    counts = collections.Counter(verdict.status for verdict in verdicts)
-    return ", ".join(f"{count} {status}" for status, count in counts.most_common())
-
-
-def run(options: Options) -> None:
-    families = FAMILIES[:6] if options.quick else FAMILIES
-    seeds = range(20 if options.quick else 60)
-    by_dtype: dict[str, list[Verdict]] = collections.defaultdict(list)
-    faults = []
-    for family in families:
-        name = " ".join(map(str, family[:5]))
-        if not options.selects(name):
-            continue
-        verdicts = [judge(family, seed) for seed in seeds]
-        by_dtype[family.dtype] += verdicts
-        faults += [f"{name}, seed {seed}" for seed in seeds if verdicts[seed].wrong]
-        print(name, _by_status(verdicts), flush=True)
-
-    if not by_dtype:
-        raise SystemExit('--only matches no family. One is called "squared l1 60 12 float32"')
-    rows = []
-    for dtype, verdicts in by_dtype.items():
-        wrong = sum(verdict.wrong for verdict in verdicts)
-        converged = [verdict.error for verdict in verdicts if verdict.status == "CONVERGED"]
-        sharp = sum(verdict.error >= -ALLOWED[dtype] for verdict in verdicts)
-        worst = max(converged, default=None)
-        rows.append([dtype, len(verdicts), _by_status(verdicts), wrong, worst, sharp])
-    header = [
-        "precision",
-        "problems",
-        "by status",
-        "wrong",
-        "largest converged error / F(0)",
-        "reference as accurate",
-    ]
-    report.save("sweep_linear", [report.table(header, rows)], ["cvxpy"])
-    if faults:
-        raise SystemExit(f"These fits were wrong and did not say so: {'; '.join(faults)}")
