@@ -51,6 +51,14 @@ class Composite(Node):
     def valid(self) -> Array:
         return jnp.all(jnp.array([part._valid() for part in self.parts if part is not None], bool))
 
+    def suits(self, x: ArrayTree) -> Array | bool:
+        """`Penalty._suits` for every part. Outside a trace it raises, and so names the fault."""
+        suits: Array | bool = True
+        for part, piece in self.pieces(x):
+            if part is not None:
+                suits &= part._suits(piece)
+        return suits
+
     def value(self, x: ArrayTree) -> Array:
         values = [part._value(piece) for part, piece in self.pieces(x) if part is not None]
         return sum(values, jnp.zeros((), real_dtype(x)))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Assessment, Budget, has_failed, verdict
 from jaxgmm._solve.stopping.stationarity import Stationarity, StationarityMemory
 from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
+from jaxgmm._solve.transforms.checksum import checksum
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm._solve.transforms.programs import bounded_jit
@@ -31,7 +32,16 @@ from jaxgmm.prox import Custom
 
 __all__ = ["OptStep", "ProxGradState", "ProximalGradient"]
 
+T = TypeVar("T")
+
 _LINE = "ProximalGradient: step {}, error {}"
+# What tracing raises in a function that looks at the values of its arguments.
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 class ProxGradState(NamedTuple):
@@ -70,8 +80,8 @@ class ProximalGradient:
     """Minimises fun(params, *args, **kwargs) + Ψ(params), as jaxopt's class does.
 
     The steps are those of `minimize`'s default method, so `maxls`, `acceleration`,
-    `decrease_factor`, `implicit_diff`, `implicit_diff_solve`, `jit` and `unroll` are accepted and
-    have no effect.
+    `decrease_factor`, `implicit_diff`, `implicit_diff_solve` and `unroll` are accepted and have no
+    effect.
 
     Args:
         fun: A smooth function `fun(params, *args, **kwargs)`.
@@ -82,6 +92,8 @@ class ProximalGradient:
         maxiter: The most steps that `run` takes.
         tol: The `error` at which `run` stops.
         verbose: Print a line for each step.
+        jit: With False, `fun` and `prox` may branch in Python or call NumPy on their arguments. If
+            they do, the steps run uncompiled, which is slow and has no derivative.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -129,16 +141,18 @@ class ProximalGradient:
         start = inputs.checked_start(
             init_params.params if isinstance(init_params, OptStep) else init_params
         )
-        return _run(self._task(start, hyperparams_prox, args, kwargs), start, bool(self.verbose))
+        task = self._task(hyperparams_prox, args, kwargs)
+        return self._enter(_run, task, start, bool(self.verbose))
 
     def init_state(
         self, init_params: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
     ) -> ProxGradState:
-        """The state for a first `update`."""
-        return _init(
-            self._task(init_params, hyperparams_prox, args, kwargs),
-            inputs.checked_start(init_params),
-        )
+        """The state for a first `update`. It calls no prox, and `fun` only for its aux."""
+        task = self._task(None, args, kwargs)
+        task = task._replace(prox=Bound(_call_prox, (_prox_none, None)))
+        if not self.has_aux:
+            task = task._replace(paired=Bound(_flat, ()), grad=None)
+        return self._enter(_init, task, inputs.checked_start(init_params))
 
     def update(
         self,
@@ -149,23 +163,34 @@ class ProximalGradient:
         **kwargs: Any,
     ) -> OptStep:
         """One step. If the parameters or the problem have changed, the memory is dropped."""
-        return _update(
-            self._task(params, hyperparams_prox, args, kwargs), params, state, bool(self.verbose)
-        )
+        task = self._task(hyperparams_prox, args, kwargs)
+        return self._enter(_update, task, params, state, bool(self.verbose))
 
     def optimality_fun(
         self, sol: Any, hyperparams_prox: Any = None, *args: Any, **kwargs: Any
     ) -> ArrayTree:
         """prox(sol − ∇fun(sol)) − sol, which is zero at a solution."""
-        return _optimality(self._task(sol, hyperparams_prox, args, kwargs), sol)
+        return self._enter(_optimality, self._task(hyperparams_prox, args, kwargs), sol)
 
     def l2_optimality_error(self, params: Any, *args: Any, **kwargs: Any) -> Array:
         """The norm of `optimality_fun`."""
         return norm(self.optimality_fun(params, *args, **kwargs))
 
-    def _task(
-        self, params: Any, hyperparams: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> "_Task":
+    def _enter(self, entry: Callable[..., T], task: "_Task", params: Any, *others: Any) -> T:
+        """Calls a compiled entry point, or its Python if `jit` is off and tracing fails."""
+        try:
+            return entry(task, params, *others)
+        except _NEEDS_VALUES:
+            if self.jit or is_traced((task, params)):
+                raise
+            with jax.disable_jit():
+                result = entry(task, jax.tree.map(jnp.asarray, params), *others)
+            # Something that the functions close over is being differentiated, through the steps.
+            if is_traced(result):
+                raise
+            return result
+
+    def _task(self, hyperparams: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "_Task":
         both = self.fun if self.value_and_grad is True else self.value_and_grad
         fun = Bound(
             _call, (self.fun, "value" if self.value_and_grad is True else "all", args, kwargs)
@@ -173,16 +198,13 @@ class ProximalGradient:
         grad = (
             Bound(inputs.gradient, (Bound(_call, (both, "grad", args, kwargs)),)) if both else None
         )
-        penalty = Composite(
-            Custom(_scaled_prox, params=(Bound(_call_prox, (self.prox, hyperparams)),)), params
-        )
         step = self.stepsize(0) if callable(self.stepsize) else self.stepsize
         lipschitz = 1 / step if is_traced(step) or step > 0 else None
         options = Options(None, self.tol, self.maxiter, history=False, progress=False)
         return _Task(
             Bound(inputs.value_and_aux, (fun, bool(self.has_aux))),
             grad,
-            penalty,
+            Bound(_call_prox, (self.prox, hyperparams)),
             options,
             lipschitz,
         )
@@ -191,16 +213,24 @@ class ProximalGradient:
 class _Task(NamedTuple):
     paired: Bound  # the value and the aux
     grad: Bound | None
-    penalty: Composite
+    prox: Bound  # of a pair (v, step)
     options: Options
     lipschitz: Any
 
     def smooth(self, x: ArrayTree) -> Array:
         return jnp.asarray(self.paired(x)[0], real_dtype(x))
 
-    def solver(
-        self,
-    ) -> Solver:
+    @property
+    def penalty(self) -> Composite:
+        """Its one leaf stands for `hyperparams_prox`, so a state has one structure for any."""
+
+        def prox(v: ArrayTree, step: Array, _: Array) -> ArrayTree:
+            return self.prox((v, step))
+
+        # One penalty is a prefix of any x.
+        return Composite(Custom(prox, params=(checksum(self.prox),)), x=0.0)
+
+    def solver(self) -> Solver:
         problem = inputs.black_box(self.paired, self.grad, self.penalty)
         return Solver(problem, DEFAULT_METHOD, _AbsoluteError())
 
@@ -226,8 +256,8 @@ def _call_prox(
     return prox(pair[0], hyperparams, pair[1])
 
 
-def _scaled_prox(v: ArrayTree, step: Array, bound: Bound) -> ArrayTree:
-    return bound((v, step))
+def _flat(x: ArrayTree) -> tuple[float, None]:
+    return 0.0, None
 
 
 @functools.partial(bounded_jit, static_argnums=2)
@@ -241,6 +271,9 @@ def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
         budget = Budget(_tol(task, carry), task.options.max_steps)
         return loop.advance(solver, carry, budget, _print_step if verbose else None)
 
+    if jax.config.jax_disable_jit:
+        carry = solve()  # Derivatives need a trace, which the user's functions may not allow.
+        return _result(task, carry, carry.steps, loop.answer(solver, carry), params)
     carry = frozen(solve)
     x = loop.answer(solver, carry)
     # Accuracy is judged by the relative residual, which does not depend on the user's units.
@@ -272,7 +305,7 @@ def _update(task: _Task, params: ArrayTree, state: ProxGradState, verbose: bool)
     return _result(task, carry, count, loop.answer(solver, carry), params)
 
 
-@jax.jit
+@bounded_jit
 @at_full_precision
 def _optimality(task: _Task, params: ArrayTree) -> ArrayTree:
     problem = task.solver().problem

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from jaxgmm._core.checks import is_traced
 from jaxgmm._core.platform import is_sharded
 
 T = TypeVar("T")
@@ -51,6 +52,8 @@ def merged(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def rescheduled(*args: Any) -> T:
+        if jax.config.jax_disable_jit and not is_traced(args):
+            return function(*args)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr = traced.jaxpr
         jaxpr = jaxpr.replace(eqns=_in_stages(_needed(jaxpr)))

@@ -53,7 +53,7 @@ def _clear_columns(table: Array, first: Array, width: int) -> Array:
     cleared = table
     for i, row in enumerate(rows):
         cleared -= take(table, i, 1) * row
-    places = lax.broadcasted_iota(first.dtype, table.shape, 0)
+    places = lax.broadcasted_iota(jnp.result_type(first), table.shape, 0)
     for i, row in enumerate(rows):
         cleared = jnp.where(places == first + i, row, cleared)
     return cleared

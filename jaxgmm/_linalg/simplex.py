@@ -15,7 +15,7 @@ def project_on_simplex(v: Array, total: ArrayLike = 1.0) -> Array:
     """The point nearest to a real `v` whose entries are non-negative and sum to `total`.
 
     It is max(v − level, 0), and sorting finds the level (Held, Wolfe and Crowder, 1974). Entries
-    of -inf get no weight, so they can stand for empty slots. A NaN spreads to every entry.
+    of -inf, or of the least float, get no weight, so they can mask slots. A NaN spreads to all.
     """
     total = jnp.asarray(total, v.dtype)
     ranked = jnp.sort(lax.stop_gradient(v), axis=None)[::-1]
@@ -24,7 +24,9 @@ def project_on_simplex(v: Array, total: ArrayLike = 1.0) -> Array:
     for _ in range(_PASSES):
         heights = ranked - level
         levels = (jnp.cumsum(heights) - lax.stop_gradient(total)) / ranks
-        last = jnp.maximum(jnp.sum(heights > levels) - 1, 0)
+        # The level is within `total` of the top. Sums of entries far below that may overflow.
+        is_above = heights > jnp.maximum(levels, -lax.stop_gradient(total))
+        last = jnp.maximum(jnp.sum(is_above) - 1, 0)
         level += levels[last]
 
     # On its support the projection is affine, and this form of it carries the derivatives.

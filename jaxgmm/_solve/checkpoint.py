@@ -1,8 +1,8 @@
 """`Solution.state`: saving a solve, and going on from it.
 
 The entries `version`, `method`, `x`, `lipschitz`, `num_steps` and `num_grads` are the lasting
-format, which every release reads. `run` and `witness` belong to one version and one method, and
-any other ignores them.
+format, which every release reads. `run`, `witness` and `seal` belong to one version and one method,
+and any other ignores them. The witness ties x to the problem, and the seal ties the run to x.
 """
 
 import zlib
@@ -16,17 +16,20 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.numerics import unit_for
+from jaxgmm._core.numerics import real_dtype, unit_for
 from jaxgmm._problem import epsilon
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import has_failed
+from jaxgmm._solve.transforms.checksum import checksum
 from jaxgmm.methods import Method
 from jaxgmm.methods._search import prox_gradient
 
 # Raise this whenever a field of `LoopState` changes its meaning.
 VERSION = 2
 _LASTING = ("version", "method", "x", "lipschitz", "num_steps", "num_grads")
+_SCALARS = ("version", "method", "lipschitz", "num_steps", "num_grads", "seal")
+_NUMBERED = ("x", "run", "witness")
 # A short step barely feels the penalty, so a witness also takes one that is this much longer.
 _LONG_STEP = 2.0**10
 # Two compiled programs may round the same figure differently.
@@ -48,6 +51,7 @@ def save(solver: Solver, carry: LoopState) -> dict[str, Any]:
     lipschitz = carry.state.search.lipschitz
     measured = solver.criterion.curvature(carry.stopping, jnp.ones_like(lipschitz))
     lipschitz = jnp.where(jnp.isfinite(lipschitz), lipschitz, measured)
+    run = carry._replace(history=None)
     return {
         "version": jnp.int32(VERSION),
         "method": jnp.int32(_tag(solver.method)),
@@ -55,36 +59,50 @@ def save(solver: Solver, carry: LoopState) -> dict[str, Any]:
         "lipschitz": lipschitz,
         "num_steps": carry.steps,
         "num_grads": carry.grads,
-        "run": numbered(carry._replace(history=None)),
+        "run": numbered(run),
         "witness": numbered(_witness(solver, x, lipschitz)),
+        "seal": checksum((x, run)),
     }
 
 
 def checked(state: Any, x0: ArrayTree) -> dict[str, Any]:
     if not isinstance(state, Mapping) or not set(_LASTING) <= set(state):
         raise TypeError("state must be the `state` of a solve that had keep_state=True")
+    entries = {name: state[name] for name in (*_SCALARS, *_NUMBERED) if name in state}
+    for name, entry in entries.items():
+        if name in _NUMBERED and not _is_numbered(entry):
+            raise TypeError(f"state[{name!r}] must be the dict of arrays that the solve returned")
+        if name in _SCALARS and not _is_real_scalar(entry):
+            raise ValueError(f"state[{name!r}] must be one real number, got {entry!r}")
     stored = [np.shape(leaf) for leaf in _ordered(state["x"])]
     wanted = [np.shape(leaf) for leaf in jax.tree.leaves(x0)]
     if stored != wanted:
         raise ValueError(f"state belongs to an x of shapes {stored}, but x0 has shapes {wanted}")
-    return dict(state)
+    for leaf, model in zip(_ordered(state["x"]), jax.tree.leaves(x0), strict=True):
+        if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(model):
+            raise TypeError("state belongs to a complex x, but x0 is real")
+    return entries
 
 
 def resume(solver: Solver, state: dict[str, Any], like: ArrayTree, valid: Array) -> LoopState:
     """The stored solve if it is still true, or else a new one with its point, L and counters."""
     x = restore(state["x"], like)
-    fresh = cold_start(solver, x, state["lipschitz"], valid)
+    # The line search mends any positive L, but could never leave a blank state's 0.
+    guess = jnp.asarray(state["lipschitz"], real_dtype(x))
+    guess = jnp.where((guess > 0) & jnp.isfinite(guess), guess, 1)
+    fresh = cold_start(solver, x, guess, valid)
     fresh = fresh._replace(
         steps=jnp.asarray(state["num_steps"], jnp.int32),
         grads=jnp.asarray(state["num_grads"], jnp.int32) + fresh.grads,
     )
     lipschitz = fresh.state.search.lipschitz
     now = _witness(solver, x, lipschitz)
-    if not (fits(state.get("run"), fresh) and fits(state.get("witness"), now)):
+    if not ("seal" in state and fits(state.get("run"), fresh) and fits(state.get("witness"), now)):
         return fresh
     stored = restore(state["run"], fresh)
     is_ours = (state["version"] == VERSION) & (state["method"] == _tag(solver.method))
-    is_true = is_ours & _agree(restore(state["witness"], now), now, x, lipschitz)
+    is_whole = jnp.asarray(state["seal"]).astype(jnp.int32) == checksum((x, stored))
+    is_true = is_ours & is_whole & _agree(restore(state["witness"], now), now, x, lipschitz)
     is_sound = ~has_failed(fresh.status) & ~has_failed(stored.status)
     return tree.select(is_true & is_sound, stored, fresh)
 
@@ -111,6 +129,22 @@ def restore(leaves: Mapping[str, Any], like: Any) -> Any:
 
 def _ordered(leaves: Mapping[str, Any]) -> list[Any]:
     return [leaves[key] for key in sorted(leaves, key=int)]
+
+
+def _is_numbered(leaves: Any) -> bool:
+    return isinstance(leaves, Mapping) and all(
+        str(key).isdecimal() and _is_numeric(leaf) for key, leaf in leaves.items()
+    )
+
+
+def _is_real_scalar(entry: Any) -> bool:
+    return _is_numeric(entry) and np.ndim(entry) == 0 and not jnp.iscomplexobj(entry)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OUSMm"
+    return isinstance(leaf, jax.Array | int | float | complex)
 
 
 def _witness(solver: Solver, x: ArrayTree, lipschitz: Array) -> _Witness:

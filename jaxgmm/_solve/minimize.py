@@ -21,7 +21,7 @@ from jaxgmm._solve import history as histories
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
-from jaxgmm._solve.result import Solution, warn_unless_converged
+from jaxgmm._solve.result import Solution, is_invalid, warn_unless_converged
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Budget, Criterion, has_failed
 from jaxgmm._solve.stopping.stationarity import Stationarity as StoppingRule
@@ -116,6 +116,8 @@ def minimize(
         bool(has_aux),
         bool(keep_state),
     )
+    if is_invalid(solution.status):
+        Composite(penalty, x0).suits(inputs.working(solution.x))  # raises, and names the fault
     warn_unless_converged(solution)
     return solution
 

@@ -111,4 +111,29 @@ def warn_unless_converged(outcome: Outcome) -> None:
         return
     worst = Status(int(np.asarray(outcome.status).max(initial=0)))
     if worst != Status.CONVERGED:
-        warn(f"The solve did not converge: {_summary(outcome)}. {_ADVICE[worst]}")
+        warn(f"The solve did not converge: {_summary(outcome)}. {_advice(outcome, worst)}")
+
+
+def _advice(outcome: Outcome, status: Status) -> str:
+    advice = _ADVICE[status]
+    doubt = doubt_of_smoothness(outcome)
+    if doubt and status == Status.STALLED:
+        return f"{doubt} If there is no kink, {advice[0].lower()}{advice[1:]}"
+    if doubt and status == Status.MAX_STEPS:
+        return f"{advice} {doubt}"
+    return advice
+
+
+def doubt_of_smoothness(outcome: Outcome) -> str:
+    """Words on f if it is the user's own. A kink stops the steps just as rounding does."""
+    kink = "may not be smooth, and no precision gets past a kink such as that of abs or max"
+    if isinstance(outcome, Solution):
+        return f"`fun` {kink}: round it off, or move it into the penalty."
+    if getattr(outcome, "_loss", None) == "custom":
+        return f"The loss {kink}: round it off, as Huber's loss does."
+    return ""
+
+
+def is_invalid(status: Any) -> bool:
+    """Whether a status can be seen, outside any transformation, to be `INVALID` somewhere."""
+    return not is_traced(status) and bool(np.any(np.asarray(status) == Status.INVALID))

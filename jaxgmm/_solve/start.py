@@ -31,6 +31,7 @@ class _Probe(NamedTuple):
 def cold_start(solver: Solver, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> LoopState:
     """The loop's state at the feasible point nearest to x0. `lipschitz` is the user's guess."""
     problem = solver.problem
+    valid &= problem.penalty.suits(x0)
     start = problem.linearize(problem.embed(problem.penalty.project(x0)))
     curvature, probes = _first_curvature(problem, start, valid & tree.is_finite(start))
     guess = curvature if lipschitz is None else jnp.asarray(lipschitz, curvature.dtype)

@@ -60,7 +60,9 @@ def resume(solver: Solver, memory: Any, x: ArrayTree, lipschitz: Array | None = 
     fresh = jax.jit(lambda: cold_start(solver, x, lipschitz, jnp.bool_(True)))
     problem = solver.problem
     smooth = problem.smooth(problem.embed(x))
-    like = _snapshot(jax.eval_shape(fresh), x, smooth, problem.penalty)
+    # Without `jit`, f and the prox need not be traceable.
+    blank = fresh() if jax.config.jax_disable_jit else jax.eval_shape(fresh)
+    like = _snapshot(blank, x, smooth, problem.penalty)
     if not (isinstance(memory, Mapping) and checkpoint.fits(memory.get("leaves"), like)):
         return fresh()
     then = checkpoint.restore(memory["leaves"], like)

@@ -1,5 +1,7 @@
 """Logistic regression, binary and multinomial."""
 
+import copy
+import inspect
 import numbers
 from typing import Any, Self
 
@@ -228,7 +230,7 @@ class SparseLogisticRegressionCV(_Classifier):
         if self.scoring is None:
             return super().score(X, y, sample_weight)
         weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return check_scoring(self, self.scoring)(self, X, y, **weighted)
+        return _scorer(self, self.scoring, y)(self, X, y, **weighted)
 
     def _given_Cs(self) -> np.ndarray:
         if isinstance(self.Cs, numbers.Integral):
@@ -251,9 +253,9 @@ class SparseLogisticRegressionCV(_Classifier):
         """What `scoring` gives each fit of a path on the test rows."""
         model = SparseLogisticRegression()
         model.classes_ = self.classes_
-        scorer = check_scoring(model, self.scoring)
         X = X[split.test]
         labels = self.classes_[codes[split.test]]
+        scorer = _scorer(model, self.scoring, labels)
         weights = weights[split.test]
         # A scorer of the user's own may take no weights.
         weighted = {} if np.all(weights == 1) else {"sample_weight": weights}
@@ -262,6 +264,23 @@ class SparseLogisticRegressionCV(_Classifier):
             model._keep(path.at(index))
             scores[index] = scorer(model, X, labels, **weighted)
         return scores
+
+
+def _scorer(model: _Classifier, scoring: Any, y: Any) -> Any:
+    """The scorer for these labels, which may lack a rare class.
+
+    A metric of probabilities must then be told which class each column stands for. scikit-learn
+    has no public way to add that argument to a scorer, short of global metadata routing.
+    """
+    scorer = check_scoring(model, scoring)
+    reads_columns = getattr(scorer, "_response_method", "predict") != "predict"
+    if not reads_columns or len(np.unique(y)) == len(model.classes_):
+        return scorer
+    if "labels" not in inspect.signature(scorer._score_func).parameters:
+        return scorer
+    told = copy.copy(scorer)
+    told._kwargs = {"labels": model.classes_} | scorer._kwargs
+    return told
 
 
 def _by_class(scores: np.ndarray) -> np.ndarray:

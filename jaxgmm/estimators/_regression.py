@@ -1,12 +1,14 @@
 """Regression at one strength."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from sklearn.metrics import d2_tweedie_score
 
 from jaxgmm import prox
+from jaxgmm._core.labels import by_label, is_labelled
 from jaxgmm.estimators._arguments import elastic_net, number, sample_weights
 from jaxgmm.estimators._base import Regressor
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
@@ -146,8 +148,9 @@ class GroupLasso(_OneProblem):
 
     Args:
         groups: A label for each feature, or a size, for consecutive groups of it. `None` leaves
-            each feature alone.
-        weights: One for each group, in the order of the sorted labels; 1 by default.
+            each feature alone. A dict or a Series is matched to the columns of a DataFrame.
+        weights: One for each group; 1 by default. A dict or a Series is matched by label, and an
+            array follows the sorted labels.
     """
 
     def __init__(
@@ -170,10 +173,14 @@ class GroupLasso(_OneProblem):
         self.warm_start = warm_start
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
-        ranks = self._ranks(p)
-        count = ranks.max() + 1
+        distinct, ranks = self._grouping(p)
+        count = len(distinct)
         spare = padded - p
-        weights = np.ones(count) if self.weights is None else np.asarray(self.weights, float)
+        given = self.weights
+        has_labels = is_labelled(given) and not isinstance(self.groups, numbers.Integral | None)
+        if has_labels or _is_indexed_by(given, distinct):
+            given = by_label("weights", given, distinct)
+        weights = np.ones(count) if given is None else np.asarray(given, float)
         if weights.shape != (count,):
             raise ValueError(
                 f"weights must have an entry for each of the {count} groups, "
@@ -185,19 +192,31 @@ class GroupLasso(_OneProblem):
             number("alpha", self.alpha), labels, weights=np.append(weights, np.ones(spare))
         )
 
-    def _ranks(self, p: int) -> np.ndarray:
-        """The group of each feature, as the rank of its label."""
-        if self.groups is None:
-            return np.arange(p)
-        if isinstance(self.groups, numbers.Integral):
-            return np.arange(p) // number("groups", self.groups, positive=True, whole=True)
-        labels = np.asarray(self.groups, object)
+    def _grouping(self, p: int) -> tuple[list[Any], np.ndarray]:
+        """The labels of the groups, in order, and the place among them of each feature's."""
+        names = list(getattr(self, "feature_names_in_", range(p)))
+        groups = self.groups
+        if groups is None:
+            return names, np.arange(p)
+        if isinstance(groups, numbers.Integral):
+            groups = np.arange(p) // number("groups", groups, positive=True, whole=True)
+        elif _is_indexed_by(groups, names):
+            groups = by_label("groups", groups, names)
+        labels = np.asarray(groups, object)
         if labels.shape != (p,) or not all(map(_is_label, labels)):
             raise ValueError(
                 f"groups must be a size, or one label for each of the {p} features, "
                 "such as [0, 0, 1]"
             )
-        return np.unique(labels, return_inverse=True)[1]
+        distinct, ranks = np.unique(labels, return_inverse=True)
+        return list(distinct), ranks
+
+
+def _is_indexed_by(values: Any, names: list[Any]) -> bool:
+    """Whether its labels are meant for these. A pipeline may have dropped the names of features."""
+    if isinstance(values, Mapping):
+        return True
+    return is_labelled(values) and not set(names).isdisjoint(values.keys())
 
 
 def _is_label(value: Any) -> bool:

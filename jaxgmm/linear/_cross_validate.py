@@ -69,6 +69,7 @@ def cross_validate(
     result = _cross_validate(request.for_path(alphas), alphas, labels, count)
     if not is_traced(result) and not (np.all(result.converged) and result.fit.converged):
         request.data.explain_failure()
+        request.explain_invalid(in_folds=True)
         _warn_of_failures(result)
     return result
 

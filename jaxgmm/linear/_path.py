@@ -119,6 +119,7 @@ def _checked_top(request: Request) -> Array:
     top = _alpha_max(request.data, request.penalty)
     if not is_traced(top) and np.isnan(top):
         request.data.explain_failure()
+        request.explain_invalid()
         raise ValueError(
             "alpha_max is unknown: the model without the penalised coefficients could not be fitted"
         )

@@ -9,7 +9,7 @@ from jaxgmm._core.checks import is_hidden, is_traced, require
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.status import Status
 from jaxgmm._solve.options import Options
-from jaxgmm._solve.result import warn_unless_converged
+from jaxgmm._solve.result import is_invalid, warn_unless_converged
 from jaxgmm.linear._inputs import Data, as_numbers
 from jaxgmm.linear._result import Fit
 from jaxgmm.prox import Custom, Penalty, Ridge
@@ -37,6 +37,15 @@ class Request(Node):
         weakest = self.penalty._require_path().at(least)
         return self._replace(dual_known=_surely_has_dual(weakest, self.data))
 
+    def explain_invalid(self, in_folds: bool = False) -> None:
+        """Raises if a user's function breaks a promise. Trying it waits for a failure."""
+        data = self.data
+        rows, *targets = data.coef_shape
+        penalty = self.penalty._along_rows(rows) if targets else self.penalty
+        penalty._suits(jax.numpy.zeros(data.coef_shape, data.working_dtype))
+        if in_folds or data.weights is not None:
+            data.loss.takes_weights(data.y)
+
     def announce(self, result: Fit) -> None:
         """Outside a transformation, raises for bad data and warns of any other failure."""
         if is_traced(result.status):
@@ -44,6 +53,8 @@ class Request(Node):
         status = np.asarray(result.status)
         if (status == Status.NON_FINITE).any():
             self.data.explain_failure()
+        if is_invalid(status):
+            self.explain_invalid()
         if status.any():
             warn_unless_converged(result)
 

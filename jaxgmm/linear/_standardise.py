@@ -97,6 +97,9 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
     deviation = lax.stop_gradient(jnp.where(varies, moments.deviation, 0))
     penalty = penalty._along_rows(p) if w.ndim == 2 else penalty
     penalty._split(w)  # raises if the penalty does not fit the shape
+    valid &= penalty._suits(w)
+    if data.weights is not None:
+        valid &= loss.takes_weights(data.y)
     unit = _units(penalty, deviation, w)
     factor = jnp.where(varies, unit, 0)
 

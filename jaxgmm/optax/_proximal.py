@@ -81,6 +81,7 @@ def proximal(
         params = required(params, "proximal")
         # A penalty that does not fit the parameters raises here, not at the first update.
         jax.eval_shape(Composite(penalty, params).project, inputs.working(params))
+        Composite(penalty, params).suits(inputs.working(params))
         metric.check(inner, params)
         state = inner.init(params)
         gains = metric.first_gains(state, params)

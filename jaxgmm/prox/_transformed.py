@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import ArrayTree
 from jax import Array
 from jax.tree_util import Partial
@@ -80,26 +79,44 @@ class Transformed(Wrapper):
         return as_one_piece(x)
 
     def _check(self, x: Any) -> None:
-        """Tries the maps on a fixed point, as x is often zero. Under a trace, only sizes show."""
-        probe = x if is_traced(x) else jax.tree.map(_probe_like, x)
-        coefficients = _apply(self._forward, probe)
+        """Under a trace only the sizes show, and a solve asks `_suits` for the rest."""
+        if is_traced(x):
+            self._round_trip(x)
+        else:
+            self._is_orthogonal(x)
+
+    def _suits(self, x: Any) -> Array | bool:
+        suits = self._is_orthogonal(x)
+        for piece in self._pieces(x):
+            suits &= self._penalty._suits(piece)
+        return suits
+
+    def _round_trip(self, x: Any) -> tuple[ArrayTree, Any]:
+        """The coefficients of x, and what `inverse` makes of them. Raises if a size is wrong."""
+        coefficients = _apply(self._forward, x)
         if _size(coefficients) != _size(x) and _real_size(coefficients) != _real_size(x):
             raise ValueError(
                 f"forward must be orthogonal, but maps {_size(x)} numbers to {_size(coefficients)}"
             )
-        back = self._synthesise(coefficients, probe)
-        if is_traced(back):
-            return
-        length = float(norm(probe))
-        mapped_length = float(norm(coefficients))
+        return coefficients, self._synthesise(coefficients, x)
+
+    def _is_orthogonal(self, x: Any) -> Array:
+        """Tries the maps on a fixed point, as x is often zero. Raises if it can see them fail."""
+        probe = jax.tree.map(_probe_like, x)
+        coefficients, back = self._round_trip(probe)
+        length = norm(probe)
+        mapped_length = norm(coefficients).astype(length.dtype)
         tolerance = max(_MOST_DISTORTION, rounding(x)) * length
-        if abs(mapped_length - length) > tolerance:
+        keeps_norms = jnp.abs(mapped_length - length) <= tolerance
+        is_undone = norm(jax.tree.map(jnp.subtract, back, probe)) <= tolerance
+        if not is_traced(keeps_norms) and not keeps_norms:
             raise ValueError(
                 f"forward must be orthogonal, but scales a norm by {mapped_length / length:.3g}; "
                 'try norm="ortho"'
             )
-        if norm(jax.tree.map(jnp.subtract, back, probe)) > tolerance:
+        if not is_traced(is_undone) and not is_undone:
             raise ValueError("inverse must undo forward, but inverse(forward(x)) differs from x")
+        return keeps_norms & is_undone
 
     def _strong_convexity(self, x: Array) -> Array:
         bounds = [jnp.min(self._penalty._strong_convexity(piece)) for piece in self._pieces(x)]
@@ -182,5 +199,6 @@ def _real_size(x: ArrayTree) -> int:
 
 def _probe_like(leaf: Array) -> Array:
     """A chirp, which has a share in every frequency."""
-    chirp = np.cos(np.arange(leaf.size, dtype=float) ** 2)
-    return jnp.asarray(chirp.reshape(leaf.shape), leaf.dtype)
+    # It is computed where it is used, so that no program holds a constant as large as x.
+    places = jnp.arange(leaf.size, dtype=jnp.float32).reshape(leaf.shape)
+    return jnp.cos(places**2).astype(leaf.dtype)

@@ -36,6 +36,9 @@ class Wrapper(Penalty):
     def _valid(self) -> Array:
         return self._penalty._valid()
 
+    def _suits(self, x: Any) -> Array | bool:
+        return self._penalty._suits(x)
+
     def _along_rows(self, rows: int) -> Self:
         return self._replace(_penalty=self._penalty._along_rows(rows))
 

@@ -64,6 +64,10 @@ class Loss(Node):
     def check_intercept(self, y: Any) -> None:
         """Raises if the best intercept is infinite for these targets, which are a NumPy array."""
 
+    def takes_weights(self, y: Any) -> Array | bool:
+        """Whether a weight of 0 removes a row. If not it raises, or under a trace is False."""
+        return True
+
     def outputs(self, y: Any) -> tuple[int, ...]:
         """The shape of one sample's prediction."""
         return y.shape[1:]

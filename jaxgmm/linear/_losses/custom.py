@@ -1,11 +1,13 @@
 """A loss that the user gives as a function."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm._core.checks import is_traced
 from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.linear._losses.samplewise import Samplewise
 from jaxgmm.linear._rows import by_row
@@ -26,6 +28,31 @@ class CustomLoss(Samplewise):
                 f"loss must return a value for each sample, shape {z.shape}, got {terms.shape}"
             )
         return by_row(terms.astype(z.dtype), z)
+
+    def takes_weights(self, y: Any) -> Array:
+        """Splits the rows in two, and asks whether the terms of one part depend on z in the other.
+
+        A weight multiplies a term, so it cannot take a row out of the terms of other rows.
+        """
+        y = jnp.asarray(y)
+        # Chirps have no period that the user's blocks of rows could share.
+        chirp = jnp.cos(jnp.arange(y.size, dtype=y.dtype) ** 2).reshape(y.shape)
+        first_part = by_row(jnp.sin(jnp.arange(len(y), dtype=y.dtype) ** 2) > 0, y)
+        terms, pull_back = jax.vjp(lambda z: self.values(z, y), chirp)
+
+        def reaches_beyond(part: Array) -> Array:
+            (slopes,) = pull_back(jnp.broadcast_to(part, terms.shape).astype(terms.dtype))
+            # Outside the domain of a loss the slope is NaN, which proves nothing.
+            return jnp.any(~part & (jnp.abs(slopes) > 0))
+
+        couples_rows = reaches_beyond(first_part) | reaches_beyond(~first_part)
+        if not is_traced(couples_rows) and couples_rows:
+            raise ValueError(
+                "loss couples the rows: its value for one sample depends on z of another, so "
+                "sample_weight and folds cannot leave rows out. Fit the rows that you want by "
+                "themselves, or use jaxgmm.minimize"
+            )
+        return ~couples_rows
 
 
 def _call(pair: tuple[Array, Array], function: Callable[[Array, Array], Array]) -> Array:

@@ -45,7 +45,7 @@ class _Ball(Constraint):
         if v.size == 0:
             return v
         radius = aligned("radius", self._radius, v)
-        inside = self._norm(v) < radius
+        inside = (self._norm(v) < radius) | jnp.isinf(radius)  # the norm may overflow
         # An infinite radius stays out of the branch that is not taken, and of its derivatives.
         on_sphere = self._project_on_sphere(v, jnp.where(inside, 0, radius))
         return jnp.where(inside, v, on_sphere)

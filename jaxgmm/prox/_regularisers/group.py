@@ -130,8 +130,8 @@ class GroupLasso(_GroupNorms):
         alpha: A non-negative scalar.
         groups: One hashable label per coordinate, such as integers or strings.
         axis: The axis or axes that each norm runs over: 1 makes each row of a matrix a group.
-        weights: One per group, in the order of the sorted labels; 1 by default. 0 leaves a group
-            free, and `inf` holds it at 0.
+        weights: One per group; 1 by default. A dict or a pandas Series is matched by label, and an
+            array follows the sorted labels. 0 leaves a group free, and `inf` holds it at 0.
     """
 
     _groups: Grouping
@@ -141,7 +141,7 @@ class GroupLasso(_GroupNorms):
         alpha: ArrayLike,
         groups: Any = None,
         axis: int | tuple[int, ...] | None = None,
-        weights: ArrayLike | None = None,
+        weights: Any = None,
     ) -> None:
         self._store(alpha=alpha)
         self._set(_groups=checked_grouping(groups, axis, weights))
@@ -167,7 +167,7 @@ class SparseGroupLasso(_GroupNorms):
         l1_ratio: ArrayLike,
         groups: Any = None,
         axis: int | tuple[int, ...] | None = None,
-        weights: ArrayLike | None = None,
+        weights: Any = None,
     ) -> None:
         self._store(alpha=alpha, l1_ratio=l1_ratio)
         self._set(_groups=checked_grouping(groups, axis, weights))

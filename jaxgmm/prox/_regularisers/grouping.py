@@ -5,6 +5,7 @@ Results for each group come back in a shape that broadcasts to x.
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm._core.checks import is_traced, real_array, require
+from jaxgmm._core.labels import by_label, has_default_index, is_labelled
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm._core.storable import Arguments
@@ -162,20 +164,44 @@ def checked_grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
         raise ValueError(f"{choice}. For one group of everything, use L2Norm")
     if groups is not None and axis is not None:
         raise ValueError(f"{choice}, but not both")
-    weights = real_array("weights", 1 if weights is None else weights)
-    require("weights", weights, *NON_NEGATIVE)
     if axis is None:
         return _by_label(groups, weights)
     axes = axis if isinstance(axis, tuple) else (axis,)
     if any(isinstance(one, bool) or not isinstance(one, numbers.Integral) for one in axes):
         raise TypeError(f"axis must be a Python integer or a tuple of them, got {axis!r}")
-    return ByAxis(_weights=weights, _axis=tuple(map(int, axes)))
+    if is_labelled(weights):
+        weights = _along_axis(weights)
+    return ByAxis(_weights=_checked_weights(weights), _axis=tuple(map(int, axes)))
+
+
+def _checked_weights(weights: Any) -> Any:
+    weights = real_array("weights", 1 if weights is None else weights)
+    require("weights", weights, *NON_NEGATIVE)
+    return weights
+
+
+def _along_axis(weights: Any) -> Any:
+    """A slice's label is its index. Other labels of a Series match nothing, so its order counts."""
+    indices = range(len(weights))
+    is_matched = isinstance(weights, Mapping) or set(weights.keys()) == set(indices)
+    return by_label("weights", weights, indices) if is_matched else weights
 
 
 def _by_label(labels: Any, weights: Any) -> ByLabel:
-    ranks = _rank(labels, ordered=weights.ndim > 0)
+    is_matched = is_labelled(weights)
+    if not is_matched:
+        weights = _checked_weights(weights)
+    is_ordered = has_default_index(weights) if is_matched else weights.ndim > 0
+    ranks, distinct = _rank(labels, is_ordered)
     if ranks.ndim == 0 or ranks.size == 0:
         raise TypeError(f"groups must hold one label per coordinate, got {labels!r}")
+    if is_matched:
+        if distinct is None and not is_ordered:
+            raise TypeError(
+                "groups is traced, so weights cannot be matched by label: pass an array"
+            )
+        matched = weights if distinct is None else by_label("weights", weights, distinct)
+        weights = _checked_weights(matched)
     # Traced labels hide their number, and spare groups do no harm.
     traced_count = weights.size if weights.ndim else ranks.size
     count = traced_count if is_traced(ranks) else int(ranks.max()) + 1
@@ -186,24 +212,26 @@ def _by_label(labels: Any, weights: Any) -> ByLabel:
     return ByLabel(_ranks=ranks.astype(np.int32), _weights=weights, _count=count)
 
 
-def _rank(labels: Any, ordered: bool) -> Any:
-    """Each label's place among the distinct ones, which are sorted if `ordered`."""
+def _rank(labels: Any, ordered: bool) -> tuple[Any, list[Any] | None]:
+    """Each label's place among the distinct ones, and those unless traced. `ordered` sorts them."""
     if isinstance(labels, str | bytes | dict | set | frozenset):
         raise TypeError(f"groups must be a sequence with one label per coordinate, got {labels!r}")
     is_sequence = isinstance(labels, list | tuple)
     if isinstance(labels, jax.core.Tracer) or (is_sequence and is_traced(labels)):
         traced = jnp.asarray(labels)
         _, ranks = jnp.unique(traced, return_inverse=True, size=traced.size)
-        return ranks.reshape(traced.shape)
+        return ranks.reshape(traced.shape), None
     # NumPy would turn a list's 1 and "1" into one label, and its tuples into rows.
     array = np.fromiter(labels, object) if is_sequence else np.asarray(labels)
     if array.dtype == object:
-        return _rank_objects(list(array.flat), ordered).reshape(array.shape)
+        places, distinct = _rank_objects(list(array.flat), ordered)
+        return places.reshape(array.shape), distinct
     require("groups", array, lambda label: label == label, "free of missing labels")
-    return np.unique(array, return_inverse=True)[1].reshape(array.shape)
+    unique, places = np.unique(array, return_inverse=True)
+    return places.reshape(array.shape), list(unique)
 
 
-def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
+def _rank_objects(labels: list[Any], ordered: bool) -> tuple[np.ndarray, list[Any]]:
     labels = [label.item() if getattr(label, "shape", None) == () else label for label in labels]
     try:
         distinct = list(dict.fromkeys(labels))
@@ -222,4 +250,4 @@ def _rank_objects(labels: list[Any], ordered: bool) -> np.ndarray:
                 "weights follow the sorted labels, but those in groups cannot be sorted"
             ) from None
     rank = {label: place for place, label in enumerate(distinct)}
-    return np.array([rank[label] for label in labels], np.int32)
+    return np.array([rank[label] for label in labels], np.int32), distinct
