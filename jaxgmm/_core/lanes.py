@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.interpreters.ad import zeros_like_aval
 
 from jaxgmm._core.carry import packer
 from jaxgmm._core.platform import Costs, is_sharded, with_plan
@@ -39,17 +40,26 @@ def _(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
 
 
 @jax.custom_batching.custom_vmap
-def lane_mean(array: Array) -> Array:
-    """`array`, or under `vmap` the mean of its non-negative entries over the lanes."""
-    return array
+def of_least_lane(rank: Array, values: Any, shared: Array) -> Any:
+    """`values`, or under `vmap` each entry from the first lane in which its `rank` is least.
+
+    All have one shape. Lanes that differ in `shared` keep their own values.
+    """
+    return values
 
 
-@lane_mean.def_vmap
-def _(size: int, batched: Any, array: Array) -> tuple[Array, bool]:
-    # A lane with bad input must not spoil the others.
-    sound = jnp.all((array >= 0) & (array <= 1), tuple(range(1, array.ndim)), keepdims=True)
-    total = jnp.sum(jnp.where(sound, array, 0), 0)
-    return lane_mean(total / jnp.maximum(jnp.sum(sound, dtype=total.dtype), 1)), False
+@of_least_lane.def_vmap
+def _(size: int, batched: Any, rank: Array, values: Any, shared: Array) -> tuple[Any, Any]:
+    if batched[2]:
+        return values, batched[1]
+    ranks = rank if batched[0] else rank[None]
+    least = jnp.argmin(ranks, 0, keepdims=True)
+    chosen = jax.tree.map(
+        lambda leaf, has_lanes: jnp.take_along_axis(leaf, least, 0)[0] if has_lanes else leaf,
+        values,
+        batched[1],
+    )
+    return of_least_lane(jnp.min(ranks, 0), chosen, shared), jax.tree.map(lambda _: False, values)
 
 
 @jax.custom_batching.custom_vmap
@@ -71,6 +81,12 @@ def typed_as(flag: Array, carry: T) -> T:
     if jax.sharding.get_abstract_mesh().empty:
         return carry
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), carry)
+
+
+def zeros_for(function: Callable[..., T], *args: Any) -> T:
+    """Zeros with the types of `function(*args)`, for a loop to start from."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return jax.tree.structure(shapes).unflatten(map(zeros_like_aval, traced.out_avals))
 
 
 def if_any(needed: Array, work: Callable[[T], T], carry: T) -> T:

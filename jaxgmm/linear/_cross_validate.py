@@ -19,12 +19,15 @@ from jaxgmm._core.status import Status, warn
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
+from jaxgmm.linear._designs.base import Moments
+from jaxgmm.linear._designs.digits import predictor_at
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses.base import Observations
 from jaxgmm.linear._path import grid, path_traced
-from jaxgmm.linear._request import Request, checked
+from jaxgmm.linear._request import Request, checked, with_names
 from jaxgmm.linear._result import CrossValidation, Fit, Path
-from jaxgmm.linear._rows import by_row, weighted_sum
+from jaxgmm.linear._rows import by_row, heaviest_row, where_weighted
+from jaxgmm.linear._standardise import TargetMean, centred_targets
 
 _MOST_FOLDS = 10_000
 # Strengths are scored so many at a time: products stay large, and their results small.
@@ -36,6 +39,14 @@ class Fold(NamedTuple):
 
     training: Any
     held_out: Any
+
+
+class _Fitted(NamedTuple):
+    """The path of a fold, and the means of its rows."""
+
+    path: Path
+    moments: Moments
+    y_mean: TargetMean | None
 
 
 def cross_validate(
@@ -63,7 +74,7 @@ def cross_validate(
         min_ratio: As for `path`.
         **options: Those of `fit`.
     """
-    request = checked(X, y, penalty, **options)
+    request = checked(X, y, penalty, True, **options)
     labels, count = _checked_folds(folds, request.data)
     alphas = grid(request, alphas, min_ratio)
     result = _cross_validate(request.for_path(alphas), alphas, labels, count)
@@ -71,7 +82,7 @@ def cross_validate(
         request.data.explain_failure()
         request.explain_invalid(in_folds=True)
         _warn_of_failures(result)
-    return result
+    return dataclasses.replace(result, fit=with_names(result.fit, X))
 
 
 @at_full_precision
@@ -80,12 +91,23 @@ def fit_folds(request: Request, folds: Fold, alphas: Array) -> tuple[Path, Array
 
     `alphas` is one vector for all folds, or has a row for each.
     """
-    fit = functools.partial(_fit_fold, request)
-    if len(folds.training) > 1:
-        return jax.vmap(fit, in_axes=(0, 0 if alphas.ndim == 2 else None))(folds, alphas)
-    # A batched solve takes longer to compile, and one fold needs none.
-    only = fit(jax.tree.map(lambda weights: weights[0], folds), alphas.ravel())
-    return jax.tree.map(lambda leaf: leaf[None], only)
+    is_batch = len(folds.training) > 1
+    data = request.data._replace(
+        weights_may_have_lanes=is_batch or request.data.weights_may_have_lanes
+    )
+
+    def fit(weights: Array, alphas: Array) -> _Fitted:
+        path, standard = path_traced(request._replace(data=data._replace(weights=weights)), alphas)
+        return _Fitted(path=path, moments=standard.moments, y_mean=standard.y_mean)
+
+    if is_batch:
+        fitted = jax.vmap(fit, (0, 0 if alphas.ndim == 2 else None))(folds.training, alphas)
+    else:
+        # A batched solve takes longer to compile, and one fold needs none.
+        fitted = jax.tree.map(lambda leaf: leaf[None], fit(folds.training[0], alphas.ravel()))
+    # One fold after another, since each centres X in its own way.
+    losses = jax.lax.map(lambda fold: _mean_losses(data, *fold), (fitted, folds.held_out))
+    return fitted.path, losses
 
 
 def least_loss(alphas: Any, losses: Any, eligible: Any) -> Any:
@@ -164,34 +186,26 @@ def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
     )
 
 
-def _fit_fold(request: Request, fold: Fold, alphas: Array) -> tuple[Path, Array]:
-    # Adding the offsets back would cancel digits, so a fold is fitted and scored without them.
-    given = request.data
-    data = given._replace(weights=fold.training, x_offset=0.0, y_offset=0.0)
-    init = None if request.init is None else (request.init[0], None)
-    path = path_traced(request._replace(data=data, init=init), alphas)
-    losses = jax.lax.map(
-        lambda model: _mean_loss(data, model[0], model[1], fold.held_out),
-        (path.coef, path.intercept),
-        batch_size=_SCORED_TOGETHER,
-    )
+def _mean_losses(data: Data, fitted: _Fitted, weights: Array) -> Array:
+    """Of each fit on a path. Adding the means back would cancel digits, so they stay off."""
+    path, moments, y_mean = fitted
+    dtype = data.working_dtype
+    design = data.design.centred(moments, jnp.ones_like(moments.rest))
+    y = centred_targets(data, y_mean)
+    y = jnp.where(by_row(weights, y) > 0, y, y[heaviest_row(weights)][None])
+    offset = None if data.loss.least_squares else data.offset
+    held_out = Observations(y=y, weights=weights / jnp.sum(weights), offset=offset)
+    means = [*moments.centre.parts, moments.rest]
+    less_mean = [] if y_mean is None else [-part for part in y_mean.parts]
 
-    def users_intercept(coef: Array, intercept: Array) -> Array:
-        dtype = given.working_dtype
-        shift = given.y_offset - weighted_sum(jnp.asarray(given.x_offset, dtype), coef)
-        return (intercept + shift).astype(intercept.dtype)
+    def mean_loss(model: tuple[Array, ...]) -> Array:
+        coef, *intercept = (part.astype(dtype) for part in model)
+        at_means = predictor_at(means, coef, [*intercept, *less_mean], data.loss.one_hot)
+        z = design.product(coef) + at_means[None]
+        return data.loss.value(where_weighted(weights, z), held_out)
 
-    intercept = jax.vmap(users_intercept)(path.coef, path.intercept)
-    return dataclasses.replace(path, intercept=intercept), losses
-
-
-def _mean_loss(data: Data, coef: Array, intercept: Array, weights: Array) -> Array:
-    dtype = weights.dtype
-    z = data.design.product(coef.astype(dtype)) + intercept.astype(dtype)[None]
-    # A row without weight must not overflow its loss.
-    z = jnp.where(by_row(weights, z) > 0, z, 0)
-    held_out = Observations(y=data.y, weights=weights / jnp.sum(weights), offset=data.offset)
-    return data.loss.value(z, held_out)
+    models = path.coef, path.intercept, path._intercept_low
+    return jax.lax.map(mean_loss, models, batch_size=_SCORED_TOGETHER)
 
 
 def _failed(fit: Fit, statuses: Array) -> Fit:

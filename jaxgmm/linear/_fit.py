@@ -12,9 +12,10 @@ from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._driver import phases, rounds
-from jaxgmm.linear._request import Request, checked
+from jaxgmm.linear._driver.sharing import with_shared_design
+from jaxgmm.linear._request import Request, checked, with_names
 from jaxgmm.linear._result import Fit
-from jaxgmm.linear._standardise import standardise
+from jaxgmm.linear._standardise import Standard, standardise
 from jaxgmm.methods import Method
 from jaxgmm.prox import L1
 
@@ -86,7 +87,7 @@ def fit(
     )
     result = _fit(request.for_fit())
     request.announce(result)
-    return result
+    return with_names(result, X)
 
 
 def lasso(X: Any, y: Any, alpha: ArrayLike, **options: Any) -> Fit:
@@ -114,7 +115,7 @@ def fit_traced(request: Request) -> Fit:
     data = request.data
     standard = standardise(data, request.penalty, request.dual_known)
 
-    def solve() -> phases.Found:
+    def solve(standard: Standard) -> phases.Found:
         task, plan, start, status = phases.prepare(
             data, standard, request.init, request.options, on_path=False
         )
@@ -128,4 +129,5 @@ def fit_traced(request: Request) -> Fit:
             bar.close(found.steps, found.residual)
         return found
 
-    return phases.report(data, standard, standard.problem, frozen(solve))
+    found = frozen(lambda: with_shared_design(solve, data, standard))
+    return phases.report(data, standard, standard.problem, found)

@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxgmm._core.checks import is_hidden, is_traced, one_of, require, static_int
 from jaxgmm._core.node import Node, static
+from jaxgmm.linear._designs import frames, host
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._designs.dense import Dense
+from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._designs.operator import MatrixFree, Operator
 from jaxgmm.linear._designs.sparse import Sparse
 from jaxgmm.linear._losses import NAMED
@@ -22,18 +24,21 @@ _MOST_CLASSES = 100_000
 
 
 class Data(Node):
-    """Checked data."""
+    """Checked data.
+
+    Unless they are told that their weights are `final`, they serve any others too, such as folds.
+    """
 
     design: InputDesign
     y: Any
     weights: Any
     offset: Any  # a known part of the predictor, or None. No public argument sets it
-    # These were taken off X and y before they were rounded to JAX's precision.
-    x_offset: Any
-    y_offset: Any
+    x_offset: Split | None  # taken off X before it was rounded to JAX's precision
+    y_low: Any  # what rounding has left out of y, or None
     loss: Loss
     fit_intercept: bool = static()
     dtype: Any = static()  # of the coefficients
+    weights_may_have_lanes: bool = static()
 
     def __init__(
         self,
@@ -43,45 +48,51 @@ class Data(Node):
         fit_intercept: bool,
         sample_weight: Any,
         num_classes: Any,
+        final: bool = False,
     ) -> None:
         chosen = CustomLoss(loss) if callable(loss) else NAMED[one_of("loss", loss, NAMED)]
         design = as_design(X)
         y = as_numbers("y", y)
         _check_shapes(design, y)
-        require("y", y, np.isfinite, "finite, with no NaN or inf")
+        weights = _weights(sample_weight, len(y))
+        counted = _counted_rows(weights, y)
+        require("y", _take(y, counted), np.isfinite, "finite, with no NaN or inf")
         if num_classes is not None and not chosen.one_hot:
             raise ValueError("num_classes goes with loss='multinomial' and no other")
 
         labels_only = chosen.classifies and design.numbers
         dtype = _common_dtype(design.numbers if labels_only else [*design.numbers, y])
-        y = _one_hot(y, num_classes) if chosen.one_hot else y
+        y = _one_hot(y, num_classes, counted) if chosen.one_hot else y
         if chosen.targets is not None:
-            require("y", y, chosen.allows, chosen.targets)
-        weights = _weights(sample_weight, len(y))
+            require("y", _take(y, counted), chosen.allows, chosen.targets)
         fit_intercept = bool(fit_intercept) and chosen.takes_intercept
         if fit_intercept and not is_hidden((y, weights)):
-            counted = slice(None) if weights is None else np.asarray(weights) > 0
-            chosen.check_intercept(np.asarray(y)[counted])
+            chosen.check_intercept(np.asarray(_take(y, counted)))
 
-        working_dtype = _working_dtype(dtype)
-        x_offset = y_offset = 0.0
-        if fit_intercept and working_dtype == np.float32:
-            if isinstance(design, Dense):
-                matrix, x_offset = _centred_before_rounding(design.matrix, weights)
-                design = Dense(matrix=matrix)
-            if chosen.least_squares:
-                y, y_offset = _centred_before_rounding(y, weights)
         # One dtype for each precision: integers would compile anew, and 64-bit ones could wrap.
+        working_dtype = _working_dtype(dtype)
+        x_offset = None
+        if final and not is_hidden(weights) and _is_for_host(design, fit_intercept, working_dtype):
+            (given,) = design.numbers
+            matrix, x_offset = host.centred(given, weights, fit_intercept, working_dtype)
+            design = Dense(matrix=matrix, is_centred=True)
+        else:
+            design = design.astype(working_dtype, keep_digits=fit_intercept)
+        if fit_intercept and chosen.least_squares:
+            y, y_low = host.split(y, working_dtype)
+        else:
+            y, y_low = host.cast(y, working_dtype), None
         self._set(
-            design=design.astype(working_dtype),
-            y=y.astype(working_dtype),
+            design=design,
+            y=y,
             weights=weights,
             offset=None,
             x_offset=x_offset,
-            y_offset=y_offset,
+            y_low=y_low,
             loss=chosen,
             fit_intercept=fit_intercept,
             dtype=dtype,
+            weights_may_have_lanes=is_traced(weights),
         )
 
     @property
@@ -97,7 +108,7 @@ class Data(Node):
         finite = f"finite in {self.working_dtype}"
         for numbers in self.design.numbers:
             require("X", numbers, np.isfinite, f"{finite}, with no NaN or inf")
-        require("y", self.y, np.isfinite, finite)
+        require("y", _take(self.y, _counted_rows(self.weights, self.y)), np.isfinite, finite)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -119,7 +130,9 @@ def as_numbers(name: str, value: Any) -> Any:
             ) from None
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex, and linear models are real: use jaxgmm.minimize")
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+    is_real = any(jnp.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_))
+    # NumPy counts durations as integers.
+    if not is_real or array.dtype.kind == "m":
         raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
     return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
 
@@ -130,6 +143,7 @@ def as_design(X: Any) -> InputDesign:
     sparse = sys.modules.get("jax.experimental.sparse")
     if sparse is not None and isinstance(X, sparse.BCOO | sparse.BCSR):
         return _from_bcoo(X.to_bcoo() if isinstance(X, sparse.BCSR) else X)
+    frames.check_columns(X)
     if _is_sparse_frame(X):
         X = X.sparse.to_coo()
     if not _is_scipy_sparse(X):
@@ -162,21 +176,23 @@ def _working_dtype(dtype: Any) -> Any:
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
-def _centred_before_rounding(array: Any, weights: Any) -> tuple[Any, Any]:
-    """A NumPy array with more digits than float32, less its mean and in float32, and that mean."""
-    if not isinstance(array, np.ndarray) or array.dtype.itemsize < 4 or array.dtype == np.float32:
-        return array, 0.0
-    with np.errstate(all="ignore"):
-        if weights is None or is_hidden(weights):
-            mean = array.mean(axis=0)
-        else:
-            weights = np.asarray(weights, float)
-            mean = weights @ array / weights.sum()
-        # An offset that float32 can hold is added back without error.
-        mean = np.asarray(mean, np.float32)
-        centred = np.empty(array.shape, np.float32)
-        np.subtract(array, mean, dtype=float, out=centred, casting="unsafe")
-    return centred, mean
+def _is_for_host(design: InputDesign, fit_intercept: bool, dtype: Any) -> bool:
+    """Whether centring it in NumPy keeps digits or saves memory."""
+    if not isinstance(design, Dense):
+        return False
+    keeps_digits = fit_intercept and host.loses_digits(design.matrix, dtype)
+    return keeps_digits or host.is_large_beside_device(design.matrix)
+
+
+def _counted_rows(weights: Any, y: Any) -> Any:
+    """An index of the rows that are known to have weight. A status tells of the others."""
+    if weights is None or is_hidden(y):
+        return slice(None)
+    return slice(0) if is_hidden(weights) else np.asarray(weights) > 0
+
+
+def _take(y: Any, counted: Any) -> Any:
+    return y if is_hidden(y) else np.asarray(y)[counted]
 
 
 def _from_bcoo(X: Any) -> Sparse:
@@ -215,7 +231,7 @@ def _common_dtype(arrays: list[Any]) -> Any:
         return jnp.result_type(*map(jax.dtypes.canonicalize_dtype, known))
 
 
-def _one_hot(y: Any, num_classes: Any) -> Any:
+def _one_hot(y: Any, num_classes: Any, counted: Any) -> Any:
     if y.ndim == 2 and y.shape[1] > 1:
         if num_classes not in (None, y.shape[1]):
             raise ValueError(
@@ -232,11 +248,11 @@ def _one_hot(y: Any, num_classes: Any) -> Any:
         count = static_int("num_classes", num_classes, 2, _MOST_CLASSES)
 
     def is_label(label: Any) -> Any:
-        return (label >= 0) & (label < count) & (label % 1 == 0)
+        return (label >= 0) & (label < count) & (label == np.floor(label))
 
-    require("y", y, is_label, f"whole class labels from 0 to {count - 1:,}")
+    require("y", _take(y, counted), is_label, f"whole class labels from 0 to {count - 1:,}")
     if num_classes is None:
-        count = max(int(y.max()) + 1, 2)
+        count = max(int(y[is_label(y)].max(initial=0)) + 1, 2)
     with jax.numpy_dtype_promotion("standard"):
         return y[:, None] == np.arange(count)[None]
 

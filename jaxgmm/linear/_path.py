@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxgmm._core.checks import is_traced, real_array, real_scalar, require, static_int
 from jaxgmm._core.lanes import typed_as
+from jaxgmm._core.numerics import with_derivatives_of
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
@@ -19,13 +20,16 @@ from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
-from jaxgmm.linear._driver import extrapolation, phases, rounds, working_sets
+from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._driver import derivatives, extrapolation, phases, rounds, working_sets
+from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._fit import fit_traced
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients
-from jaxgmm.linear._request import DEFAULT_STEPS, Request, checked
+from jaxgmm.linear._request import DEFAULT_STEPS, Request, checked, with_names
 from jaxgmm.linear._result import Path
-from jaxgmm.linear._standardise import standardise
+from jaxgmm.linear._rows import weighted_sum
+from jaxgmm.linear._standardise import Standard, standardise
 from jaxgmm.prox import Penalty
 
 _MOST_ALPHAS = 100_000
@@ -83,7 +87,7 @@ def path(
     alphas = grid(request, alphas, min_ratio)
     result = _path(request.for_path(alphas), alphas)
     request.announce(result)
-    return result
+    return with_names(result, X)
 
 
 def grid(request: Request, alphas: Any, min_ratio: Any) -> Any:
@@ -147,20 +151,39 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
     if strengths.may_spare or x[-1] is None:
         options = Options(None, None, DEFAULT_STEPS, history=False, progress=False)
         null = fit_traced(Request(data=data, penalty=infinite, init=None, options=options))
-        x = standard.from_user(data, null.coef, null.intercept)
+        coef = null.coef.astype(data.working_dtype)
+        intercept = Split(null.intercept.astype(coef.dtype), null._intercept_low)
+        x = standard.from_user(data, coef, intercept)
         is_sound &= null.converged
     scaled = problem.scaled._replace(_penalty=_by_rows(penalty, data))
-    top = scaled._require_path().alpha_max(-problem.linearize_at(x).gradient[0])
+    top = scaled._require_path().alpha_max(-_gradient(data, standard, x))
     return jnp.where(is_sound, top, jnp.nan)
+
+
+def _gradient(data: Data, standard: Standard, x: Coefficients) -> Array:
+    """Of f in w, with its derivatives."""
+
+    def as_solved(standard: Standard) -> Array:
+        return standard.problem.linearize_at(x).gradient[0]
+
+    gradient = frozen(lambda: with_shared_design(as_solved, data, standard))
+    whole = derivatives.with_intercept(data, x)
+    smooth = derivatives.smooth_near(data, standard, whole)
+    if len(whole) > len(x):
+        # The intercept of least squares is the mean residual.
+        y, weights, _ = smooth.observations
+        whole = x[0], weighted_sum(weights, y - smooth.image(x))
+    formula = jax.grad(smooth.value)(whole)[0] + smooth.doubt(data.weights)
+    return with_derivatives_of(gradient, formula)
 
 
 @bounded_jit
 @at_full_precision
 def _path(request: Request, alphas: Array) -> Path:
-    return on_automatic_axes(path_traced, request, alphas)
+    return on_automatic_axes(lambda *given: path_traced(*given)[0], request, alphas)
 
 
-def path_traced(request: Request, alphas: Array) -> Path:
+def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
     data = request.data
     options = request.options
     strengths = _by_rows(request.penalty, data)._require_path()
@@ -169,7 +192,7 @@ def path_traced(request: Request, alphas: Array) -> Path:
     def at(problem: Any, alpha: Array) -> Any:
         return problem.with_penalty(problem.scaled._replace(_penalty=strengths.at(alpha)))
 
-    def solve() -> phases.Found:
+    def solve(standard: Standard) -> phases.Found:
         order = jnp.argsort(-alphas)
         falling = alphas[order]
         strides = extrapolation.strides(falling)
@@ -213,9 +236,9 @@ def path_traced(request: Request, alphas: Array) -> Path:
     def report(alpha: Array, found: phases.Found) -> Any:
         return phases.report(data, standard, at(standard.problem, alpha), found)
 
-    fits = jax.vmap(report)(alphas, frozen(solve))
+    fits = jax.vmap(report)(alphas, frozen(lambda: with_shared_design(solve, data, standard)))
     fields = {field.name: getattr(fits, field.name) for field in dataclasses.fields(fits)}
-    return Path(**fields, alphas=alphas)
+    return Path(**fields, alphas=alphas), standard
 
 
 def _by_rows(penalty: Penalty, data: Data) -> Penalty:

@@ -16,7 +16,7 @@ from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, eps
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.gram import ImplicitGram, square
 from jaxgmm.linear._losses.base import Loss, Observations
-from jaxgmm.linear._rows import by_row
+from jaxgmm.linear._rows import where_weighted
 from jaxgmm.prox._scaled import Scaled
 
 # A change of f is known to so many roundings of the numbers that it comes from.
@@ -153,6 +153,7 @@ class LossProblem(LinearProblem):
     # Only where an intercept makes the loss repair its dual point, by way of the null model:
     null_gradient: Array | None  # in w
     dual_anchor: Any
+    column_means: Array | None  # 0 but where a column is centred on its bulk
 
     @property
     def least_squares(self) -> bool:
@@ -166,11 +167,8 @@ class LossProblem(LinearProblem):
         image = self.design.product(x[0])
         if len(x) > 1:
             image += x[1][None]
-        weights = self.observations.weights
-        if weights.ndim:
-            # A sample without weight must not overflow its loss.
-            image = jnp.where(by_row(weights, image) != 0, image, 0)
-        return Point(x=x, image=image)
+        # A sample without weight must not overflow its loss.
+        return Point(x=x, image=where_weighted(self.observations.weights, image))
 
     def smooth(self, point: Point) -> Array:
         return self.loss.value(point.image, self.observations)
@@ -224,8 +222,10 @@ class LossProblem(LinearProblem):
             total=gradient[1] if len(gradient) > 1 else None,
             anchor=self.dual_anchor,
         )
-        # The columns are centred, so taking a constant off the dual point leaves this as it is.
         in_w = gradient[0]
+        if self.column_means is not None:
+            # The dual point has had its total taken off.
+            in_w -= self.column_means * gradient[1][None]
         if self.null_gradient is not None:
             in_w += point.null_share * (self.null_gradient - in_w)
         dual = self.scaled._dual

@@ -1,20 +1,25 @@
 """The arguments that every function of `jaxgmm.linear` takes."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxgmm._core.checks import is_hidden, is_traced, require
 from jaxgmm._core.node import Node, static
-from jaxgmm._core.status import Status
+from jaxgmm._core.status import Status, warn
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.result import is_invalid, warn_unless_converged
+from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.frames import column_names
 from jaxgmm.linear._inputs import Data, as_numbers
 from jaxgmm.linear._result import Fit
 from jaxgmm.prox import Custom, Penalty, Ridge
 
 DEFAULT_STEPS = 50_000
+
+FitT = TypeVar("FitT", bound=Fit)
 
 
 class Request(Node):
@@ -53,16 +58,30 @@ class Request(Node):
         status = np.asarray(result.status)
         if (status == Status.NON_FINITE).any():
             self.data.explain_failure()
+            if self.data.dtype != self.data.working_dtype:
+                warn(
+                    f"The status is NON_FINITE: the answer may be out of the range of "
+                    f"{self.data.dtype}. Pass float32 data, or rescale them."
+                )
+                return
         if is_invalid(status):
             self.explain_invalid()
         if status.any():
             warn_unless_converged(result)
 
 
+def with_names(fit: FitT, X: Any) -> FitT:
+    """Names are added to a finished fit, so that new ones compile nothing."""
+    names = column_names(X)
+    return fit if names is None else dataclasses.replace(fit, feature_names=names)
+
+
 def checked(
     X: Any,
     y: Any,
     penalty: Any,
+    has_folds: bool = False,
+    /,
     *,
     loss: Any = "squared",
     fit_intercept: bool = True,
@@ -75,7 +94,7 @@ def checked(
     progress: bool = False,
     num_classes: int | None = None,
 ) -> Request:
-    data = Data(X, y, loss, fit_intercept, sample_weight, num_classes)
+    data = Data(X, y, loss, fit_intercept, sample_weight, num_classes, final=not has_folds)
     steps = DEFAULT_STEPS if max_steps is None else max_steps
     options = Options(method, tol, steps, history, progress)
     return Request(
@@ -100,7 +119,7 @@ def _as_start(init: Any, data: Data) -> tuple[Any, Any] | None:
     if init is None:
         return None
     coef = init.coef if isinstance(init, Fit) else as_numbers("init", init)
-    intercept = init.intercept if isinstance(init, Fit) else None
+    intercept = Split(init.intercept, init._intercept_low) if isinstance(init, Fit) else None
     if coef.shape != data.coef_shape:
         raise ValueError(
             f"init must have coefficients of shape {data.coef_shape}, got {coef.shape}"

@@ -6,11 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxgmm._core.checks import is_hidden
 from jaxgmm._solve.result import Outcome
 from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm.linear._designs.base import Design
+from jaxgmm.linear._designs import frames, host
+from jaxgmm.linear._designs.base import InputDesign
+from jaxgmm.linear._designs.digits import Split, predictor_at
 from jaxgmm.linear._inputs import as_design
 from jaxgmm.linear._losses import NAMED
 
@@ -27,25 +31,32 @@ class Fit(Outcome):
         coef: The coefficients, of shape (p,), or (p, k) for k targets or classes. Its zeros are
             exact.
         intercept: A scalar or k of them; zero without `fit_intercept`.
+        feature_names: The names of the columns, if X was a data frame, and otherwise `None`.
     """
 
     coef: Array
     intercept: Array
     _loss: str = dataclasses.field(metadata={"static": True})
+    # What rounding has left out of the intercept. Columns far from 0 cancel all the rest of it.
+    _intercept_low: Array | None = dataclasses.field(default=None, kw_only=True)
+    feature_names: frames.Names | None = dataclasses.field(
+        default=None, kw_only=True, metadata={"static": True}
+    )
 
     def predict(self, X: Any) -> Array:
         """The mean response for each row of X: probabilities, or rates.
 
         With a loss of your own it is Xw + b. A path or a batch of fits gives one set of
-        predictions for each.
+        predictions for each. The columns of a data frame are matched by name, if the fit has names.
         """
-        design = as_design(X)
+        design = as_design(frames.with_columns(X, self.feature_names))
         lanes = jnp.ndim(self.status)
         if design.shape[1] != self.coef.shape[lanes]:
             raise ValueError(
                 f"X has {design.shape[1]} columns, but the model has {self.coef.shape[lanes]}"
             )
-        return _predict(design, self.coef, self.intercept, self._loss, lanes)
+        intercept = Split(self.intercept, self._intercept_low)
+        return _predictions(design, self.coef, intercept, self._loss, lanes)
 
 
 @jax.tree_util.register_dataclass
@@ -84,13 +95,61 @@ class CrossValidation:
         return f"CrossValidation(alpha={self.alpha}, fit={self.fit})"
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+def _predictions(design: InputDesign, coef: Any, intercept: Split, loss: str, lanes: int) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(coef, *design.numbers)
+        working_dtype = jnp.promote_types(dtype, jnp.float32)
+    is_wide = any(host.loses_digits(numbers, working_dtype) for numbers in design.numbers)
+    if is_wide and not is_hidden((coef, intercept)):
+        z = _predictor_on_host(design, coef, intercept, lanes)
+        if _is_softmax(loss):
+            z -= z.max(-1, keepdims=True)
+        return _response(host.cast(z, working_dtype), loss, dtype)
+    design = design.astype(working_dtype, keep_digits=True)
+    return _predict(design, coef, intercept, loss, lanes, working_dtype, dtype)
+
+
+def _predictor_on_host(design: InputDesign, coef: Any, intercept: Split, lanes: int) -> np.ndarray:
+    """Xw + b in float64, for data with more digits than JAX would keep."""
+    columns = np.moveaxis(np.asarray(coef, float), lanes, 0)
+    b = sum(np.asarray(part, float) for part in intercept.parts)
+    with np.errstate(all="ignore"):
+        z = design.product_on_host(columns.reshape(len(columns), -1))
+        return np.moveaxis(z.reshape(len(z), *columns.shape[1:]) + b, 0, lanes)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
 @at_full_precision
-def _predict(design: Design, coef: Array, intercept: Array, loss: str, lanes: int) -> Array:
-    def one(coef: Array, intercept: Array) -> Array:
-        z = design.product(coef) + intercept[None]
-        return NAMED[loss].mean(z) if loss in NAMED else z
+def _predict(
+    design: InputDesign,
+    coef: Array,
+    intercept: Split,
+    loss: str,
+    lanes: int,
+    working_dtype: Any,
+    dtype: Any,
+) -> Array:
+    """In float32, columns far from 0 are brought near it before they meet their coefficients."""
+    centre = None
+    if working_dtype == np.float32 and design.shape[0]:
+        centre = jax.lax.stop_gradient(design.nearest_to_zero())
+    near = design if centre is None else design.less(Split(centre), finite=False)
+
+    def one(coef: Array, intercept: Split) -> Array:
+        point = [] if centre is None else [centre]
+        at_centre = predictor_at(point, coef, intercept.parts, _is_softmax(loss))
+        return near.product(coef) + at_centre[None]
 
     for _ in range(lanes):
         one = jax.vmap(one)
-    return one(coef, intercept)
+    model = jax.tree.map(lambda part: part.astype(working_dtype), (coef, intercept))
+    return _response(one(*model), loss, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _response(z: Array, loss: str, dtype: Any) -> Array:
+    return (NAMED[loss].mean(z) if loss in NAMED else z).astype(dtype)
+
+
+def _is_softmax(loss: str) -> bool:
+    return loss in NAMED and NAMED[loss].one_hot

@@ -16,6 +16,17 @@ def weighted_sum(weights: Array, terms: Array) -> Array:
     return jnp.sum(by_row(weights, terms) * terms, axis=0)
 
 
+def where_weighted(weights: Array, terms: Array) -> Array:
+    """With 0 on the rows that have no weight, whose terms need not even be finite."""
+    if weights.ndim == 0:
+        return terms
+    return jnp.where(by_row(weights, terms) != 0, terms, jnp.zeros_like(terms))
+
+
+def heaviest_row(weights: Array) -> Array | int:
+    return jnp.argmax(weights) if weights.ndim else 0
+
+
 def padded(array: Array, rows: int) -> Array:
     """The array with rows of zeros below it, so that it has this many."""
     missing = rows - len(array)

@@ -1,6 +1,6 @@
 """From the user's data to a centred and scaled problem with the same objective, and back."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,12 +9,13 @@ from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero, unit_for
 from jaxgmm._problem import Linearization, Point
-from jaxgmm.linear._designs.base import Moments, Standardised
+from jaxgmm.linear._designs.base import Design, Moments, Standardised
+from jaxgmm.linear._designs.digits import Split, affine, predictor_at
 from jaxgmm.linear._designs.gram import form_gram
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses.base import Loss, Observations
 from jaxgmm.linear._problems import Coefficients, LossProblem, QuadraticProblem
-from jaxgmm.linear._rows import by_row, weighted_sum
+from jaxgmm.linear._rows import by_row, heaviest_row, weighted_sum, where_weighted
 from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._scaled import Scaled
 
@@ -24,6 +25,17 @@ _CONSTANT_ROUNDINGS = 32
 _WIDEST_UNIT = 0.4
 
 
+class TargetMean(NamedTuple):
+    """The weighted mean of y is `centre + rest`."""
+
+    centre: Split  # exact if y is constant, which must leave no rounding errors to be fitted
+    rest: Array
+
+    @property
+    def parts(self) -> list[Array]:
+        return [*self.centre.parts, self.rest]
+
+
 class Standard(NamedTuple):
     """A problem in standardised coordinates."""
 
@@ -31,9 +43,21 @@ class Standard(NamedTuple):
     null: Linearization  # at w = 0, with the best intercept
     moments: Moments
     factor: Array  # on each column; 0 for a constant one
-    y_mean: Array | None  # where centring y has eliminated the intercept
+    y_mean: TargetMean | None  # where centring y has eliminated the intercept
     in_range: Array  # of the dtype. NaN and inf show here, or else in the first gradient
     valid: Array
+
+    def on(self, design: Design) -> Self:
+        """The same problem, on another form of the standardised X."""
+        problem = self.problem._replace(design=design)
+        null = problem.linearize(self.null.point)
+        if problem.dual_anchor is not None:
+            problem = problem._replace(null_gradient=null.gradient[0])
+        return self._replace(problem=problem, null=null)
+
+    def targets(self, data: Data) -> Array:
+        """The y of this problem, on the rows without weight too."""
+        return centred_targets(data, self.y_mean)
 
     def in_gram_form(self, data: Data) -> QuadraticProblem:
         y, weights, _ = self.problem.observations
@@ -42,26 +66,35 @@ class Standard(NamedTuple):
 
     def uncopied(self, data: Data) -> LossProblem:
         """The problem on X as it was given, for a fit in Gram form that holds no copy of X."""
-        mean = self.moments.centre + self.moments.rest
-        design = Standardised(design=data.design, mean=mean, factor=self.factor)
-        return self.problem._replace(design=design)
+        if data.weights is None:
+            design = Standardised(design=data.design, mean=self.moments.mean, factor=self.factor)
+            return self.problem._replace(design=design)
+        # Rows without weight may hold what no product can take.
+        return self.problem
 
-    def to_user(self, data: Data, x: Coefficients) -> tuple[Array, Array]:
-        """The coefficients and the intercept."""
+    def to_user(self, data: Data, x: Coefficients) -> tuple[Array, Split]:
+        """The coefficients and the intercept, from an x that has an intercept if the model has."""
         coef = self.problem.scaled._unit * x[0]
         if not data.fit_intercept:
-            return coef, jnp.zeros_like(coef[0])
-        at_means = x[1] if self.y_mean is None else self.y_mean + data.y_offset
-        return coef, at_means - weighted_sum(self._means(data), coef)
+            zeros = jnp.zeros_like(coef[0])
+            return coef, Split(zeros, zeros)
+        at_means = [x[1], *([] if self.y_mean is None else self.y_mean.parts)]
+        if data.loss.one_hot:
+            rough = x[1] - weighted_sum(sum(self.means(data)), coef)
+            labels = self.problem.observations.y
+            at_means.append(jnp.mean(data.loss.canonical_intercept(rough, labels) - rough))
+        return coef, affine(at_means, self.means(data), -coef)
 
-    def from_user(self, data: Data, coef: Array, intercept: Array | None) -> Coefficients:
+    def from_user(self, data: Data, coef: Array, intercept: Split | None) -> Coefficients:
         w = coef / self.problem.scaled._unit
         if len(self.null.point.x) > 1 and intercept is not None:
-            return w, intercept + weighted_sum(self._means(data), coef)
+            return w, predictor_at(self.means(data), coef, intercept.parts, data.loss.one_hot)
         return w, *self.null.point.x[1:]
 
-    def _means(self, data: Data) -> Array:
-        return self.moments.centre + self.moments.rest + data.x_offset
+    def means(self, data: Data) -> list[Array]:
+        """Terms whose sum has been taken off each column."""
+        offset = [] if data.x_offset is None else data.x_offset.parts
+        return [*offset, *self.moments.centre.parts, self.moments.rest]
 
 
 class _Scales(NamedTuple):
@@ -75,26 +108,29 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
     n, p = data.design.shape
     weights, valid = _normalised_weights(data)
     if loss.targets is not None:
-        valid &= jnp.all(loss.allows(data.y) | ~jnp.isfinite(data.y))
+        is_refused = ~loss.allows(data.y) & jnp.isfinite(data.y)
+        valid &= ~jnp.any(where_weighted(weights, is_refused))
 
-    observations = Observations(y=data.y, weights=weights, offset=data.offset)
+    y_mean = None
+    if loss.least_squares and data.fit_intercept:
+        y_mean = lax.stop_gradient(_target_mean(data, weights))
+    y = centred_targets(data, y_mean)
+    if weights.ndim:
+        # A row without weight gets a target that no loss overflows on.
+        y = jnp.where(by_row(weights, y) != 0, y, y[heaviest_row(weights)][None])
+    offset = None if loss.least_squares else data.offset
+    observations = Observations(y=y, weights=weights, offset=offset)
     w = jnp.zeros_like(data.y, shape=(p, *loss.outputs(data.y)))
     null_point = Point(x=(w,), image=jnp.zeros_like(w, shape=(n, *w.shape[1:])))
-    y_mean = None
-    if loss.least_squares:
-        y = data.y if data.offset is None else data.y - data.offset
-        if data.fit_intercept:
-            y, y_mean = _centred(y, weights)
-        observations = Observations(y=y, weights=weights)
-    elif data.fit_intercept:
+    if data.fit_intercept and not loss.least_squares:
         intercept = lax.stop_gradient(loss.best_intercept(observations))
         null_point = Point(x=(w, intercept), image=null_point.image + intercept[None])
     scales = lax.stop_gradient(_scales(loss, null_point.image, observations))
 
-    moments = data.design.moments(weights, data.fit_intercept)
+    moments = _moments(data, lax.stop_gradient(weights))
     rounding = _CONSTANT_ROUNDINGS * float(jnp.finfo(w.dtype).eps) * jnp.abs(moments.rest)
     varies = moments.deviation > rounding
-    deviation = lax.stop_gradient(jnp.where(varies, moments.deviation, 0))
+    deviation = jnp.where(varies, moments.deviation, 0)
     penalty = penalty._along_rows(p) if w.ndim == 2 else penalty
     penalty._split(w)  # raises if the penalty does not fit the shape
     valid &= penalty._suits(w)
@@ -115,6 +151,7 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
         observations=observations,
         null_gradient=None,
         dual_anchor=None,
+        column_means=None if moments.mean_left is None else by_row(moments.mean_left * factor, w),
     )
     null = problem.linearize(null_point)
     if len(null_point.x) > 1 and loss.has_dual:
@@ -126,7 +163,7 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
         moments=moments,
         factor=factor,
         y_mean=y_mean,
-        in_range=scales.in_range,
+        in_range=scales.in_range & jnp.all(jnp.isfinite(moments.deviation)),
         valid=valid,
     )
 
@@ -141,17 +178,36 @@ def _normalised_weights(data: Data) -> tuple[Array, Array]:
     return weights / jnp.sum(weights), valid
 
 
-def _centred(y: Array, weights: Array) -> tuple[Array, Array]:
-    """y less its mean, in two passes, and that mean."""
-    fixed = lax.stop_gradient(y)
-    # A constant target must leave no rounding errors to be fitted, so its centre must be exact.
-    has_weight = by_row(weights, y) > 0
-    low = jnp.min(jnp.where(has_weight, fixed, jnp.inf), axis=0)
-    high = jnp.max(jnp.where(has_weight, fixed, -jnp.inf), axis=0)
-    centre = jnp.clip(weighted_sum(lax.stop_gradient(weights), fixed), low, high)
-    near = y - centre[None]
-    rest = weighted_sum(weights, near)
-    return near - rest[None], centre + rest
+def _moments(data: Data, weights: Array) -> Moments:
+    moments = data.design.moments(weights, data.fit_intercept)
+    # Least squares needs the means themselves, to be rid of its intercept.
+    if data.fit_intercept and not data.loss.least_squares:
+        moments = data.design.on_bulk(moments, weights)
+    return lax.stop_gradient(moments)
+
+
+def centred_targets(data: Data, mean: TargetMean | None) -> Array:
+    """In least squares, y less its offset and its mean."""
+    if mean is None:
+        return _less_offset(data).high
+    return _less_offset(data).minus(mean.centre) - mean.rest[None]
+
+
+def _less_offset(data: Data) -> Split:
+    y = Split(data.y, data.y_low)
+    return y.plus(-data.offset) if data.loss.least_squares and data.offset is not None else y
+
+
+def _target_mean(data: Data, weights: Array) -> TargetMean:
+    """In two passes, of which the first is about a row that counts."""
+    y = _less_offset(data)
+
+    def mean_less(centre: Split) -> Array:
+        return weighted_sum(weights, where_weighted(weights, y.minus(centre)))
+
+    pivot = y.map(lambda part: part[heaviest_row(weights)])
+    centre = pivot.plus(mean_less(pivot))
+    return TargetMean(centre=centre, rest=mean_less(centre))
 
 
 def _units(penalty: Penalty, deviation: Array, w: Array) -> Array:

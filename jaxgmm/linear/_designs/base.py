@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgmm._core.node import Node
+from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._rows import by_row, weighted_sum
 
 
@@ -26,9 +26,16 @@ class Moments(NamedTuple):
     Without an intercept both are 0, and the deviation is the root mean square.
     """
 
-    centre: Array
+    centre: Split  # exact in a constant column
     rest: Array
     deviation: Array  # the standard deviation
+    # After `on_bulk`, the part of the mean that stays in, and how far most entries lie apart.
+    mean_left: Array | None = None
+    bulk_spread: Array | None = None
+
+    @property
+    def mean(self) -> Array:
+        return sum(self.centre.parts, self.rest)
 
 
 class Design(Node):
@@ -64,22 +71,40 @@ class InputDesign(Design):
         """The arrays that hold its entries, if any do."""
         return []
 
-    def astype(self, dtype: Any) -> "InputDesign":
+    def astype(self, dtype: Any, keep_digits: bool = False) -> "InputDesign":
+        """With `keep_digits`, what rounding leaves out is kept until a centre is taken off."""
         return self
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
+        """Rows without weight have no part in them, whatever they hold."""
         raise NotImplementedError
 
-    def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
+    def on_bulk(self, moments: Moments, weights: Array) -> Moments:
+        """With the centres that `bulk` finds, for a model that has an intercept of its own."""
+        return moments
+
+    def nearest_to_zero(self) -> Array | None:
+        """For each column, the centre furthest from 0 that makes no entry larger, if known."""
+        return None
+
+    def product_on_host(self, w: Any) -> Any:
+        """Xw in NumPy, for a design of NumPy arrays and a matrix w."""
+        raise NotImplementedError
+
+    def less(self, centre: Split, finite: bool = True) -> Design:
+        """X − centre. With `finite`, 0 replaces NaN and inf: the moments tell if they matter."""
+        return self
+
+    def centred(self, moments: Moments, factor: Array) -> Design:
         """(X − mean)·factor."""
         return Standardised(design=self.less(moments.centre), mean=moments.rest, factor=factor)
 
-    def less(self, centre: Array) -> Design:
-        """X − centre, for the centre from `moments`."""
-        return self
+    def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
+        """The same in the form that is quickest to solve with. Rows without weight may differ."""
+        return InputDesign.centred(self, moments, factor)
 
-    def rows(self, start: Any, count: int) -> Array:
-        """Consecutive rows as an array."""
+    def rows(self, start: Any, count: int, centre: Split) -> Array:
+        """Consecutive rows of X − centre as an array, right where they have weight."""
         raise NotImplementedError
 
     @property
@@ -114,16 +139,9 @@ class Standardised(Design):
     def columns(self, chosen: Array | None) -> Array:
         mean = self.mean if chosen is None else self.mean[chosen]
         factor = self.factor if chosen is None else self.factor[chosen]
-        return (self.design.columns(chosen) - mean[:, None]) * factor[:, None]
+        return finite_part((self.design.columns(chosen) - mean[:, None]) * factor[:, None])
 
 
-def standardised_rows(rows: Array, moments: Moments, factor: Array) -> Array:
-    return (rows - moments.centre[None] - moments.rest[None]) * factor[None]
-
-
-def cast(array: Any, dtype: Any) -> Any:
-    """`array.astype(dtype)` without a copy."""
-    if isinstance(array, np.ndarray):
-        # JAX remembers a NumPy array's conversion by identity, across precisions, hence the view.
-        return array.astype(dtype, copy=False).view()
-    return array.astype(dtype)
+def finite_part(entries: Array) -> Array:
+    """A row without weight may overflow, and 0 times inf would be NaN."""
+    return jnp.where(jnp.isfinite(entries), entries, 0)

@@ -1,28 +1,41 @@
 """Dense designs, stored by rows or by columns."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxgmm._core.lanes import lane_mean
+from jaxgmm._core import platform
+from jaxgmm._core.node import static
 from jaxgmm._core.numerics import root, unit_for
+from jaxgmm.linear._designs import bulk, host
 from jaxgmm.linear._designs.base import (
     Design,
     InputDesign,
     Moments,
+    Standardised,
     Traits,
-    cast,
-    standardised_rows,
+    finite_part,
 )
-from jaxgmm.linear._rows import weighted_sum
+from jaxgmm.linear._designs.blocks import block_of, sum_blocks
+from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._rows import by_row, heaviest_row, weighted_sum, where_weighted
 
 # Beyond so many entries, a transposed copy costs more than it saves in gathering columns.
 _MOST_TRANSPOSED = 2**19
+# The moments are summed over blocks that stay in the cache at so many bytes for each entry.
+_BYTES_PER_ENTRY = 8
+_FEWEST_ROWS = 8
 
 
 class Dense(InputDesign):
     matrix: Array
+    low: Array | None = None  # what rounding has left out of the matrix
+    # Whether it is a copy that `host.centred` has made, which need not be copied again.
+    is_centred: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,45 +58,89 @@ class Dense(InputDesign):
     def columns(self, chosen: Array | None) -> Array:
         return (self.matrix if chosen is None else self.matrix[:, chosen]).T
 
-    def rows(self, start: Any, count: int) -> Array:
-        if count == len(self.matrix):
-            return self.matrix
-        return lax.dynamic_slice_in_dim(self.matrix, start, count)
+    def rows(self, start: Any, count: int, centre: Split) -> Array:
+        return self._entries.map(lambda part: block_of(part, start, count)).minus(centre)
 
-    def astype(self, dtype: Any) -> "Dense":
-        return Dense(matrix=cast(self.matrix, dtype))
+    def astype(self, dtype: Any, keep_digits: bool = False) -> "Dense":
+        if not keep_digits:
+            return Dense(matrix=host.cast(self.matrix, dtype))
+        high, low = host.split(self.matrix, dtype)
+        return Dense(matrix=high, low=low)
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         """The corrected two-pass algorithm, with the squares taken in a unit near their root."""
-        centre = rest = jnp.zeros_like(self.matrix, shape=self.shape[1:])
-        fixed = lax.stop_gradient(self.matrix)
-        low = jnp.min(fixed, axis=0)
-        high = jnp.max(fixed, axis=0)
-        # Any centre near the mean will do, so lanes that differ only in weights share one matrix.
-        common = lane_mean(lax.stop_gradient(weights))
-        if intercept:
-            centre = jnp.clip(weighted_sum(common, fixed), low, high)  # exact if constant
-            near = self.matrix - centre[None]
-            rest = weights @ near if weights.ndim else weighted_sum(weights, near)
-        near = fixed - centre[None]
-        if weights.ndim:
-            unit = unit_for(weighted_sum(common, jnp.abs(near)))
-            terms = (near - rest[None]) * (1 / unit)[None] * root(weights)[:, None]
-            variance = jnp.sum(terms**2, axis=0)
-        else:
-            # The rest is then a mere rounding error.
-            unit = unit_for(jnp.maximum(high - centre, centre - low))
-            variance = weighted_sum(weights, (near * (1 / unit)[None]) ** 2)
-        return Moments(centre=centre, rest=rest, deviation=lax.stop_gradient(unit * root(variance)))
+        work = functools.partial(_moments, intercept=intercept)
+        return platform.with_plan(self._rows_per_block, work, self, weights)
+
+    def on_bulk(self, moments: Moments, weights: Array) -> Moments:
+        return platform.with_plan(self._rows_per_block, _on_bulk, self, moments, weights)
+
+    def nearest_to_zero(self) -> Array:
+        return finite_part(jnp.clip(0, jnp.nanmin(self.matrix, 0), jnp.nanmax(self.matrix, 0)))
+
+    def product_on_host(self, w: Any) -> Any:
+        return self.matrix @ w
+
+    def less(self, centre: Split, finite: bool = True) -> Design:
+        near = self._entries.minus(centre)
+        near = finite_part(near) if finite else near
+        return Dense(matrix=near) if near.size > _MOST_TRANSPOSED else Columns(transposed=near.T)
 
     def standardised(self, moments: Moments, factor: Array, weights: Array) -> Design:
-        if weights.ndim or self.matrix.size > _MOST_TRANSPOSED:
-            return super().standardised(moments, factor, weights)
-        return Columns(transposed=standardised_rows(self.matrix, moments, factor).T)
+        if self.matrix.size <= _MOST_TRANSPOSED:
+            near = self._entries.minus(moments.centre) - moments.rest[None]
+            return Columns(transposed=where_weighted(weights, near * factor[None]).T)
+        if self.is_centred:
+            return Standardised(design=self, mean=moments.mean, factor=factor)
+        return self.centred(moments, factor)
 
-    def less(self, centre: Array) -> Design:
-        near = self.matrix - centre[None]
-        return Dense(matrix=near) if near.size > _MOST_TRANSPOSED else Columns(transposed=near.T)
+    def _rows_per_block(self, costs: platform.Costs) -> int:
+        """A CPU stores the terms of a sum, for every lane. An accelerator does not."""
+        n, p = self.shape
+        if costs.is_launch_bound or platform.is_sharded(self):
+            return n
+        return min(n, max(costs.cache_bytes // (_BYTES_PER_ENTRY * p), _FEWEST_ROWS))
+
+    @property
+    def _entries(self) -> Split:
+        return Split(self.matrix, self.low)
+
+
+def _moments(size: int, design: Dense, weights: Array, intercept: bool) -> Moments:
+    n, p = design.shape
+
+    def totals(centre: Split, other_terms: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        def of_block(start: Any, weights: Array) -> tuple[Array, Array]:
+            near = where_weighted(weights, design.rows(start, size, centre))
+            return weighted_sum(weights, near), jnp.sum(other_terms(near, by_row(weights, near)), 0)
+
+        return sum_blocks(of_block, weights, n, size)
+
+    zeros = jnp.zeros_like(design.matrix, shape=(p,))
+    # The first pass is about a row that counts, which makes the centre of a constant column exact.
+    centre = design._entries.map(lambda part: part[heaviest_row(weights)] if intercept else zeros)
+    shift, spread = totals(centre, lambda near, weights: weights * jnp.abs(near))
+    centre = centre.plus(shift) if intercept else centre
+    unit = unit_for(spread)
+    rest, squares = totals(
+        centre, lambda near, weights: (near * (1 / unit)[None] * root(weights)) ** 2
+    )
+    rest = rest if intercept else zeros
+    variance = jnp.maximum(squares - (rest / unit) ** 2, 0)
+    return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
+
+
+def _on_bulk(size: int, design: Dense, moments: Moments, weights: Array) -> Moments:
+    n = design.shape[0]
+    median = bulk.median(design.matrix[bulk.sampled_rows(weights, n)])
+    drag = bulk.drag(moments, median)[None]
+
+    def of_block(start: Any, weights: Array) -> bulk.Closeness:
+        near = where_weighted(weights, design.rows(start, size, Split(median)))
+        terms = bulk.closeness(near, drag, by_row(weights, near))
+        return jax.tree.map(lambda terms: jnp.sum(terms, 0), terms)
+
+    return bulk.recentred(moments, median, sum_blocks(of_block, weights, n, size))
 
 
 class Columns(Design):

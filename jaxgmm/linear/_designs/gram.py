@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform, tree
-from jaxgmm._core.lanes import typed_as
+from jaxgmm._core import platform
 from jaxgmm._core.numerics import root
-from jaxgmm.linear._designs.base import Design, InputDesign, Moments, standardised_rows
+from jaxgmm.linear._designs.base import Design, InputDesign, Moments
+from jaxgmm.linear._designs.blocks import block_of, sum_blocks
 from jaxgmm.linear._designs.dense import Columns
-from jaxgmm.linear._rows import by_row
+from jaxgmm.linear._rows import by_row, where_weighted
 
 # A block of rows has at least so many, and its product takes as long as so many launches.
 _FEWEST_ROWS = 512
@@ -46,7 +46,7 @@ class ImplicitGram(Design):
         return self.design.shape[1], self.design.shape[1]
 
     def product(self, w: Array) -> Array:
-        image = self.design.product(w)
+        image = where_weighted(self.weights, self.design.product(w))
         return self.design.adjoint(by_row(self.weights, image) * image)
 
     def block(self, chosen: Array | None) -> Array:
@@ -84,23 +84,13 @@ def form_gram(
 def _sum_blocks(
     size: int, design: InputDesign, moments: Moments, factor: Array, weights: Array, y: Array
 ) -> tuple[Array, Array]:
-    n, p = design.shape
-    roots = root(weights)
-
-    def products(start: Any, roots: Array, targets: Array) -> tuple[Array, Array]:
-        rows = standardised_rows(design.rows(start, size), moments, factor) * roots[:, None]
-        block = Columns(transposed=rows.T)
+    def products(start: Any, weights: Array) -> tuple[Array, Array]:
+        roots = root(weights)
+        near = design.rows(start, size, moments.centre) - moments.rest[None]
+        block = Columns(
+            transposed=(where_weighted(weights, near * factor[None]) * roots[:, None]).T
+        )
+        targets = block_of(y, start, size)
         return square(block.transposed), block.adjoint(by_row(roots, targets) * targets)
 
-    def add_block(index: Any, total: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The last block is moved back to fit, and the rows that it repeats get no weight.
-        start = jnp.minimum(index * size, n - size)
-        is_new = start + jnp.arange(size, dtype=start.dtype) >= index * size
-        own_roots = jnp.where(is_new, lax.dynamic_slice_in_dim(roots, start, size), 0)
-        return tree.add(total, products(start, own_roots, lax.dynamic_slice_in_dim(y, start, size)))
-
-    if size == n:
-        return products(0, roots, y)
-    zeros = jnp.zeros_like(factor, shape=(p, p)), jnp.zeros_like(y, shape=(p, *y.shape[1:]))
-    depends_on_all = jnp.any(y * factor[0] > 0)
-    return lax.fori_loop(0, -(-n // size), add_block, typed_as(depends_on_all, zeros))
+    return sum_blocks(products, weights, design.shape[0], size)

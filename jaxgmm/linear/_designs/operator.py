@@ -12,6 +12,7 @@ from jaxgmm._core.numerics import nonzero, root
 from jaxgmm._core.storable import Arguments, Storable
 from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.linear._designs.base import InputDesign, Moments, Traits
+from jaxgmm.linear._designs.digits import Split
 
 _PROBES = 16
 
@@ -87,7 +88,7 @@ class MatrixFree(InputDesign):
         images = lax.map(self.adjoint, probes.T)
         unit = nonzero(jnp.max(jnp.abs(images), 0))
         return Moments(
-            centre=zeros,
+            centre=Split(zeros),
             rest=self.adjoint(weights) if intercept else zeros,
             deviation=unit * root(jnp.mean((images / unit[None]) ** 2, 0)),
         )

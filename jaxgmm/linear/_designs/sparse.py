@@ -2,15 +2,24 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core.lanes import lane_mean
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import root, unit_for
-from jaxgmm.linear._designs.base import InputDesign, Moments, Traits, cast
-from jaxgmm.linear._rows import by_row
+from jaxgmm.linear._designs import bulk, host
+from jaxgmm.linear._designs.base import (
+    Design,
+    InputDesign,
+    Moments,
+    Standardised,
+    Traits,
+    finite_part,
+)
+from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._rows import by_row, heaviest_row, weighted_sum
 
 # A column with more entries than this is summed with compensation in float32.
 _LONG_COLUMN = 128
@@ -34,6 +43,7 @@ class Sparse(InputDesign):
     column_indices: Array
     size: tuple[int, int] = static()
     has_long_columns: bool = static()
+    low: Array | None = None  # what rounding has left out of the entries
 
     @classmethod
     def from_triplets(cls, entries: Any, rows: Any, columns: Any, shape: Any) -> "Sparse":
@@ -82,8 +92,11 @@ class Sparse(InputDesign):
         # Each call takes a pass over all entries.
         return self.entries.size // self.size[1]
 
-    def astype(self, dtype: Any) -> "Sparse":
-        return self._replace(entries=cast(self.entries, dtype))
+    def astype(self, dtype: Any, keep_digits: bool = False) -> "Sparse":
+        if not keep_digits:
+            return self._replace(entries=host.cast(self.entries, dtype))
+        high, low = host.split(self.entries, dtype)
+        return self._replace(entries=high, low=low)
 
     def product(self, w: Array) -> Array:
         terms = by_row(self.entries, w) * _at(w, self.column_indices)
@@ -92,43 +105,99 @@ class Sparse(InputDesign):
     def adjoint(self, r: Array) -> Array:
         return self._accurate_totals(by_row(self.entries, r) * _at(r, self.row_indices))
 
-    def rows(self, start: Any, count: int) -> Array:
+    def rows(self, start: Any, count: int, centre: Split) -> Array:
         zeros = jnp.zeros_like(self.entries, shape=(count, self.size[1]))
         places = zeros.at[self.row_indices - jnp.asarray(start, jnp.int32), self.column_indices]
-        return places.add(self.entries, mode="drop", wrap_negative_indices=False)
+        near = self._near(centre, self.entries != 0)
+        return places.add(near, mode="drop", wrap_negative_indices=False)
 
-    def less(self, centre: Array) -> "Sparse":
-        taken = jnp.where(self.entries != 0, _at(centre, self.column_indices), 0)
-        return self._replace(entries=self.entries - taken)
+    def nearest_to_zero(self) -> Array:
+        is_stored = self.entries != 0
+        is_full = self._column_totals(is_stored.astype(jnp.int32)) == self.size[0]
+        ends = jnp.where(is_stored[:, None], jnp.stack([self.entries, -self.entries], 1), jnp.inf)
+        least, negated_most = jax.ops.segment_min(ends, self.column_indices, self.size[1]).T
+        return jnp.where(is_full, finite_part(jnp.clip(0, least, -negated_most)), 0)
+
+    def product_on_host(self, w: Any) -> Any:
+        terms = (self.entries * column[self.column_indices] for column in w.T)
+        return np.stack([np.bincount(self.row_indices, one, self.size[0]) for one in terms], 1)
+
+    def less(self, centre: Split, finite: bool = True) -> "Sparse":
+        """Right on the rows that have an entry wherever the centre is not 0."""
+        near = self._near(centre, self.entries != 0)
+        return self._replace(entries=finite_part(near) if finite else near, low=None)
+
+    def centred(self, moments: Moments, factor: Array) -> Design:
+        has_centre = moments.centre.high != 0
+        is_centred = (self.entries != 0) & _at(has_centre, self.column_indices)
+        counts = _totals(is_centred.astype(jnp.int32), self.row_indices, self.size[0])
+        is_whole = counts == jnp.sum(has_centre, dtype=jnp.int32)
+        near = self._near(moments.centre, is_centred & _at(is_whole, self.row_indices))
+        design = _PartlyCentred(
+            design=self._replace(entries=finite_part(near), low=None),
+            centre=moments.centre.high,
+            is_centred=is_whole,
+        )
+        return Standardised(design=design, mean=moments.rest, factor=factor)
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
-        n, p = self.size
+        p = self.size[1]
         columns = self.column_indices
-        shares = _at(weights, self.row_indices) if weights.ndim else weights
-        shares = jnp.broadcast_to(shares, columns.shape)
-        is_stored = self.entries != 0
-        marks = jnp.stack([is_stored, is_stored & (shares > 0)], 1)
-        stored_count, weighted_count = self._column_totals(marks.astype(jnp.int32)).T
+        shares, is_full = self._shares(weights)
+        counts = shares != 0
 
-        centre = rest = jnp.zeros_like(self.entries, shape=(p,))
-        entries = self.entries
+        def near(centre: Split) -> Array:
+            return jnp.where(counts, self._near(centre, counts), 0)
+
+        rest = jnp.zeros_like(self.entries, shape=(p,))
+        centre = Split(rest)
         if intercept:
             # Only a column without zeros can lie far from 0, and centring it keeps X sparse.
-            common = lane_mean(lax.stop_gradient(shares))
-            means = self._column_totals(common * entries)
-            centre = lax.stop_gradient(jnp.where(stored_count == n, means, 0))
-            entries = self.less(centre).entries
-            rest = self._accurate_totals(shares * entries)
+            is_pivot = (self.row_indices == jnp.int32(heaviest_row(weights))) & _at(
+                is_full, columns
+            )
+            pivot = Split(self.entries, self.low).map(
+                lambda part: self._column_totals(jnp.where(is_pivot, part, 0))
+            )
+            centre = pivot.plus(jnp.where(is_full, self._column_totals(shares * near(pivot)), 0))
+            rest = self._accurate_totals(shares * near(centre))
 
-        stored_shares = jnp.where(is_stored, shares, 0)
-        weighted_rows = jnp.sum(weights > 0, dtype=jnp.int32) if weights.ndim else n
-        share_of_zeros = jnp.maximum(1 - self._accurate_totals(stored_shares), 0)
-        share_of_zeros = jnp.where(weighted_count == weighted_rows, 0, share_of_zeros)
-        unit = unit_for(self._column_totals(stored_shares * jnp.abs(entries)))
+        entries = near(centre)
+        share_of_zeros = jnp.where(is_full, 0, jnp.maximum(1 - self._accurate_totals(shares), 0))
+        unit = unit_for(self._column_totals(shares * jnp.abs(entries)))
         deviations = (entries - _at(rest, columns)) / _at(unit, columns)
-        variance = self._column_totals(stored_shares * deviations**2)
+        variance = self._column_totals((root(shares) * deviations) ** 2)
         variance += share_of_zeros * (rest / unit) ** 2
         return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
+
+    def on_bulk(self, moments: Moments, weights: Array) -> Moments:
+        n, p = self.size
+        shares, is_full = self._shares(weights)
+        rows = bulk.sampled_rows(weights, n)
+        slots = (
+            jnp.full(n, len(rows), jnp.int32).at[rows].set(jnp.arange(len(rows), dtype=jnp.int32))
+        )
+        sample = jnp.zeros_like(self.entries, shape=(len(rows), p))
+        sample = sample.at[_at(slots, self.row_indices), self.column_indices].add(
+            self.entries, mode="drop"
+        )
+        median = jnp.where(is_full, bulk.median(sample[slots[rows]]), 0)
+        near = jnp.where(shares != 0, self._near(Split(median), shares != 0), 0)
+        terms = bulk.closeness(near, _at(bulk.drag(moments, median), self.column_indices), shares)
+        totals = bulk.Closeness(*self._column_totals(jnp.stack(terms, 1)).T)
+        return bulk.recentred(moments, median, totals)
+
+    def _shares(self, weights: Array) -> tuple[Array, Array]:
+        """The weight of each entry that is not 0, and which columns have no 0 that has weight."""
+        shares = _at(weights, self.row_indices) if weights.ndim else weights
+        shares = jnp.where(self.entries != 0, shares, 0)
+        rows = jnp.sum(weights != 0, dtype=jnp.int32) if weights.ndim else self.size[0]
+        return shares, self._column_totals((shares != 0).astype(jnp.int32)) == rows
+
+    def _near(self, centre: Split, is_moved: Array) -> Array:
+        """The entries, with the centre of its column taken off each that is to be moved."""
+        taken = centre.map(lambda part: jnp.where(is_moved, _at(part, self.column_indices), 0))
+        return Split(self.entries, self.low).minus(taken)
 
     def _column_totals(self, terms: Array) -> Array:
         return _totals(terms, self.column_indices, self.size[1])
@@ -145,6 +214,23 @@ class Sparse(InputDesign):
         grain = _at(jnp.maximum(grains, _LEAST_GRAIN), self.column_indices)
         coarse = jnp.round(fixed / grain) * grain
         return self._column_totals(coarse) + self._column_totals(terms - coarse)
+
+
+class _PartlyCentred(Design):
+    """X − centre, from a design in which the centre has been taken off only some rows."""
+
+    design: Design
+    centre: Array
+    is_centred: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    def product(self, w: Array) -> Array:
+        image = self.design.product(w)
+        of_centre = weighted_sum(self.centre, w)[None]
+        return image - jnp.where(by_row(self.is_centred, image), 0, of_centre)
 
 
 def _places_for_zeros(counter: Any, shape: tuple[int, int]) -> tuple[Any, Any]:

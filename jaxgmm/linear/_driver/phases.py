@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import with_derivatives_of
 from jaxgmm._core.platform import is_sharded
@@ -16,12 +17,15 @@ from jaxgmm._solve.options import Options
 from jaxgmm._solve.stopping.criterion import RUNNING, confirmed, has_failed
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms.derivative import Optimality
+from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._driver import derivatives
 from jaxgmm.linear._driver import plan as plans
 from jaxgmm.linear._driver.criteria import DualityGap
 from jaxgmm.linear._driver.rounds import FitState, Task, amend
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
 from jaxgmm.linear._result import Fit
+from jaxgmm.linear._rows import weighted_sum
 from jaxgmm.linear._standardise import Standard
 
 
@@ -113,28 +117,51 @@ def conclude(data: Data, standard: Standard, task: Task, state: FitState) -> Fou
 
 def report(data: Data, standard: Standard, problem: LossProblem, found: Found) -> Fit:
     """The fit in the user's units, with the derivatives of an exact solution."""
-
-    def smooth(x: Coefficients) -> Array:
-        return problem.smooth(problem.embed(x))
-
+    x = derivatives.with_intercept(data, found.x)
+    smooth = derivatives.smooth_near(data, standard, x)
+    penalty = Composite((problem.scaled, None)[: len(x)], x)
     is_accurate = found.residual <= tolerances(found.value.dtype).differentiable
     trusted = (found.status == Status.CONVERGED) | is_accurate
-    condition = Optimality(found.x, smooth, problem.penalty.prox, 1 / problem.curvature, trusted)
-    x = condition.solution(found.x)
+    condition = Optimality(x, smooth.value, penalty.prox, 1 / problem.curvature, trusted)
+    x = condition.solution(x)
+    doubt = smooth.doubt(data.weights)
     value = None
-    if problem.penalty.has_value:
-        minimum = condition.minimum(lambda x: smooth(x) + problem.penalty.value(x), x)
-        value = with_derivatives_of(found.value, minimum)
-    coef, intercept = standard.to_user(data, x)
+    if penalty.has_value:
+        minimum = condition.minimum(lambda x: smooth.value(x) + penalty.value(x), x)
+        value = with_derivatives_of(found.value, minimum + doubt)
+    x = tuple(with_derivatives_of(part, part + doubt) for part in x)
+    coef, intercept, is_held = _rounded(data, standard, *standard.to_user(data, x))
+    is_lost = ~is_held & ~has_failed(found.status)
     return Fit(
         value=value,
-        status=found.status,
+        status=jnp.where(is_lost, jnp.int32(Status.NON_FINITE), found.status),
         num_steps=found.steps,
         num_grads=found.grads,
-        residual=found.residual,
-        gap=found.gap,
+        residual=jnp.where(is_lost, jnp.inf, found.residual),
+        gap=jnp.where(is_lost, jnp.inf, found.gap),
         history=found.history,
-        coef=coef.astype(data.dtype),
-        intercept=data.loss.canonical_intercept(intercept, data.y).astype(data.dtype),
+        coef=coef,
+        intercept=intercept.high,
         _loss=data.loss.name,
+        _intercept_low=intercept.low,
     )
+
+
+def _rounded(
+    data: Data, standard: Standard, coef: Array, intercept: Split
+) -> tuple[Array, Split, Array]:
+    """The result in the user's dtype, and whether that can hold it."""
+    if data.dtype == coef.dtype:
+        return coef, intercept, tree.is_finite((coef, intercept.high))
+    # Without the barrier, XLA may drop a conversion that is undone at once.
+    short_coef, short_intercept = lax.optimization_barrier(
+        (coef.astype(data.dtype), intercept.high.astype(data.dtype))
+    )
+    error = coef - short_coef.astype(coef.dtype)
+    # At the means of the columns, the rounded model predicts what the fit does.
+    low = intercept.low + (intercept.high - short_intercept.astype(coef.dtype))
+    low += weighted_sum(sum(standard.means(data)), error)
+    unit = standard.problem.scaled._unit
+    allowed = float(jnp.finfo(data.dtype).eps) * jnp.max(jnp.abs(coef / unit))
+    is_held = jnp.all(jnp.abs(error / unit) <= allowed) & tree.is_finite(low)
+    return short_coef, Split(short_intercept, lax.stop_gradient(low)), is_held

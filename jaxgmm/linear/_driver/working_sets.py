@@ -7,6 +7,7 @@ The coordinates past a set's size have no column, and so stay at 0.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -166,8 +167,8 @@ def _on_subset(
         quadratic = problem.as_quadratic(design, start)
         return Subproblem(problem=quadratic, start=quadratic.origin, subset=subset)
     assert isinstance(problem, LossProblem)
-    null_gradient = None if problem.null_gradient is None else subset.take(problem.null_gradient)
-    problem = problem._replace(design=design, null_gradient=null_gradient)
+    null_gradient, means = jax.tree.map(subset.take, (problem.null_gradient, problem.column_means))
+    problem = problem._replace(design=design, null_gradient=null_gradient, column_means=means)
     return Subproblem(problem=problem, start=start, subset=subset)
 
 
