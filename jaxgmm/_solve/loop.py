@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
+from jaxgmm._core.lanes import if_any, while_any
 from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization, Problem
 from jaxgmm._solve import history as histories
@@ -17,8 +17,8 @@ from jaxgmm._solve.stopping.criterion import (
     RUNNING,
     Budget,
     Criterion,
-    confirmed,
     has_failed,
+    has_stopped,
     verdict,
 )
 from jaxgmm.methods._base import Method, MethodState, StepReport
@@ -111,19 +111,14 @@ def advance(
     return while_any(lambda now: now.status == RUNNING, one_pass, carry, in_blocks=in_blocks)
 
 
-def confirm(solver: Solver, carry: LoopState, budget: Budget) -> LoopState:
-    """Gives the criterion its last look at a solve that has converged."""
-    problem, method, criterion = solver
-    stopping, status, grads = confirmed(
-        criterion, problem, carry.stopping, method._answer(carry.state), carry.status, budget.tol
-    )
-    carry = carry._replace(stopping=stopping, status=status, grads=carry.grads + grads)
-    if carry.history is None:
-        return carry
-    # The look counts as part of the last step.
-    last = carry.steps - 1 - budget.first
-    history = histories.record(carry.history, last, ~has_failed(status), num_grads=carry.grads)
-    return carry._replace(history=history)
+def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = None) -> LoopState:
+    """Advances to a stop, has the criterion confirm it, and goes on if that finds a lower F."""
+
+    def one_run(run: tuple[LoopState, Array], live: Array) -> tuple[LoopState, Array]:
+        carry = _confirm(solver, advance(solver, run[0], budget, show), budget, live)
+        return carry, carry.status == RUNNING
+
+    return while_any(lambda run: run[1], one_run, (carry, ~has_failed(carry.status)))[0]
 
 
 def residual(solver: Solver, carry: LoopState) -> Array:
@@ -134,6 +129,35 @@ def answer(solver: Solver, carry: LoopState) -> Any:
     """The x that a solve returns."""
     x = solver.method._answer(carry.state).point.x
     return tree.select(solver.criterion.is_zero_the_answer(carry.stopping), tree.zeros_like(x), x)
+
+
+def _confirm(solver: Solver, carry: LoopState, budget: Budget, live: Array) -> LoopState:
+    problem, method, criterion = solver
+    needed = live & has_stopped(criterion.assess(carry.stopping), budget.tol)
+    stopping, grads, restart = criterion.confirm(
+        problem, carry.stopping, method._answer(carry.state), budget.tol, carry.grads, needed
+    )
+    carry = carry._replace(stopping=stopping, grads=carry.grads + grads)
+    if restart is not None:
+
+        def begin_again(state: MethodState) -> MethodState:
+            fresh = method._init(problem, restart.start, restart.lipschitz)
+            return tree.select(restart.is_needed, fresh, state)
+
+        carry = carry._replace(state=if_any(restart.is_needed, begin_again, carry.state))
+    carry = carry._replace(status=jnp.where(needed, _status(solver, carry, budget), carry.status))
+    if carry.history is None:
+        return carry
+    # The look counts as part of the last step.
+    history = histories.record(
+        carry.history,
+        carry.steps - 1 - budget.first,
+        needed,
+        value=problem.value(carry.state.iterate),
+        residual=residual(solver, carry),
+        num_grads=carry.grads,
+    )
+    return carry._replace(history=history)
 
 
 def _status(solver: Solver, carry: LoopState, budget: Budget) -> Array:

@@ -195,10 +195,9 @@ def _iterate(
         carry = carry._replace(history=history)
     bar = Bar("minimize") if options.progress else None
     budget = Budget(tol, steps=carry.steps + options.max_steps, first=carry.steps)
-    carry = loop.advance(
+    carry = loop.solve(
         solver, carry, budget, None if bar is None else functools.partial(loop.show_on, bar)
     )
-    carry = loop.confirm(solver, carry, budget)
 
     solution = Solution(
         x=loop.answer(solver, carry),

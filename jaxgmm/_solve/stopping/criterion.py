@@ -31,6 +31,22 @@ class Assessment(NamedTuple):
     diverged: Array | bool = False
 
 
+class Restart(NamedTuple):
+    """A lower point than the answer, from which a solve goes on."""
+
+    is_needed: Array
+    start: Linearization
+    lipschitz: Array
+
+
+class Confirmation(NamedTuple):
+    """What a dearer look at a stop has changed."""
+
+    memory: Any
+    grads: Any = 0
+    restart: Restart | None = None
+
+
 class Criterion(Node):
     """A stopping rule. Its `memory` is any pytree of arrays, which the loop carries for it."""
 
@@ -49,13 +65,19 @@ class Criterion(Node):
         raise NotImplementedError
 
     def confirm(
-        self, problem: Problem, memory: Any, answer: Iterate, tol: Array, needed: Array
-    ) -> tuple[Any, Any]:
-        """A last, dearer look at the lanes that are `needed`, and the gradients that it took.
+        self,
+        problem: Problem,
+        memory: Any,
+        answer: Iterate,
+        tol: Array,
+        grads: Array,
+        needed: Array,
+    ) -> Confirmation:
+        """A dearer look at the lanes that are `needed`, which have converged or stalled.
 
-        It refutes an answer by returning a memory whose residual is above `tol`.
+        `grads` counts those of the solve so far. The verdict is then taken again.
         """
-        return memory, 0
+        return Confirmation(memory)
 
     def is_zero_the_answer(self, memory: Any) -> Array | bool:
         """Whether x is shrinking on to a solution at 0, which a solve then returns exactly."""
@@ -89,17 +111,9 @@ def verdict(assessment: Assessment, steps: Array, budget: Budget) -> Array:
     return status.astype(jnp.int32)
 
 
-def confirmed(
-    criterion: Criterion, problem: Problem, memory: Any, answer: Iterate, status: Array, tol: Array
-) -> tuple[Any, Array, Any]:
-    """The veto: `CONVERGED` becomes `STALLED` where the criterion's last look refutes it.
-
-    Returns the memory, the status, and the gradients that the look took.
-    """
-    needed = status == Status.CONVERGED
-    memory, grads = criterion.confirm(problem, memory, answer, tol, needed)
-    refuted = needed & ~(criterion.assess(memory).residual <= tol)
-    return memory, jnp.where(refuted, Status.STALLED, status).astype(jnp.int32), grads
+def has_stopped(assessment: Assessment, tol: Array) -> Array:
+    """Whether a solve has converged or stalled, and so has an answer to be confirmed."""
+    return ((assessment.residual <= tol) | assessment.stalled) & jnp.logical_not(assessment.diverged)
 
 
 def has_failed(status: Array) -> Array:

@@ -59,6 +59,11 @@ def start(zero: Array) -> Stall:
     )
 
 
+def given_up(stall: Stall) -> Stall:
+    """One that has stalled, whatever the patience."""
+    return stall._replace(blocked=jnp.bool_(False), rejections=jnp.int32(_MOST_REJECTIONS + 1))
+
+
 def of_pass(report: Any, error: Array, extra_noise: Array | float = 0.0) -> Observation:
     """The observation that a method's `StepReport` amounts to."""
     return Observation(

@@ -16,8 +16,17 @@ from jaxgmm._core import tree
 from jaxgmm._core.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
 from jaxgmm._solve.stopping import stall
-from jaxgmm._solve.stopping.criterion import Assessment, Criterion, is_unbounded
+from jaxgmm._solve.stopping.confirmation.descent import Demand, Finding, descend
+from jaxgmm._solve.stopping.confirmation.scales import Yardstick
+from jaxgmm._solve.stopping.criterion import (
+    Assessment,
+    Confirmation,
+    Criterion,
+    Restart,
+    is_unbounded,
+)
 from jaxgmm._solve.stopping.stall import Patience, Stall
+from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.methods._base import StepReport
 from jaxgmm.methods._search import prox_gradient
 
@@ -28,13 +37,22 @@ _VALUE_LENIENCE = 400.0
 _WINDOW = 8.0
 # The factor by which an old measurement of curvature fades at each step.
 _FORGET = 0.9
-# A coordinate is settled when a step changes it by less than this share of itself.
-_SETTLED = 1e-3
 _MOST_UNDERSTATED = 16.0
 # The share of ‖∇f‖ that is a scale for the gradient mapping, up to so many times L‖x‖.
 _GRADIENT_SHARE = 1 / 8
 _MOST_GRADIENT_SCALE = 300.0
 _PATIENCE = Patience()
+# A gain refutes a stop if it exceeds the error that the residual allows by this factor, so that the
+# two estimates do not quarrel. Once in doubt, the second share of that error is enough.
+_REFUTING_GAIN = 4.0
+_REFUTING_GAIN_IN_DOUBT = 1 / 4
+# However loose `tol` is, a gain of so many times it refutes, and no probe changes F by more than
+# the second share of its scale.
+_MOST_GAIN = 10.0
+_MOST_PROBE_SHARE = 1e-4
+# A plain step at each variable's scale may exceed `tol` by this factor.
+_STEP_LENIENCE = 50.0
+_MOST_RESTARTS = 50
 
 
 class Origin(NamedTuple):
@@ -44,6 +62,7 @@ class Origin(NamedTuple):
     curvature: Array
     vanishing_size: Array  # at or below it x is taken for 0; -1 if 0 is no solution
     smooth_at_zero: Array  # f(0), or inf where that says nothing of the scale
+    smooth: Array
 
 
 class Window(NamedTuple):
@@ -64,7 +83,6 @@ class Estimates(NamedTuple):
     latest_curvature: Array
     lipschitz: Array
     noise: Array  # of f
-    settled: Array  # every coordinate is
     diverged: Array
     window: Window
 
@@ -73,6 +91,7 @@ class StationarityMemory(NamedTuple):
     origin: Origin
     estimates: Estimates
     stall: Stall
+    restarts: Array
 
 
 class Stationarity(Criterion):
@@ -81,7 +100,6 @@ class Stationarity(Criterion):
     def init(
         self, problem: Problem, start: Linearization, curvature: Array
     ) -> tuple[StationarityMemory, Array]:
-        zero = jnp.zeros_like(curvature)
         size = tree.norm(start.point.x)
         is_away = (size > 0) & tree.is_finite(start)
         smooth_at_zero, is_zero_stationary = _look_at_zero(problem, start, curvature, is_away)
@@ -90,20 +108,9 @@ class Stationarity(Criterion):
             curvature=curvature,
             vanishing_size=jnp.where(is_zero_stationary, epsilon(size) * size, -1),
             smooth_at_zero=smooth_at_zero,
+            smooth=start.smooth,
         )
-        estimates = Estimates(
-            residual=zero + jnp.inf,
-            gradient_mapping_norm=zero + jnp.inf,
-            size=size,
-            curvature=curvature,
-            latest_curvature=curvature,
-            lipschitz=curvature,
-            noise=zero,
-            settled=jnp.bool_(True),
-            diverged=jnp.bool_(False),
-            window=Window(start.point.x, gradient_mapping_norm=zero + jnp.inf, inverse_mu=zero),
-        )
-        return StationarityMemory(origin, estimates, stall.start(zero)), is_away.astype(jnp.int32)
+        return _begin(origin, start, curvature, jnp.int32(0)), is_away.astype(jnp.int32)
 
     def update(
         self, problem: Problem, memory: StationarityMemory, answer: Iterate, report: StepReport
@@ -127,28 +134,58 @@ class Stationarity(Criterion):
         memory: StationarityMemory,
         answer: Iterate,
         tol: Array,
+        grads: Array,
         needed: Array,
-    ) -> tuple[StationarityMemory, Array]:
-        """Tries one long step along the coordinates that are not settled.
+    ) -> Confirmation:
+        """Tries to descend. A lower F restarts the solve, and a search may also clear a stall.
 
-        A variable on a far larger scale than the rest has a gradient that no norm shows, and may
-        never have moved.
+        The residual knows one curvature for all variables, and only from the path behind it.
         """
-        estimates = memory.estimates
-        needed &= ~estimates.settled & ~self.is_zero_the_answer(memory)
+        needed &= ~self.is_zero_the_answer(memory)
+        has_stalled = ~(memory.estimates.residual <= tol)
+        at = problem.linearize(answer.point)
+        demand = _demand(memory, at, tol, grads, has_stalled | (memory.restarts > 0))
+        finding = descend(problem, at, demand, needed)
 
-        def try_long_step(_: Array) -> Array:
-            return needed & _long_step_descends(problem, memory, answer, tol)
-
-        refuted = if_any(needed, try_long_step, jnp.zeros_like(needed))
-        estimates = estimates._replace(residual=jnp.where(refuted, jnp.inf, estimates.residual))
-        return memory._replace(estimates=estimates), needed.astype(jnp.int32)
+        found = _residual_of(finding, memory.estimates.size)
+        is_cleared = needed & has_stalled & (found <= tol)
+        residual = jnp.where(is_cleared, found, memory.estimates.residual)
+        residual = jnp.where(finding.is_lower, jnp.inf, residual)
+        stopped = memory._replace(
+            estimates=memory.estimates._replace(residual=residual),
+            stall=tree.select(finding.is_lower, stall.given_up(memory.stall), memory.stall),
+        )
+        goes_on = finding.is_lower & (memory.restarts < _MOST_RESTARTS)
+        fresh = _begin(memory.origin, finding.best, finding.curvature, memory.restarts + 1)
+        return Confirmation(
+            memory=tree.select(goes_on, fresh, stopped),
+            grads=jnp.where(needed, finding.grads + 1, 0),
+            restart=Restart(is_needed=goes_on, start=finding.best, lipschitz=finding.curvature),
+        )
 
     def is_zero_the_answer(self, memory: StationarityMemory) -> Array:
         return memory.estimates.size <= memory.origin.vanishing_size
 
     def curvature(self, memory: StationarityMemory, lipschitz: Array) -> Array:
         return memory.estimates.curvature
+
+
+def _begin(
+    origin: Origin, start: Linearization, curvature: Array, restarts: Array
+) -> StationarityMemory:
+    zero = jnp.zeros_like(curvature)
+    estimates = Estimates(
+        residual=zero + jnp.inf,
+        gradient_mapping_norm=zero + jnp.inf,
+        size=tree.norm(start.point.x),
+        curvature=curvature,
+        latest_curvature=curvature,
+        lipschitz=curvature,
+        noise=zero,
+        diverged=jnp.bool_(False),
+        window=Window(start.point.x, gradient_mapping_norm=zero + jnp.inf, inverse_mu=zero),
+    )
+    return StationarityMemory(origin, estimates, stall.start(zero), restarts)
 
 
 def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepReport) -> Estimates:
@@ -198,6 +235,7 @@ def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepRepor
     has_ended = is_far | (mapping_norm * _WINDOW < window.gradient_mapping_norm)
     remembered = jnp.where(is_far, 0, jnp.maximum(ratio, window.inverse_mu / 2))
     has_run_away = (lipschitz < eps * origin.curvature) & (eps**1.5 * size > origin.size)
+    has_run_away |= is_unbounded(-size)
     return Estimates(
         residual=jnp.where(mapping_norm == 0, 0, residual),
         gradient_mapping_norm=mapping_norm,
@@ -206,7 +244,6 @@ def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepRepor
         latest_curvature=latest,
         lipschitz=lipschitz,
         noise=report.noise,
-        settled=~tree.any(jax.tree.map(_is_unsettled, x, step.move)),
         diverged=has_run_away | is_unbounded(answer.smooth),
         window=tree.select(has_ended, Window(x, mapping_norm, remembered), window),
     )
@@ -217,11 +254,6 @@ def _objective_scale(origin: Origin, linearization: Linearization) -> Array:
     rounding = 4 * epsilon(origin.size) * jnp.abs(origin.smooth_at_zero)
     gain = jnp.abs(origin.smooth_at_zero - linearization.smooth)
     return gain + rounding + tree.overlap(linearization.gradient, linearization.point.x)
-
-
-def _is_unsettled(leaf: Array, move: Array) -> Array:
-    """Whether a move still changes each coordinate by a good share of itself."""
-    return jnp.abs(move) > _SETTLED * jnp.abs(leaf)
 
 
 def _look_at_zero(
@@ -239,26 +271,37 @@ def _look_at_zero(
     return smooth, is_away & tree.is_finite((at_zero, end)) & (tree.largest(end) == 0)
 
 
-def _long_step_descends(
-    problem: Problem, memory: StationarityMemory, answer: Iterate, tol: Array
-) -> Array:
-    x = answer.point.x
-    lipschitz = memory.estimates.lipschitz
-    eps = epsilon(tol)
-    linearization = problem.linearize(answer.point)
-    end, _ = prox_gradient(problem, x, linearization.gradient, lipschitz)
-    move = tree.sub(end, x)
-    move = tree.masked(jax.tree.map(_is_unsettled, x, move), move)
+def _demand(
+    memory: StationarityMemory, at: Linearization, tol: Array, grads: Array, is_in_doubt: Array
+) -> Demand:
+    origin, estimates, *_ = memory
+    tol = jnp.maximum(tol, tolerances(tol.dtype).stationarity)
+    allowed = jnp.minimum((_VALUE_LENIENCE * tol) ** 2 / 2, _MOST_GAIN * tol / _REFUTING_GAIN)
+    of_penalty = tree.overlap(at.gradient, at.point.x)
+    from_zero = _objective_scale(origin, at)
+    from_start = jnp.abs(at.smooth) + jnp.abs(origin.smooth - at.smooth)
+    most_scale = jnp.where(jnp.isfinite(from_zero), from_zero, from_start)
+    yardstick = Yardstick(
+        least_scale=jnp.minimum(of_penalty, most_scale),
+        most_scale=most_scale,
+        probe_share=jnp.minimum(_REFUTING_GAIN * allowed, _MOST_PROBE_SHARE),
+    )
+    return Demand(
+        yardstick=yardstick,
+        gain_share=allowed * jnp.where(is_in_doubt, _REFUTING_GAIN_IN_DOUBT, _REFUTING_GAIN),
+        curvature=jnp.maximum(estimates.curvature, epsilon(tol) * estimates.lipschitz),
+        noise=estimates.noise,
+        grads=grads,
+        is_thorough=is_in_doubt,
+    )
 
-    # The step is just long enough for a linear F to fall by more than the tolerance and the noise.
-    share = jnp.maximum(eps**0.5 / 32, 8 * (_VALUE_LENIENCE * tol) ** 2)
-    noise = 4 * eps * jnp.abs(linearization.smooth) + memory.estimates.noise
-    wanted = share * _objective_scale(memory.origin, linearization) + 8 * noise
-    length = tree.norm(move)
-    leap = tree.add_scaled(x, wanted / (lipschitz * length), tree.scale(1 / length, move))
 
-    end, subgradient = prox_gradient(problem, leap, linearization.gradient, lipschitz)
-    point = problem.embed(end)
-    trial = Iterate(point, problem.smooth(point), problem.penalty.remember(end, subgradient))
-    change = problem.change(linearization, answer, trial, subgradient)
-    return change.bound + change.noise + memory.estimates.noise < -wanted / 2
+def _residual_of(finding: Finding, size: Array) -> Array:
+    """The three errors as a search has measured them, or inf if it did not run its course."""
+    errors = [
+        jnp.sqrt(2 * finding.first_gain) / _STEP_LENIENCE,
+        finding.distance / size / _DISTANCE_LENIENCE,
+        jnp.sqrt(2 * finding.gain) / _VALUE_LENIENCE,
+        jnp.full_like(size, epsilon(size)),
+    ]
+    return jnp.where(finding.is_complete, jnp.max(jnp.stack(errors)), jnp.inf)

@@ -13,10 +13,13 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import nonzero
+from jaxgmm._core.status import Status
 from jaxgmm._linalg.conjugate_gradients import Descent, Monitor, conjugate_gradients
 from jaxgmm._problem import epsilon
 from jaxgmm.linear._designs.base import Standardised
+from jaxgmm.linear._driver.criteria import Record
 from jaxgmm.linear._problems import Coefficients, LossProblem
 from jaxgmm.linear._rows import by_row
 
@@ -27,6 +30,8 @@ _UNEXPLORED = 1 / 64
 _STEPS_PER_UNKNOWN = 20
 _SPARE_STEPS = 100
 _MOST_STEPS = 500
+# The multiple of `tol` at which a gain refutes a fit.
+_REFUTING_GAIN = 4.0
 
 
 class _Gains(NamedTuple):
@@ -35,8 +40,27 @@ class _Gains(NamedTuple):
     is_independent: Array  # the last direction was no exact dependence
 
 
+def audit(problem: LossProblem, record: Record, status: Array, tol: Array) -> tuple[Record, Array]:
+    """Turns `CONVERGED` into `STALLED` where a convex fit has no gap and hides a gain."""
+    x = record.best.point.x
+    has_dual = problem.has_dual(x[0])
+    if has_dual is True or not problem.known_convex:
+        return record, status
+    needed = (status == Status.CONVERGED) & jnp.logical_not(has_dual)
+    enough = _REFUTING_GAIN * tol * problem.objective_scale
+
+    def search(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
+        return tree.select(needed, _hidden_gain(problem, x, enough, needed), nothing)
+
+    gain, grads = if_any(needed, search, (jnp.zeros_like(enough), jnp.int32(0)))
+    refuting = record.certificate._replace(residual=gain / problem.objective_scale)
+    certificate = tree.select(gain > enough, refuting, record.certificate)
+    record = record._replace(certificate=certificate, grads=record.grads + grads)
+    return record, jnp.where(gain > enough, jnp.int32(Status.STALLED), status)
+
+
 @jax.named_scope("audit")
-def hidden_gain(
+def _hidden_gain(
     problem: LossProblem, x: Coefficients, enough: Array, live: Array
 ) -> tuple[Array, Array]:
     """By how much F could still fall, or more than `enough`, and the gradients that it took."""

@@ -10,9 +10,11 @@ from jaxgmm._core.lanes import if_any
 from jaxgmm._core.status import Status
 from jaxgmm._problem import Iterate, Linearization, epsilon
 from jaxgmm._solve.stopping import stall
-from jaxgmm._solve.stopping.criterion import Assessment, Criterion, is_unbounded
+from jaxgmm._solve.stopping.confirmation.descent import Demand, descend
+from jaxgmm._solve.stopping.confirmation.scales import Yardstick
+from jaxgmm._solve.stopping.criterion import Assessment, Confirmation, Criterion, is_unbounded
 from jaxgmm._solve.stopping.stall import Observation, Patience, Stall
-from jaxgmm.linear._driver.audit import hidden_gain
+from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear._driver.certificate import (
     Certificate,
     can_refine,
@@ -20,7 +22,6 @@ from jaxgmm.linear._driver.certificate import (
     refine,
     relative_norm,
 )
-from jaxgmm.linear._problems import LossProblem
 from jaxgmm.methods._base import StepReport
 
 _PATIENCE_WITH_STEPS = Patience()
@@ -31,7 +32,10 @@ _PATIENCE_WITH_ROUNDS = Patience(
 _NOISE_ROUNDINGS = 2
 _FALL_ROUNDINGS = 8
 # The multiple of `tol` at which a gain refutes a fit, so that two estimates of it do not quarrel.
-_REFUTING_GAIN = 4.0
+_REFUTING_GAIN = 2.0
+# Once in doubt, this share of `tol` is enough. It is also what a stalled fit may still have to gain.
+_REFUTING_GAIN_IN_DOUBT = 1 / 8
+_MOST_RESTARTS = 50
 
 
 class RoundReport(NamedTuple):
@@ -55,6 +59,7 @@ class Record(NamedTuple):
     diverged: Array
     stall: Stall
     grads: Array  # of the whole fit
+    restarts: Array  # from a lower point that a confirmation found
 
     @property
     def steps(self) -> Array:
@@ -73,7 +78,6 @@ class DualityGap(Criterion):
     """
 
     tol: Array
-    audited: LossProblem | None  # the problem on X itself, if `confirm` is to be called
 
     def init(self, problem: Any, start: Linearization, curvature: Array) -> tuple[Record, int]:
         zero = jnp.zeros_like(curvature)
@@ -87,6 +91,7 @@ class DualityGap(Criterion):
             diverged=jnp.bool_(False),
             stall=stall.start(zero),
             grads=jnp.int32(1),
+            restarts=jnp.int32(0),
         )
         return record, 0
 
@@ -128,24 +133,15 @@ class DualityGap(Criterion):
         )
 
     def confirm(
-        self, problem: Any, memory: Record, answer: Iterate, tol: Array, needed: Array
-    ) -> tuple[Record, Any]:
-        """Where no gap backs a convex fit, searches nearly dependent columns for a hidden gain."""
-        x = answer.point.x
-        has_dual = problem.has_dual(x[0])
-        if has_dual is True or not problem.known_convex:
-            return memory, 0
-        needed &= jnp.logical_not(has_dual)
-        enough = _REFUTING_GAIN * tol * problem.objective_scale
-
-        def search(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
-            assert self.audited is not None
-            return tree.select(needed, hidden_gain(self.audited, x, enough, needed), nothing)
-
-        gain, grads = if_any(needed, search, (jnp.zeros_like(enough), jnp.int32(0)))
-        refuting = memory.certificate._replace(residual=gain / problem.objective_scale)
-        certificate = tree.select(gain > enough, refuting, memory.certificate)
-        return memory._replace(certificate=certificate), grads
+        self, problem: Any, memory: Record, answer: Iterate, tol: Array, grads: Array, needed: Array
+    ) -> Confirmation:
+        """Where no gap backs a fit, tries to descend. The next round starts from a lower point."""
+        has_dual = problem.has_dual(answer.point.x[0])
+        if has_dual is True:
+            return Confirmation(memory)
+        needed &= jnp.logical_not(has_dual) & jnp.isfinite(memory.value)
+        record = if_any(needed, lambda old: _searched(problem, old, tol, grads, needed), memory)
+        return Confirmation(record)
 
     def _sharpened(self, problem: Any, record: Record, is_level: Array, live: Array) -> Record:
         """Refines a certificate that rounding may be holding up, or one that no gap backs."""
@@ -163,6 +159,41 @@ class DualityGap(Criterion):
 
         certificate, grads = if_any(needed, sharpen, (record.certificate, record.grads))
         return record._replace(certificate=certificate, grads=grads)
+
+
+def _searched(problem: Any, old: Record, tol: Array, grads: Array, live: Array) -> Record:
+    has_stalled = ~(old.certificate.residual <= tol)
+    is_in_doubt = has_stalled | (old.restarts > 0)
+    default = tolerances(tol.dtype).duality_gap
+    scale = problem.objective_scale
+    margin = jnp.where(is_in_doubt, _REFUTING_GAIN_IN_DOUBT, _REFUTING_GAIN)
+    demand = Demand(
+        yardstick=Yardstick(scale, scale, probe_share=jnp.full_like(tol, _REFUTING_GAIN * default)),
+        gain_share=margin * jnp.maximum(tol, default),
+        curvature=problem.curvature,
+        noise=jnp.zeros_like(scale),
+        grads=grads,
+        is_thorough=is_in_doubt,
+    )
+    finding = descend(problem, old.best, demand, live)
+    old = old._replace(grads=old.grads + finding.grads)
+
+    found = jnp.maximum(finding.gain, finding.first_gain) / _REFUTING_GAIN_IN_DOUBT
+    found = jnp.maximum(found, epsilon(found))
+    is_cleared = live & has_stalled & finding.is_complete & (found <= tol)
+    cleared = old._replace(certificate=old.certificate._replace(residual=found))
+
+    unknown = old.certificate._replace(residual=jnp.full_like(tol, jnp.inf))
+    fresh = stall.start(jnp.zeros_like(tol))._replace(steps=old.steps, last_progress=old.steps)
+    lower = old._replace(
+        best=finding.best,
+        value=problem.objective(finding.best),
+        plain=unknown,
+        certificate=unknown,
+        stall=tree.select(old.restarts < _MOST_RESTARTS, fresh, stall.given_up(old.stall)),
+        restarts=old.restarts + 1,
+    )
+    return tree.select(finding.is_lower, lower, tree.select(is_cleared, cleared, old))
 
 
 class _Estimate(NamedTuple):

@@ -14,13 +14,13 @@ from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options
-from jaxgmm._solve.stopping.criterion import RUNNING, confirmed, has_failed
+from jaxgmm._solve.stopping.criterion import RUNNING, has_failed
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._driver import derivatives
 from jaxgmm.linear._driver import plan as plans
-from jaxgmm.linear._driver.criteria import DualityGap
+from jaxgmm.linear._driver.audit import audit
 from jaxgmm.linear._driver.rounds import FitState, Task, amend
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
@@ -94,14 +94,11 @@ def prepare(data: Data, standard: Standard, init: Any, options: Options, on_path
 
 
 def conclude(data: Data, standard: Standard, task: Task, state: FitState) -> Found:
-    """Gives the criterion its last look."""
+    """Audits a fit that has converged without a dual."""
     problem = task.problem
     audited = problem if isinstance(problem, LossProblem) else standard.uncopied(data)
-    criterion = DualityGap(tol=task.tol, audited=audited._replace(penalty=problem.penalty))
-    record, status, grads = confirmed(
-        criterion, problem, state.record, state.record.answer, state.status, task.tol
-    )
-    record = record._replace(grads=record.grads + grads)
+    audited = audited._replace(penalty=problem.penalty, objective_scale=problem.objective_scale)
+    record, status = audit(audited, state.record, state.status, task.tol)
     residual, gap = (jnp.where(has_failed(status), jnp.inf, part) for part in record.certificate)
     return Found(
         x=record.best.point.x,
@@ -111,7 +108,7 @@ def conclude(data: Data, standard: Standard, task: Task, state: FitState) -> Fou
         grads=record.grads,
         residual=residual,
         gap=gap,
-        history=state.history and amend(state.history, record, jnp.asarray(grads > 0)),
+        history=state.history and amend(state.history, record, record.grads > state.record.grads),
     )
 
 

@@ -18,7 +18,7 @@ from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop, progress
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options
-from jaxgmm._solve.stopping.criterion import RUNNING, Budget, FixedCount, has_failed, verdict
+from jaxgmm._solve.stopping.criterion import RUNNING, Budget, FixedCount, has_failed, has_stopped, verdict
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear._designs.gram import Gram
 from jaxgmm.linear._driver import extrapolation, newton, working_sets
@@ -93,7 +93,7 @@ def start(
         valid &= options.method._valid()
     # Under `shard_map` the state varies as its status does, so that must depend on the data.
     status = typed_as(jnp.any(at.gradient[0] > 0), status)
-    record, _ = DualityGap(tol=task.tol, audited=None).init(problem, at, problem.curvature)
+    record, _ = DualityGap(tol=task.tol).init(problem, at, problem.curvature)
     history = None
     if options.history is not None:
         history = histories.blank(options.history, at.smooth, problem.penalty.has_value)
@@ -169,8 +169,10 @@ def _judged_round(
         steps=outcome.steps,
         grads=jnp.where(moves, outcome.grads + 1, 0),
     )
-    criterion = DualityGap(tol=task.tol, audited=None)
+    criterion = DualityGap(tol=task.tol)
     record = criterion.update(problem, old.record, problem.first_iterate(report.end), report)
+    is_due = live & has_stopped(criterion.assess(record), task.tol)
+    record = criterion.confirm(problem, record, record.answer, task.tol, record.grads, is_due).memory
     budget = Budget(tol=task.tol, steps=options.max_steps)
     new = old._replace(
         record=record,

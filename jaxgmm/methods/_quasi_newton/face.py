@@ -66,13 +66,6 @@ def base_at(
         # Any prox shows a fixed coordinate by pushing it back to 0, or to where it was.
         return jax.tree.map(lambda a, b, g: (g == 0) | ((b != 0) & (b != a)), old, new, subgradient)
 
-    def exact_subgradient(part: Any, new: Any, subgradient: Any) -> Any:
-        # Read off the prox, a subgradient has an error of eps·L·|x|, which swamps flat directions.
-        if part is None or part._faces is None:
-            return subgradient
-        face = part._faces.at(new)
-        return jnp.where(face.free, face.gradient.astype(subgradient.dtype), subgradient)
-
     return Base(
         linearization=linearization,
         lipschitz=lipschitz,
@@ -81,6 +74,14 @@ def base_at(
         subgradient=problem.penalty.map(exact_subgradient, *end),
         free=problem.penalty.map(free_coordinates, x, *end),
     )
+
+
+def exact_subgradient(part: Any, x: Any, subgradient: Any) -> Any:
+    """Read off the prox, a subgradient has an error of eps·L·|x|, which swamps flat directions."""
+    if part is None or part._faces is None:
+        return subgradient
+    face = part._faces.at(x)
+    return jnp.where(face.free, face.gradient.astype(subgradient.dtype), subgradient)
 
 
 def gradient_change(old: Base, new: Base) -> ArrayTree:

@@ -1,0 +1,1 @@
+"""The one way to confirm a stop that no gap proves: by really trying to descend from it."""

@@ -1,0 +1,252 @@
+"""Trying to descend from an answer, by nonlinear conjugate gradients (Polak and Ribière).
+
+The scales of the variables precondition it. Each line is followed until F turns upwards, however
+far that is, so no quadratic model is trusted beyond the points that were tried. Steps back along a
+line only interpolate the gradient, which keeps digits that x itself has lost. Once they add up to a
+gain that matters, the value of F has the last word.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._core import tree
+from jaxgmm._core.lanes import while_any
+from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
+from jaxgmm._solve.stopping.confirmation import scales as scaling
+from jaxgmm._solve.stopping.confirmation.metric import Steepest, divided, land, steepest, weighted
+from jaxgmm._solve.stopping.confirmation.scales import Yardstick
+
+# A search takes this many lines, and one more for so many gradients of the solve.
+_FEWEST_LINES = 1
+_GRADS_PER_LINE = 32
+# With cause for doubt it takes so many for each variable and so many more, up to a limit.
+_LINES_PER_VARIABLE = 8
+_SPARE_LINES = 20
+_MOST_LINES = 300
+_MOST_PROBES_PER_LINE = 3
+_SPARE_PROBES = 30
+# This share of the gain that matters is cause for doubt.
+_DOUBTFUL_SHARE = 1 / 16
+# Once a lower point is found, this share of that gain is worth having too.
+_POLISH_SHARE = 1 / 256
+# No gain matters that is within so many roundings of x.
+_ROUNDINGS = 8
+# The bounds on the factors by which a probe is lengthened and shortened.
+_LENGTHENING = (2.0, 100.0)
+_SHORTENING = (1 / 64, 1 / 2)
+_BACKTRACK = 1 / 4
+# Interpolation is trusted if the minimum lies beyond this share of the probe. Nearer, it is trusted
+# if the line cannot hold a gain that matters and the probe rose by at most so many times the aim.
+_NEAREST_MINIMUM = 0.1
+_MOST_RISE = 1000.0
+
+
+class Demand(NamedTuple):
+    """What the caller knows, and what it wants to have ruled out."""
+
+    yardstick: Yardstick
+    gain_share: Array  # of the scale of F: a larger gain matters
+    curvature: Array  # a guess
+    noise: Array  # the rounding error that was observed in f
+    grads: Array  # of the solve so far
+    is_thorough: Array  # there is cause for doubt from the start
+
+
+class Finding(NamedTuple):
+    is_lower: Array  # it has found a gain that matters
+    best: Linearization  # at an output of the prox, or else at the answer
+    curvature: Array  # the largest of any variable
+    # These bound the answer's error if nothing lower was found and the search ran its course.
+    is_complete: Array
+    first_gain: Array  # of a plain step at each variable's scale, relative to the scale of F
+    gain: Array  # of the whole search, likewise
+    distance: Array  # that it covered
+    grads: Array
+
+
+class _Position(NamedTuple):
+    """Where the search is, in terms of the last point whose value was checked."""
+
+    offset: ArrayTree
+    gradient: ArrayTree  # of f
+    gain: Array  # by the trapezoid rule
+
+
+class _Line(NamedTuple):
+    direction: ArrayTree
+    length: Array  # of the next probe
+    gradient: ArrayTree  # of F at its start
+    square: Array  # the squared dual norm of that
+
+
+class _Search(NamedTuple):
+    base: Linearization
+    iterate: Iterate  # at the same point
+    position: _Position
+    steepest: Steepest  # there
+    line: _Line
+    is_lower: Array
+    lines: Array  # that have ended
+    probes: Array
+
+
+@jax.named_scope("confirmation")
+def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) -> Finding:
+    """Searches from a feasible point, in the lanes that are `live`."""
+    scales = scaling.measure(
+        problem, at, demand.curvature, demand.yardstick, demand.is_thorough, live
+    )
+    diagonal = scales.diagonal
+    eps = epsilon(scales.objective)
+    rise = demand.yardstick.probe_share * scales.objective
+    wanted = demand.gain_share * scales.objective + _ROUNDINGS**2 * scales.rounding
+    # A smaller gradient can hide that gain only at a condition number above 1/eps.
+    least_square = eps * wanted
+    variables = sum(leaf.size for leaf in jax.tree.leaves(at.point.x))
+    few_lines = _FEWEST_LINES + demand.grads // _GRADS_PER_LINE
+    many_lines = min(_LINES_PER_VARIABLE * variables + _SPARE_LINES, _MOST_LINES)
+
+    def matters(search: _Search) -> Array:
+        return search.position.gain > jnp.where(search.is_lower, _POLISH_SHARE, 1) * wanted
+
+    def is_live(search: _Search) -> Array:
+        has_gained = search.is_lower | (search.position.gain > _DOUBTFUL_SHARE * wanted)
+        lines = jnp.where(
+            demand.is_thorough | has_gained, many_lines, jnp.minimum(few_lines, many_lines)
+        )
+        may_go_on = (search.lines < lines) & (search.line.square > least_square)
+        has_probes = search.probes < _MOST_PROBES_PER_LINE * lines + _SPARE_PROBES
+        return live & has_probes & (may_go_on | matters(search))
+
+    def new_line(gradient: ArrayTree, last: _Line | None) -> _Line:
+        scaled = divided(gradient, diagonal)
+        square = tree.inner(gradient, scaled)
+        direction = tree.scale(-1, scaled)
+        if last is not None:
+            momentum = jnp.maximum(square - tree.inner(last.gradient, scaled), 0) / last.square
+            direction = tree.add_scaled(direction, momentum, last.direction)
+        curvature = tree.inner(direction, weighted(direction, diagonal))
+        length = jnp.maximum(jnp.sqrt(rise) / jnp.sqrt(curvature), 1)
+        return _Line(direction=direction, length=length, gradient=gradient, square=square)
+
+    def probe(old: _Search, live: Array) -> _Search:
+        """One gradient: ahead on the line, or at the position itself if its gain needs a check."""
+        is_check = matters(old)
+        start = old.base.point
+        ahead = tree.scale(old.line.length, old.line.direction)
+        aim = tree.add(old.position.offset, tree.select(is_check, tree.zeros_like(ahead), ahead))
+        end = land(problem.penalty, diagonal, tree.add(start.x, aim), old.steepest.subgradient)
+        point, move = problem.walk(start, end.x)
+        there = problem.linearize(point)
+        is_finite = tree.is_finite(there)
+
+        stepped, factor, has_turned = _along_line(
+            old, there.gradient, end.subgradient, move.x, rise, wanted, is_finite
+        )
+        iterate = Iterate(point, there.smooth, problem.penalty.remember(end.x, end.subgradient))
+        change = problem.change(old.base, old.iterate, iterate, end.subgradient)
+        noise = change.noise + demand.noise + tree.overlap(end.doubt, move.x)
+        of_gradients = _ROUNDINGS * eps * tree.overlap(weighted(start.x, diagonal), move.x)
+        # Where values are too coarse to show the gain, gradients may vouch for it.
+        is_hidden = (old.position.gain > of_gradients) & (change.estimate < noise - wanted / 2)
+        holds = is_check & is_finite & ((change.estimate < -noise) | is_hidden)
+
+        at_base = _at(old.base)
+        checked = tree.select(holds, _at(there), _between(at_base, old.position, _BACKTRACK))
+        position = tree.select(is_check, checked, stepped)
+        base = tree.select(holds, there, old.base)
+        x = tree.add(base.point.x, position.offset)
+        here = steepest(problem.penalty, diagonal, x, position.gradient)
+        # A check may show that the line is no longer downhill.
+        is_spent = ~holds | (tree.inner(here.gradient, old.line.direction) >= 0)
+        has_ended = jnp.where(is_check, is_spent, has_turned)
+        same_line = old.line._replace(length=old.line.length * jnp.where(is_check, 1, factor))
+        new = _Search(
+            base=base,
+            iterate=tree.select(holds, iterate, old.iterate),
+            position=position,
+            steepest=here,
+            line=tree.select(has_ended, new_line(here.gradient, old.line), same_line),
+            is_lower=old.is_lower | holds,
+            lines=old.lines + has_ended.astype(jnp.int32),
+            probes=old.probes + 1,
+        )
+        return tree.select(live, new, old)
+
+    memo = problem.penalty.remember(at.point.x, scales.steepest.subgradient)
+    first = _Search(
+        base=at,
+        iterate=Iterate(at.point, at.smooth, memo),
+        position=_at(at),
+        steepest=scales.steepest,
+        line=new_line(scales.steepest.gradient, None),
+        is_lower=jnp.bool_(False),
+        lines=jnp.int32(0),
+        probes=jnp.int32(0),
+    )
+    last = while_any(is_live, probe, first)
+    return Finding(
+        is_lower=last.is_lower,
+        best=last.base,
+        curvature=tree.largest(diagonal),
+        is_complete=last.line.square <= least_square,
+        first_gain=(first.line.square + scales.steepest.hidden) / 2 / scales.objective,
+        gain=last.position.gain / scales.objective,
+        distance=tree.norm(last.position.offset),
+        grads=scales.probes + last.probes,
+    )
+
+
+def _along_line(
+    search: _Search,
+    gradient: ArrayTree,
+    subgradient: ArrayTree,
+    offset: ArrayTree,
+    rise: Array,
+    wanted: Array,
+    is_finite: Array,
+) -> tuple[_Position, Array, Array]:
+    """A step of the secant method, given the gradient of f and a subgradient at a probe.
+
+    Returns the new position, the factor on the next probe's length, and whether the line has ended.
+    """
+    old = search.position
+    move = tree.sub(offset, old.offset)
+    fall = -tree.inner(search.steepest.gradient, move)
+    slope = tree.inner(tree.add(gradient, subgradient), move)
+    curvature = fall + slope
+    minimum = fall / curvature  # as a share of the move
+
+    is_uphill = is_finite & ~(fall > 0)
+    is_short = is_finite & (fall > 0) & (slope < 0)
+    is_harmless = (fall <= wanted) & (curvature <= _MOST_RISE * rise)
+    is_bracket = is_finite & (fall > 0) & (slope >= 0)
+    is_bracket &= (minimum >= _NEAREST_MINIMUM) | is_harmless
+
+    share = jnp.where(is_short, 1, minimum)
+    at_probe = _Position(offset=offset, gradient=gradient, gain=old.gain)
+    gain = old.gain + share * (fall - share * curvature / 2)
+    moved = _between(old, at_probe, share)._replace(gain=gain)
+    longer = jnp.clip(jnp.where(curvature > 0, 2 * (minimum - 1), jnp.inf), *_LENGTHENING)
+    shorter = jnp.clip(jnp.where(is_finite & (minimum > 0), 2 * minimum, 0), *_SHORTENING)
+    return (
+        tree.select(is_short | is_bracket, moved, old),
+        jnp.where(is_short, longer, shorter),
+        is_bracket | is_uphill,
+    )
+
+
+def _at(base: Linearization) -> _Position:
+    return _Position(
+        offset=tree.zeros_like(base.gradient),
+        gradient=base.gradient,
+        gain=jnp.zeros_like(base.smooth),
+    )
+
+
+def _between(a: _Position, b: _Position, share: Array | float) -> _Position:
+    return tree.add_scaled(a, share, tree.sub(b, a))
