@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental import sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import Lasso, LassoCV, LogisticRegression, PoissonRegressor
 
@@ -218,7 +218,7 @@ def test_cross_validation_scores_far_data_and_ignores_rows_without_weight(dtype)
     X, y = regression()
     kept = np.arange(ROWS) % 10 > 0
     model = LassoCV(alphas=alphas, cv=2, tol=1e-12).fit(X[kept], y[kept])
-    far_X = np.where(kept[:, None], X + [1.7e9, 0, -1e5], 1e300)
+    far_X = np.where(kept[:, None], X + np.array([1.7e9, 0, -1e5]), 1e300)
     far_y = np.where(kept, y + 1e8, -1e30)
     search = linear.cross_validate(far_X, far_y, prox.L1(1.0), alphas, 2, sample_weight=kept)
     assert_allclose(2 * search.losses, model.mse_path_, rtol=1e-3)

@@ -36,7 +36,7 @@ def test_a_far_column_keeps_its_digits_in_the_fit_and_in_predictions(dtype, form
 @slow
 def test_far_float32_data_are_predicted_on_the_device():
     X, y = regression()
-    X = np.float32(X + [1e6, 0, -1e5])
+    X = np.float32(X + np.array([1e6, 0, -1e5]))
     fit = lasso(X, np.float32(y), ALPHA)
     expected = Lasso(ALPHA, tol=1e-13).fit(np.float64(X), y).predict(np.float64(X))
     for form in (jnp.asarray, sparse.BCOO.fromdense):
@@ -89,7 +89,7 @@ def test_an_answer_that_half_precision_cannot_hold_is_a_status():
 def test_a_large_design_is_centred_once_on_the_host(monkeypatch, loss):
     monkeypatch.setattr(host, "_LARGE_BYTES", 0)
     X, y = (np.tile(part.T, 1000).T for part in regression(loss=loss))
-    X = np.float32(X + [1e4, 0, -30])
+    X = np.float32(X + np.array([1e4, 0, -30]))
     weights = np.arange(len(X)) % 3
     X[weights == 0] = -3e38
     penalty = prox.L1(ALPHA) if loss == "squared" else prox.Ridge(ALPHA)

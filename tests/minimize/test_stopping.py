@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from bench.blackbox import planted as blackbox_planted
 from bench.blackbox import sweep as sweep_minimize
+from bench.blackbox.sweep import planted
 from jaxgmm import Status
 from tests.minimize.regression import B0, W0, W1, X, Y, assert_close, assert_fit, solve, start
 
@@ -117,7 +117,7 @@ def test_a_slice_of_the_sweep(penalty, precision):
 
 
 def test_the_sweep_catches_a_wrong_answer():
-    case = blackbox_planted.case("elastic net", "float32", 0)
+    case = planted.instance("elastic net", "float32", 0)
     assert case.error(case.planted.x) == 0
     outcome = sweep_minimize.Outcome(
         0, Status.CONVERGED, case.error(1.05 * case.planted.x), True, 1

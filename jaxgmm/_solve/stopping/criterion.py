@@ -113,7 +113,9 @@ def verdict(assessment: Assessment, steps: Array, budget: Budget) -> Array:
 
 def has_stopped(assessment: Assessment, tol: Array) -> Array:
     """Whether a solve has converged or stalled, and so has an answer to be confirmed."""
-    return ((assessment.residual <= tol) | assessment.stalled) & jnp.logical_not(assessment.diverged)
+    return ((assessment.residual <= tol) | assessment.stalled) & jnp.logical_not(
+        assessment.diverged
+    )
 
 
 def has_failed(status: Array) -> Array:

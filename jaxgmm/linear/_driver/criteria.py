@@ -33,7 +33,7 @@ _NOISE_ROUNDINGS = 2
 _FALL_ROUNDINGS = 8
 # The multiple of `tol` at which a gain refutes a fit, so that two estimates of it do not quarrel.
 _REFUTING_GAIN = 2.0
-# Once in doubt, this share of `tol` is enough. It is also what a stalled fit may still have to gain.
+# Once in doubt, this share of `tol` is enough. A stalled fit may still have as much to gain.
 _REFUTING_GAIN_IN_DOUBT = 1 / 8
 _MOST_RESTARTS = 50
 

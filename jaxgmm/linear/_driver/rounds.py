@@ -18,7 +18,14 @@ from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop, progress
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options
-from jaxgmm._solve.stopping.criterion import RUNNING, Budget, FixedCount, has_failed, has_stopped, verdict
+from jaxgmm._solve.stopping.criterion import (
+    RUNNING,
+    Budget,
+    FixedCount,
+    has_failed,
+    has_stopped,
+    verdict,
+)
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear._designs.gram import Gram
 from jaxgmm.linear._driver import extrapolation, newton, working_sets
@@ -172,7 +179,9 @@ def _judged_round(
     criterion = DualityGap(tol=task.tol)
     record = criterion.update(problem, old.record, problem.first_iterate(report.end), report)
     is_due = live & has_stopped(criterion.assess(record), task.tol)
-    record = criterion.confirm(problem, record, record.answer, task.tol, record.grads, is_due).memory
+    record = criterion.confirm(
+        problem, record, record.answer, task.tol, record.grads, is_due
+    ).memory
     budget = Budget(tol=task.tol, steps=options.max_steps)
     new = old._replace(
         record=record,

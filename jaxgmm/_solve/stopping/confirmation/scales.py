@@ -20,7 +20,7 @@ from jaxgmm._solve.stopping.confirmation.metric import Steepest, land, steepest,
 _MOST_PROBES = 10
 # A variable at 0 first moves by so many plain steps.
 _PLAIN_STEPS = 16.0
-# The most by which a length grows or shrinks after a probe, and its cut after one outside f's domain.
+# The most by which a length grows or shrinks after a probe, and its cut if f was not finite.
 _LEAP = 1e4
 _RETREAT = 16.0
 # A variable has nothing to gain alone if the probe changed its gradient by this multiple of itself.
@@ -151,7 +151,9 @@ def measure(
             probes=jnp.int32(0),
         ),
         lengths=jax.tree.map(
-            lambda size, entry: jnp.maximum(share * size, _PLAIN_STEPS * jnp.abs(entry) / curvature),
+            lambda size, entry: jnp.maximum(
+                share * size, _PLAIN_STEPS * jnp.abs(entry) / curvature
+            ),
             sizes,
             guess.gradient,
         ),

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
+from bench.blackbox.sweep.case import Case
 from jaxgmm import prox
 
 LOSSES = ("squared", "logistic", "poisson", "huber")
@@ -70,7 +71,7 @@ def _potential(loss: int, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclasses.dataclass
-class Case:
+class Instance:
     data: Data
     planted: Planted
     x0: np.ndarray
@@ -202,9 +203,12 @@ PENALTIES: dict[str, tuple[Callable[..., Planted], tuple[int, ...], bool]] = {
 }
 
 
-def case(
-    penalty: str, dtype: str, seed: int, conditioning: tuple[float, float] | None = None
-) -> Case:
+def case(penalty: str, dtype: str, seed: int) -> Case:
+    drawn = instance(penalty, dtype, seed)
+    return Case(fun, drawn.x0, drawn.planted.penalty, drawn.data, drawn.error)
+
+
+def instance(penalty: str, dtype: str, seed: int) -> Instance:
     rng = np.random.default_rng([list(PENALTIES).index(penalty), seed])
     plant, shape, uneven = PENALTIES[penalty]
     size = int(np.prod(shape))
@@ -212,7 +216,7 @@ def case(
     rows = int(rng.integers(max(size // 2, 2), ROWS + 1))
     factor, unit = 10 ** rng.uniform(-8, 8, 2)
 
-    most_correlated, most = conditioning or CONDITIONING[dtype]
+    most_correlated, most = CONDITIONING[dtype]
     correlated = most_correlated ** rng.random()
     unequal = (most / correlated) ** rng.random() if uneven and rng.random() < 0.5 else 1.0
     columns = unequal ** (rng.random(size) / 2) / unit
@@ -243,4 +247,6 @@ def case(
     distance = rng.choice([0, 0, 1, 5 if LOSSES[loss] == "poisson" else 1000])
     x0 = (distance * rng.standard_normal(size) / columns).reshape(shape).astype(dtype)
     origin = np.full(size, planted.x.mean() if penalty == "simplex" else 0.0)
-    return Case(data=data, planted=planted, x0=x0, origin=origin, condition=correlated * unequal)
+    return Instance(
+        data=data, planted=planted, x0=x0, origin=origin, condition=correlated * unequal
+    )
