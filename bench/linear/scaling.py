@@ -1,6 +1,5 @@
 """How time and memory grow with ten times the lanes, and with ten times a sparse design."""
 
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ from jax.experimental import sparse
 
 import jaxgmm
 from bench.common import report
-from bench.common.fresh import in_new_process
 from bench.common.options import Options
 from bench.common.reference import Regression
 from bench.linear import batch_problems, problems
@@ -27,23 +25,12 @@ def _measure(function: Any, *args: Any) -> tuple[Any, float, float]:
     return result, report.best_seconds(lambda: program(*args)), size / 1e6
 
 
-def _sparse_problem(side: int) -> tuple[Any, np.ndarray, float]:
+def sparse_problem(side: int) -> tuple[Any, np.ndarray, float]:
     rng = np.random.default_rng(0)
     density = _ENTRIES_IN_ROW / side
     X = scipy.sparse.random_array((side, side), density=density, rng=rng, format="csr")
     y = problems.planted(X, side // 100, rng)
     return X, y, 0.02 * Regression(X, y).alpha_max()
-
-
-def _peak_megabytes(side: int) -> str:
-    """Of this process, after it has built and fitted a sparse design. Only Linux tells."""
-    jax.config.update("jax_enable_x64", True)
-    jax.block_until_ready(jaxgmm.lasso(*_sparse_problem(side)))
-    status = Path("/proc/self/status")
-    for line in status.read_text().splitlines() if status.exists() else []:
-        if line.startswith("VmHWM"):
-            return str(int(line.split()[1]) // 1000)
-    return "an unknown number of"
 
 
 def run(options: Options) -> None:
@@ -57,7 +44,7 @@ def run(options: Options) -> None:
     designs = []
     sides = (1000, 10_000) if options.quick else (100_000, 1_000_000)
     for side in sides:
-        X, y, alpha = _sparse_problem(side)
+        X, y, alpha = sparse_problem(side)
         design = sparse.BCOO.from_scipy_sparse(X)
         fit, seconds, size = _measure(jax.jit(jaxgmm.lasso), design, y, alpha)
         name = f"{side:,} × {side:,}, {X.nnz:,} entries"
@@ -65,12 +52,8 @@ def run(options: Options) -> None:
         steps = int(fit.num_steps)
         designs.append([name, status, steps, 1000 * seconds / steps, size])
 
-    side = sides[0]
-    peak = in_new_process(options, _peak_megabytes, side)
     sections = [
         report.table(["batch", "milliseconds", "MB"], batches),
         report.table(["sparse design", "status", "steps", "milliseconds a step", "MB"], designs),
-        f"A process that builds and fits the {side:,} × {side:,} design from SciPy "
-        f"peaks at {peak} MB.",
     ]
     report.save("scaling", sections)

@@ -1,11 +1,17 @@
 """A slice of `python -m bench sweep_linear`, and checks on its references and its verdicts."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from sklearn.linear_model import Lasso
 
-from bench.linear.sweep import awkward, ordinary
+from bench.common.reference import Regression
+from bench.linear.sweep import awkward, newton, ordinary
 from bench.linear.sweep.case import Family
-from bench.linear.sweep.verdicts import Problem, judge
+from bench.linear.sweep.verdicts import Problem, judge, verdict
+from jaxgmm import Status
+from tests.linear import small
 
 
 def awkward_family(loss, penalty, dtype):
@@ -24,3 +30,39 @@ def hold(problems, least_converged):
 @pytest.mark.parametrize("family", ordinary.FAMILIES[::11], ids=lambda family: family.name)
 def test_a_slice_of_the_ordinary_problems(family: Family):
     hold([Problem(family, "ordinary", seed) for seed in range(20)], least_converged=0.95)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "penalty", "precision"),
+    [
+        ("squared", "l1", "float32"),
+        ("logistic", "none", "float32"),
+        ("poisson", "free_l1", "float64"),
+        ("multinomial", "l1", "float32"),
+    ],
+)
+def test_a_slice_of_the_awkward_problems(loss, penalty, precision):
+    family = awkward_family(loss, penalty, precision)
+    problems = [Problem(family, kind, seed) for kind in awkward.KINDS for seed in range(12)]
+    hold(problems, least_converged=0.9)
+
+
+def test_the_reference_agrees_with_scikit_learn():
+    X, y = small.correlated(60, 8)
+    solution = newton.solve(Regression(X, y), np.full(8, 0.1))
+    np.testing.assert_allclose(solution.coef, Lasso(0.1, tol=1e-14).fit(X, y).coef_, atol=1e-8)
+    assert solution.gap < 1e-12
+
+
+def test_the_verdict_catches_a_wrong_answer_and_a_false_gap():
+    case = awkward.draw(awkward_family("squared", "l1", "float64"), "outliers", 0)
+    null = SimpleNamespace(
+        coef=np.zeros(5),
+        intercept=case.problem.y.mean(),
+        status=Status.CONVERGED,
+        gap=0.0,
+    )
+    seen = verdict(case, null, "float64")
+    assert seen.wrong
+    assert seen.false_gap

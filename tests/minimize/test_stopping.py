@@ -5,7 +5,7 @@ import pytest
 
 import jaxgmm
 from bench.blackbox import sweep as sweep_minimize
-from bench.blackbox.sweep import planted
+from bench.blackbox.sweep import edges, planted
 from jaxgmm import Status
 from tests.minimize.regression import B0, W0, W1, X, Y, assert_close, assert_fit, solve, start
 
@@ -114,6 +114,14 @@ def test_a_slice_of_the_sweep(penalty, precision):
     outcomes = sweep_minimize.solve(penalty, precision, range(80))
     assert sweep_minimize.wrong(outcomes, precision) == []
     assert sum(outcome.status != Status.CONVERGED for outcome in outcomes) <= 0.02 * len(outcomes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", [list(edges.KINDS), ["log-likelihoods"], ["Moré–Garbow–Hillstrom"]])
+def test_a_slice_of_the_hard_functions(kinds):
+    outcomes = [one for kind in kinds for one in sweep_minimize.solve(kind, "float32", range(40))]
+    assert sweep_minimize.wrong(outcomes, "float32") == []
+    assert np.mean([outcome.status == Status.CONVERGED for outcome in outcomes]) >= 0.9
 
 
 def test_the_sweep_catches_a_wrong_answer():
