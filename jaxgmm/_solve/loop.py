@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -131,6 +132,7 @@ def answer(solver: Solver, carry: LoopState) -> Any:
     return tree.select(solver.criterion.is_zero_the_answer(carry.stopping), tree.zeros_like(x), x)
 
 
+@jax.named_scope("confirmation")
 def _confirm(solver: Solver, carry: LoopState, budget: Budget, live: Array) -> LoopState:
     problem, method, criterion = solver
     needed = live & has_stopped(criterion.assess(carry.stopping), budget.tol)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from jaxgmm import lasso, linear, prox
-from tests.linear.test_lanes_and_rows import ALPHA, ROWS, regression
+from tests.linear.stress.test_lanes_and_rows import ALPHA, ROWS, regression
 
 pytestmark = pytest.mark.slow
 FIRST_DROPPED = np.r_[0, np.ones(ROWS - 1)]

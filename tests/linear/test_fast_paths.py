@@ -99,7 +99,10 @@ def test_a_packed_batch_exports_with_full_precision():
 
 def test_the_program_stays_small():
     X, y = correlated(30, 400)
-    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6000
+    with_a_dual = jax.jit(lambda X, y: lasso(X, y, 0.1)).lower(X, y)
+    assert len(with_a_dual.as_text().splitlines()) < 5000
+    # A traced strength may be 0, so this one also holds the searches of a fit without a dual.
+    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6500
 
 
 def test_strict_promotion():

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import pytest
 
 from jaxgmm import minimize, prox
+from jaxgmm._solve.stopping.criterion import Criterion
+from jaxgmm._solve.stopping.stationarity import Stationarity
 from jaxgmm.methods import AGMM, Restarted
 
 SIZE = 1_000_000
 
 
-@pytest.mark.parametrize(
-    ("memory", "lanes"), [(8, ()), (8, (3,)), pytest.param(32, (), marks=pytest.mark.slow)]
-)
-def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
+def compiled_solve(memory, lanes):
     def solve(start, target):
         method = Restarted(AGMM(memory))
         return minimize(
@@ -29,8 +28,17 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
     vectors = jax.ShapeDtypeStruct((*lanes, SIZE), jnp.float32)
     compiled = jax.jit(jax.vmap(solve) if lanes else solve).lower(vectors, vectors).compile()
     usage = compiled.memory_analysis()
-    held = usage.temp_size_in_bytes + usage.output_size_in_bytes
-    assert memory - 1 < held / (4 * vectors.size) <= memory + 16
+    return compiled, (usage.temp_size_in_bytes + usage.output_size_in_bytes) / (4 * vectors.size)
+
+
+@pytest.mark.parametrize(
+    ("memory", "lanes"), [(8, ()), (8, (3,)), pytest.param(32, (), marks=pytest.mark.slow)]
+)
+def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes, monkeypatch):
+    """In its loop. The next test adds the search that confirms a stop."""
+    monkeypatch.setattr(Stationarity, "confirm", Criterion.confirm)
+    compiled, vectors_held = compiled_solve(memory, lanes)
+    assert memory - 1 < vectors_held <= memory + 16
 
     makers = {
         operation
@@ -39,3 +47,8 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes):
     }
     assert makers & {"dynamic-update-slice", "scatter"}
     assert not makers & {"copy", "select", "transpose", "concatenate"}
+
+
+def test_the_confirmation_adds_few_vectors():
+    _, vectors_held = compiled_solve(8, (3,))
+    assert vectors_held <= 8 + 16 + 20

@@ -16,6 +16,7 @@ class Collective(NamedTuple):
     loops: int  # how many loops enclose it
     optional: bool  # whether a branch encloses it within the innermost of them
     audit: bool  # whether it belongs to the closing search of a linear fit without a dual
+    confirms: bool  # whether it belongs to the search that confirms a stop
 
 
 def collectives(compiled):
@@ -28,7 +29,8 @@ def collectives(compiled):
             if found := _COLLECTIVE.search(line):
                 shapes = re.findall(r"\[([\d,]*)\]", found[1])
                 sizes = tuple(math.prod(int(n) for n in shape.split(",") if n) for shape in shapes)
-                yield Collective(found[2], sizes, loops, optional, "/audit/" in line)
+                scopes = "/audit/" in line, "/confirmation/" in line
+                yield Collective(found[2], sizes, loops, optional, *scopes)
             loop, branch = " while(" in line, " conditional(" in line
             for called in set(_CALLED.findall(line)) & bodies.keys():
                 yield from walk(called, loops + loop, (optional and not loop) or branch)

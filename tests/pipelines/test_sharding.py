@@ -55,6 +55,13 @@ def assert_only_vectors_move(found, layout):
     assert max(sizes) == (WIDTH if layout == "rows" else N)
 
 
+def assert_counts(found, most):
+    """The search that confirms a stop is counted apart, since it runs for a few gradients."""
+    confirms = [collective.confirms for collective in found if collective.loops]
+    assert confirms.count(False) <= most
+    assert 0 < confirms.count(True) <= 16
+
+
 def by_minimize(method):
     return lambda X, y, start: minimize(
         squared_loss, start, prox.L1(0.2), args=(X, y), method=method, keep_state=True
@@ -76,7 +83,7 @@ def test_the_bundle_method_moves_few_vectors(layout, kind, most):
     assert_close(sol.x, reference_lasso(X, Y, 0.2), 1e-6)
     assert_only_vectors_move(found, layout)
     # In all loops and branches, the probe for L included.
-    assert sum(collective.loops > 0 for collective in found) <= most
+    assert_counts(found, most)
     bundle = max(jax.tree.leaves(sol.state), key=np.size)
     assert bundle.addressable_data(0).shape == (7, WIDTH if layout == "rows" else WIDTH // 8)
     assert sol.x.sharding.is_equivalent_to(arguments[2].sharding, 1)
@@ -90,7 +97,7 @@ def test_the_default_method_moves_few_vectors(layout, most):
     )
     assert_close(sol.x, reference_lasso(X, Y, 0.2), 1e-6)
     assert_only_vectors_move(found, layout)
-    assert sum(collective.loops > 0 for collective in found) <= most
+    assert_counts(found, most)
 
 
 @pytest.mark.parametrize(

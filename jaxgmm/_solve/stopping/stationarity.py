@@ -92,6 +92,9 @@ class StationarityMemory(NamedTuple):
     estimates: Estimates
     stall: Stall
     restarts: Array
+    # The step and the `tol` at which a stop was last confirmed, for a solve that is resumed.
+    confirmed_step: Array
+    confirmed_tol: Array
 
 
 class Stationarity(Criterion):
@@ -141,7 +144,8 @@ class Stationarity(Criterion):
 
         The residual knows one curvature for all variables, and only from the path behind it.
         """
-        needed &= ~self.is_zero_the_answer(memory)
+        is_confirmed = (memory.stall.steps == memory.confirmed_step) & (tol == memory.confirmed_tol)
+        needed &= ~self.is_zero_the_answer(memory) & ~is_confirmed
         has_stalled = ~(memory.estimates.residual <= tol)
         at = problem.linearize(answer.point)
         demand = _demand(memory, at, tol, grads, has_stalled | (memory.restarts > 0))
@@ -154,6 +158,8 @@ class Stationarity(Criterion):
         stopped = memory._replace(
             estimates=memory.estimates._replace(residual=residual),
             stall=tree.select(finding.is_lower, stall.given_up(memory.stall), memory.stall),
+            confirmed_step=jnp.where(needed, memory.stall.steps, memory.confirmed_step),
+            confirmed_tol=jnp.where(needed, tol, memory.confirmed_tol),
         )
         goes_on = finding.is_lower & (memory.restarts < _MOST_RESTARTS)
         fresh = _begin(memory.origin, finding.best, finding.curvature, memory.restarts + 1)
@@ -185,7 +191,14 @@ def _begin(
         diverged=jnp.bool_(False),
         window=Window(start.point.x, gradient_mapping_norm=zero + jnp.inf, inverse_mu=zero),
     )
-    return StationarityMemory(origin, estimates, stall.start(zero), restarts)
+    return StationarityMemory(
+        origin=origin,
+        estimates=estimates,
+        stall=stall.start(zero),
+        restarts=restarts,
+        confirmed_step=jnp.int32(-1),
+        confirmed_tol=zero,
+    )
 
 
 def _estimate(origin: Origin, old: Estimates, answer: Iterate, report: StepReport) -> Estimates:

@@ -28,7 +28,9 @@ from jaxgmm.linear._rows import by_row, heaviest_row, weighted_sum, where_weight
 _MOST_TRANSPOSED = 2**19
 # The moments are summed over blocks that stay in the cache at so many bytes for each entry.
 _BYTES_PER_ENTRY = 8
-_FEWEST_ROWS = 8
+_FEWEST_ROWS = 4
+# Weights may differ by lane, and no lane should hold more than one in so many rows of X.
+_FEWEST_WEIGHTED_BLOCKS = 32
 
 
 class Dense(InputDesign):
@@ -70,10 +72,12 @@ class Dense(InputDesign):
     def moments(self, weights: Array, intercept: bool) -> Moments:
         """The corrected two-pass algorithm, with the squares taken in a unit near their root."""
         work = functools.partial(_moments, intercept=intercept)
-        return platform.with_plan(self._rows_per_block, work, self, weights)
+        size = functools.partial(self._rows_per_block, weights)
+        return platform.with_plan(size, work, self, weights)
 
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
-        return platform.with_plan(self._rows_per_block, _on_bulk, self, moments, weights)
+        size = functools.partial(self._rows_per_block, weights)
+        return platform.with_plan(size, _on_bulk, self, moments, weights)
 
     def nearest_to_zero(self) -> Array:
         return finite_part(jnp.clip(0, jnp.nanmin(self.matrix, 0), jnp.nanmax(self.matrix, 0)))
@@ -94,12 +98,15 @@ class Dense(InputDesign):
             return Standardised(design=self, mean=moments.mean, factor=factor)
         return self.centred(moments, factor)
 
-    def _rows_per_block(self, costs: platform.Costs) -> int:
+    def _rows_per_block(self, weights: Array, costs: platform.Costs) -> int:
         """A CPU stores the terms of a sum, for every lane. An accelerator does not."""
         n, p = self.shape
         if costs.is_launch_bound or platform.is_sharded(self):
             return n
-        return min(n, max(costs.cache_bytes // (_BYTES_PER_ENTRY * p), _FEWEST_ROWS))
+        rows = costs.cache_bytes // (_BYTES_PER_ENTRY * p)
+        if weights.ndim:
+            rows = min(rows, n // _FEWEST_WEIGHTED_BLOCKS)
+        return min(n, max(rows, _FEWEST_ROWS))
 
     @property
     def _entries(self) -> Split:

@@ -35,8 +35,13 @@ class Split(NamedTuple):
         """The difference, rounded once it is small. It has the rank of `self`."""
         other = other.map(lambda part: lax.broadcast_to_rank(part, self.high.ndim))
         difference = self.high - other.high
+        if self.low is None and other.low is None:
+            return difference
+        # This changes no digit, but keeps XLA from adding two constant terms to each other first.
+        limits = jnp.finfo(difference.dtype)
+        difference = lax.reduce_precision(difference, limits.nexp, limits.nmant)
         if other.low is None:
-            return difference if self.low is None else difference + self.low
+            return difference + self.low
         return difference + (-other.low if self.low is None else self.low - other.low)
 
     def plus(self, shift: Array) -> "Split":

@@ -15,7 +15,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from jaxgmm import ConvergenceWarning, Status, lasso, linear, prox
 from jaxgmm.linear._designs import host
 from tests.linear import small
-from tests.linear.test_lanes_and_rows import ALPHA, ROWS, assert_right, regression
+from tests.linear.stress.test_lanes_and_rows import ALPHA, ROWS, assert_right, regression
 
 slow = pytest.mark.slow
 
