@@ -71,6 +71,12 @@ def products(a: Array, b: Array) -> Array:
     return jnp.real(jnp.conj(a) * b)
 
 
+def as_rounded(x: Array) -> Array:
+    """A real x, which XLA may not regroup with the sums that made it or that follow."""
+    limits = jnp.finfo(x.dtype)
+    return lax.reduce_precision(x, limits.nexp, limits.nmant)
+
+
 def nonzero(divisor: Array) -> Array:
     """`divisor` with 1 for 0, for quotients whose value there is not used."""
     return jnp.where(divisor == 0, 1, divisor)

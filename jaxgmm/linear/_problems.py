@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._core.node import static
+from jaxgmm._core.numerics import as_rounded, nonzero
 from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.gram import ImplicitGram, square
@@ -179,7 +180,14 @@ class LossProblem(LinearProblem):
         return Linearization(point=point, smooth=self.smooth(point), gradient=gradient)
 
     def linearize_at(self, x: Coefficients) -> Linearization:
-        return self.linearize(self.embed(x))
+        at = self.linearize(self.embed(x))
+        if not (self.loss.one_hot and len(x) > 1):
+            return at
+        # The intercepts' gradient sums to 0 over the classes. No step can remove what rounding
+        # leaves of that sum, and beside a small strength it would hold up the gap.
+        in_w, in_b = at.gradient
+        shares = jnp.abs(in_b) / nonzero(jnp.sum(jnp.abs(in_b)))
+        return at._replace(gradient=(in_w, in_b - shares * jnp.sum(as_rounded(in_b))))
 
     def bregman(self, at: Linearization, end: Point, move: Point) -> Bregman:
         values, excess = self.loss.bregman(at.point.image, self.observations, move.image, end.image)

@@ -174,9 +174,9 @@ def case(dtype: str, seed: int) -> Case:
                 max_nfev=_REFERENCE_EVALUATIONS,
             )
         lowest = value(reference.x)
-        # The lower of F(0) and F at the standard start, where that is above the minimum.
+        # F(0) as for the planted problems, or F at the standard start where 0 is a minimum.
         heights = [value(point) - lowest for point in (np.zeros(size), np.array(standard, float))]
-        return (value(x) - lowest) / min((height for height in heights if height > 0), default=1)
+        return (value(x) - lowest) / next((height for height in heights if height > 0), 1)
 
     return Case(
         fun=fun,

@@ -46,12 +46,14 @@ class Stall(NamedTuple):
     rejections: Array  # in a row
 
 
-def start(zero: Array) -> Stall:
+def start(zero: Array, steps: Array | None = None) -> Stall:
+    """With a sign of progress after so many steps, or before the first."""
     none = jnp.int32(0)
+    steps = none if steps is None else steps
     return Stall(
-        steps=none,
+        steps=steps,
         lowest_error=zero + jnp.inf,
-        last_progress=none,
+        last_progress=steps,
         fall=zero,
         idle_looks=none,
         blocked=jnp.bool_(False),
@@ -89,9 +91,8 @@ def observe(old: Stall, seen: Observation, patience: Patience) -> Stall:
         blocked=old.blocked | ~seen.finite,
         rejections=jnp.where(seen.accepted, 0, old.rejections + 1),
     )
-    renewed = start(jnp.zeros_like(fall))._replace(
-        steps=steps, lowest_error=jnp.fmin(seen.error, old.lowest_error), last_progress=steps
-    )
+    lowest_error = jnp.fmin(seen.error, old.lowest_error)
+    renewed = start(jnp.zeros_like(fall), steps)._replace(lowest_error=lowest_error)
     return tree.select(seen.accepted & (is_record | has_moved), renewed, waiting)
 
 

@@ -45,13 +45,15 @@ _PATIENCE = Patience()
 # A gain refutes a stop if it exceeds the error that the residual allows by this factor, so that the
 # two estimates do not quarrel. Once in doubt, the second share of that error is enough.
 _REFUTING_GAIN = 4.0
-_REFUTING_GAIN_IN_DOUBT = 1 / 4
+_REFUTING_GAIN_IN_DOUBT = 1 / 16
 # However loose `tol` is, a gain of so many times it refutes, and no probe changes F by more than
 # the second share of its scale.
 _MOST_GAIN = 10.0
 _MOST_PROBE_SHARE = 1e-4
 # A plain step at each variable's scale may exceed `tol` by this factor.
 _STEP_LENIENCE = 50.0
+# Without f(0), F has the scale of its value, but at least this share of Σ curvature·x².
+_LEAST_SHARE = 1 / 64
 _MOST_RESTARTS = 50
 
 
@@ -62,7 +64,6 @@ class Origin(NamedTuple):
     curvature: Array
     vanishing_size: Array  # at or below it x is taken for 0; -1 if 0 is no solution
     smooth_at_zero: Array  # f(0), or inf where that says nothing of the scale
-    smooth: Array
 
 
 class Window(NamedTuple):
@@ -111,7 +112,6 @@ class Stationarity(Criterion):
             curvature=curvature,
             vanishing_size=jnp.where(is_zero_stationary, epsilon(size) * size, -1),
             smooth_at_zero=smooth_at_zero,
-            smooth=start.smooth,
         )
         return _begin(origin, start, curvature, jnp.int32(0)), is_away.astype(jnp.int32)
 
@@ -154,10 +154,11 @@ class Stationarity(Criterion):
         found = _residual_of(finding, memory.estimates.size)
         is_cleared = needed & has_stalled & (found <= tol)
         residual = jnp.where(is_cleared, found, memory.estimates.residual)
-        residual = jnp.where(finding.is_lower, jnp.inf, residual)
+        is_refuted = finding.is_lower | finding.is_blind
+        residual = jnp.where(is_refuted, jnp.inf, residual)
         stopped = memory._replace(
             estimates=memory.estimates._replace(residual=residual),
-            stall=tree.select(finding.is_lower, stall.given_up(memory.stall), memory.stall),
+            stall=tree.select(is_refuted, stall.given_up(memory.stall), memory.stall),
             confirmed_step=jnp.where(needed, memory.stall.steps, memory.confirmed_step),
             confirmed_tol=jnp.where(needed, tol, memory.confirmed_tol),
         )
@@ -292,11 +293,14 @@ def _demand(
     allowed = jnp.minimum((_VALUE_LENIENCE * tol) ** 2 / 2, _MOST_GAIN * tol / _REFUTING_GAIN)
     of_penalty = tree.overlap(at.gradient, at.point.x)
     from_zero = _objective_scale(origin, at)
-    from_start = jnp.abs(at.smooth) + jnp.abs(origin.smooth - at.smooth)
-    most_scale = jnp.where(jnp.isfinite(from_zero), from_zero, from_start)
+    # Without f(0) the residual has had no test of the value.
+    lacks_value = ~jnp.isfinite(from_zero)
+    is_in_doubt |= lacks_value
+    most_scale = jnp.where(lacks_value, jnp.abs(at.smooth), from_zero)
     yardstick = Yardstick(
         least_scale=jnp.minimum(of_penalty, most_scale),
         most_scale=most_scale,
+        least_share=jnp.where(lacks_value, _LEAST_SHARE, jnp.zeros_like(tol)),
         probe_share=jnp.minimum(_REFUTING_GAIN * allowed, _MOST_PROBE_SHARE),
     )
     return Demand(

@@ -14,6 +14,9 @@ class Tolerances(NamedTuple):
     # below this it is as good as any, and so has derivatives.
     differentiable: float
     derivative_error: float  # the largest bound on the relative error of an implicit derivative
+    # A confirmation goes on while its gradient could hide a gain at this condition number. The
+    # default `tol` of float64 has digits to spare for that.
+    suspect_condition: float
     newton_damping: float  # relative to the diagonal: enough to factor a singular Hessian
 
 
@@ -23,6 +26,7 @@ SINGLE = Tolerances(
     sharp_duality_gap=1e-6,
     differentiable=1e-5,
     derivative_error=1e-2,
+    suspect_condition=1e5,
     newton_damping=2e-6,
 )
 DOUBLE = Tolerances(
@@ -31,6 +35,7 @@ DOUBLE = Tolerances(
     sharp_duality_gap=1e-13,
     differentiable=1e-9,
     derivative_error=1e-5,
+    suspect_condition=1e1,
     newton_damping=1e-12,
 )
 

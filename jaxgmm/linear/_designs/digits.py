@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core.numerics import unit_for, with_derivatives_of
+from jaxgmm._core.numerics import as_rounded, unit_for, with_derivatives_of
 from jaxgmm.linear._rows import by_row
 
 # Multiples of so many roundings of their total add up exactly, in any order.
@@ -37,9 +37,8 @@ class Split(NamedTuple):
         difference = self.high - other.high
         if self.low is None and other.low is None:
             return difference
-        # This changes no digit, but keeps XLA from adding two constant terms to each other first.
-        limits = jnp.finfo(difference.dtype)
-        difference = lax.reduce_precision(difference, limits.nexp, limits.nmant)
+        # If the data are constants, XLA would otherwise add `high` and `low` first.
+        difference = as_rounded(difference)
         if other.low is None:
             return difference + self.low
         return difference + (-other.low if self.low is None else self.low - other.low)

@@ -168,7 +168,12 @@ def _searched(problem: Any, old: Record, tol: Array, grads: Array, live: Array) 
     scale = problem.objective_scale
     margin = jnp.where(is_in_doubt, _REFUTING_GAIN_IN_DOUBT, _REFUTING_GAIN)
     demand = Demand(
-        yardstick=Yardstick(scale, scale, probe_share=jnp.full_like(tol, _REFUTING_GAIN * default)),
+        yardstick=Yardstick(
+            least_scale=scale,
+            most_scale=scale,
+            least_share=jnp.zeros_like(tol),
+            probe_share=jnp.full_like(tol, _REFUTING_GAIN * default),
+        ),
         gain_share=margin * jnp.maximum(tol, default),
         curvature=problem.curvature,
         noise=jnp.zeros_like(scale),
@@ -184,7 +189,7 @@ def _searched(problem: Any, old: Record, tol: Array, grads: Array, live: Array) 
     cleared = old._replace(certificate=old.certificate._replace(residual=found))
 
     unknown = old.certificate._replace(residual=jnp.full_like(tol, jnp.inf))
-    fresh = stall.start(jnp.zeros_like(tol))._replace(steps=old.steps, last_progress=old.steps)
+    fresh = stall.start(jnp.zeros_like(tol), old.steps)
     lower = old._replace(
         best=finding.best,
         value=problem.objective(finding.best),
@@ -193,7 +198,9 @@ def _searched(problem: Any, old: Record, tol: Array, grads: Array, live: Array) 
         stall=tree.select(old.restarts < _MOST_RESTARTS, fresh, stall.given_up(old.stall)),
         restarts=old.restarts + 1,
     )
-    return tree.select(finding.is_lower, lower, tree.select(is_cleared, cleared, old))
+    blind = old._replace(certificate=unknown, stall=stall.given_up(old.stall))
+    stopped = tree.select(is_cleared, cleared, tree.select(finding.is_blind, blind, old))
+    return tree.select(finding.is_lower, lower, stopped)
 
 
 class _Estimate(NamedTuple):
@@ -208,11 +215,12 @@ class GapEstimate(Criterion):
     That need not be at the iterate, so this is only an estimate.
     """
 
+    earlier_steps: Array  # that count towards its patience
+
     def init(self, problem: Any, start: Linearization, curvature: Array) -> tuple[_Estimate, int]:
         zero = jnp.zeros_like(curvature)
-        return _Estimate(
-            residual=zero + jnp.inf, diverged=jnp.bool_(False), stall=stall.start(zero)
-        ), 0
+        waiting = stall.start(zero, self.earlier_steps)
+        return _Estimate(residual=zero + jnp.inf, diverged=jnp.bool_(False), stall=waiting), 0
 
     def update(
         self, problem: Any, memory: _Estimate, answer: Iterate, report: StepReport

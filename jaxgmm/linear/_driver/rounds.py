@@ -262,7 +262,9 @@ def _advance(
         first=-record.steps,
     )
     is_watched = plan.watches(stage) or history is not None
-    criterion = GapEstimate() if is_watched else FixedCount()
+    # Short rounds that have led nowhere may only have been too short for the method's ripple.
+    earlier_steps = jnp.where(record.stall.idle_looks > 0, record.steps, 0)
+    criterion = GapEstimate(earlier_steps=earlier_steps) if is_watched else FixedCount()
 
     def run(method: Method) -> tuple[_Outcome, Point, History | None]:
         method._check(problem)

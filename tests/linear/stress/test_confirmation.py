@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+from sklearn.linear_model import LassoLars, LogisticRegression, PoissonRegressor
 
 from bench.common.reference import Regression
 from bench.linear.sweep import newton
@@ -72,20 +72,19 @@ def test_classes_on_raw_columns_converge(dtype):
 
 @slow
 def test_a_small_strength_on_wide_data_converges_in_float32():
-    random = np.random.RandomState(0)
+    """With so much noise the support nears n, where progress is slow and hidden by rounding."""
+    random = np.random.RandomState(3)
     X = random.randn(1000, 3000)
-    y = X[:, :50] @ random.randn(50) + random.randn(1000)
+    y = X[:, :300] @ random.randn(300) + 10 * random.randn(1000)
     problem = Regression(X, y)
     alpha = 1e-3 * problem.alpha_max()
     with jax.enable_x64(False):
         fit = lasso(np.float32(X), np.float32(y), alpha)
     assert fit.converged
-    reference = Lasso(alpha, tol=1e-8, max_iter=100_000, warm_start=True)
-    reference.coef_ = np.float64(fit.coef)
-    reference.fit(X, y)
-
-    def objective(coef, intercept):
-        return problem.misfit(coef, intercept) + alpha * np.abs(coef).sum()
-
-    ours = objective(np.float64(fit.coef), np.float64(fit.intercept))
-    assert ours - objective(reference.coef_, reference.intercept_) <= 1e-6 * problem.null_value()
+    coef = np.float64(fit.coef)
+    ours = problem.misfit(coef, np.float64(fit.intercept)) + alpha * np.abs(coef).sum()
+    # Coordinate descent is too slow here. The homotopy ends at the exact solution.
+    exact = LassoLars(alpha, max_iter=10_000, fit_path=False).fit(X, y)
+    coef = exact.coef_.ravel()
+    least = problem.misfit(coef, np.squeeze(exact.intercept_)) + alpha * np.abs(coef).sum()
+    assert abs(ours - least) <= 1e-6 * problem.null_value()

@@ -19,10 +19,14 @@ from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
 from jaxgmm._solve.stopping.confirmation import scales as scaling
 from jaxgmm._solve.stopping.confirmation.metric import Steepest, divided, land, steepest, weighted
 from jaxgmm._solve.stopping.confirmation.scales import Yardstick
+from jaxgmm._solve.stopping.tolerances import tolerances
 
 # A search takes this many lines, and one more for so many gradients of the solve.
 _FEWEST_LINES = 1
 _GRADS_PER_LINE = 32
+# While its gradient could hide a gain that matters, it takes so many more, at a faster rate.
+_LINES_IF_SUSPECT = 8
+_GRADS_PER_LINE_IF_SUSPECT = 16
 # With cause for doubt it takes so many for each variable and so many more, up to a limit.
 _LINES_PER_VARIABLE = 8
 _SPARE_LINES = 20
@@ -33,6 +37,10 @@ _SPARE_PROBES = 30
 _DOUBTFUL_SHARE = 1 / 16
 # Once a lower point is found, this share of that gain is worth having too.
 _POLISH_SHARE = 1 / 256
+# A search is blind if rounding, in the prox or of x, could hide so many times that gain.
+_MOST_HIDDEN = 8
+# So it is if it runs out of lines with a gradient that could hide one at this condition number.
+_HIDING_CONDITION = 1e3
 # No gain matters that is within so many roundings of x.
 _ROUNDINGS = 8
 # The bounds on the factors by which a probe is lengthened and shortened.
@@ -58,6 +66,7 @@ class Demand(NamedTuple):
 
 class Finding(NamedTuple):
     is_lower: Array  # it has found a gain that matters
+    is_blind: Array  # it has found none, but was unable to look
     best: Linearization  # at an output of the prox, or else at the answer
     curvature: Array  # the largest of any variable
     # These bound the answer's error if nothing lower was found and the search ran its course.
@@ -103,24 +112,33 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
     diagonal = scales.diagonal
     eps = epsilon(scales.objective)
     rise = demand.yardstick.probe_share * scales.objective
-    wanted = demand.gain_share * scales.objective + _ROUNDINGS**2 * scales.rounding
+    of_rounding = _ROUNDINGS**2 * scales.rounding
+    wanted = demand.gain_share * scales.objective + of_rounding
     # A smaller gradient can hide that gain only at a condition number above 1/eps.
     least_square = eps * wanted
     variables = sum(leaf.size for leaf in jax.tree.leaves(at.point.x))
     few_lines = _FEWEST_LINES + demand.grads // _GRADS_PER_LINE
+    more_lines = _LINES_IF_SUSPECT + demand.grads // _GRADS_PER_LINE_IF_SUSPECT
     many_lines = min(_LINES_PER_VARIABLE * variables + _SPARE_LINES, _MOST_LINES)
 
     def matters(search: _Search) -> Array:
         return search.position.gain > jnp.where(search.is_lower, _POLISH_SHARE, 1) * wanted
 
-    def is_live(search: _Search) -> Array:
+    def most_lines(search: _Search) -> Array:
         has_gained = search.is_lower | (search.position.gain > _DOUBTFUL_SHARE * wanted)
-        lines = jnp.where(
-            demand.is_thorough | has_gained, many_lines, jnp.minimum(few_lines, many_lines)
+        is_suspect = search.line.square * tolerances(wanted.dtype).suspect_condition > wanted
+        lines = jnp.where(is_suspect, more_lines, few_lines)
+        return jnp.where(
+            demand.is_thorough | has_gained, many_lines, jnp.minimum(lines, many_lines)
         )
-        may_go_on = (search.lines < lines) & (search.line.square > least_square)
-        has_probes = search.probes < _MOST_PROBES_PER_LINE * lines + _SPARE_PROBES
-        return live & has_probes & (may_go_on | matters(search))
+
+    def is_unfinished(search: _Search) -> Array:
+        may_go_on = (search.lines < most_lines(search)) & (search.line.square > least_square)
+        return may_go_on | matters(search)
+
+    def is_live(search: _Search) -> Array:
+        has_probes = search.probes < _MOST_PROBES_PER_LINE * most_lines(search) + _SPARE_PROBES
+        return live & has_probes & is_unfinished(search)
 
     def new_line(gradient: ArrayTree, last: _Line | None) -> _Line:
         scaled = divided(gradient, diagonal)
@@ -139,7 +157,9 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
         start = old.base.point
         ahead = tree.scale(old.line.length, old.line.direction)
         aim = tree.add(old.position.offset, tree.select(is_check, tree.zeros_like(ahead), ahead))
-        end = land(problem.penalty, diagonal, tree.add(start.x, aim), old.steepest.subgradient)
+        # The subgradient may be that of a kink further on, so a short probe shortens the prox too.
+        stiffer = tree.scale(jnp.maximum(_SHORTENING[0] / old.line.length, 1), diagonal)
+        end = land(problem.penalty, stiffer, tree.add(start.x, aim), old.steepest.subgradient)
         point, move = problem.walk(start, end.x)
         there = problem.linearize(point)
         is_finite = tree.is_finite(there)
@@ -189,11 +209,16 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
         probes=jnp.int32(0),
     )
     last = while_any(is_live, probe, first)
+    is_steep = last.line.square * _HIDING_CONDITION > wanted
+    is_hindered = is_unfinished(last) | ((last.lines >= many_lines) & is_steep)
+    is_hindered |= scales.steepest.hidden / 2 > _MOST_HIDDEN * wanted
+    is_hindered |= of_rounding > _MOST_HIDDEN * rise
     return Finding(
         is_lower=last.is_lower,
+        is_blind=live & ~last.is_lower & is_hindered,
         best=last.base,
         curvature=tree.largest(diagonal),
-        is_complete=last.line.square <= least_square,
+        is_complete=~is_hindered & (last.line.square <= least_square),
         first_gain=(first.line.square + scales.steepest.hidden) / 2 / scales.objective,
         gain=last.position.gain / scales.objective,
         distance=tree.norm(last.position.offset),

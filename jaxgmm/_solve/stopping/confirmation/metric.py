@@ -27,7 +27,7 @@ class Steepest(NamedTuple):
     """What a prox-gradient step in the metric shows of a point."""
 
     gradient: ArrayTree  # of F. An entry that rounding can explain is 0
-    subgradient: ArrayTree  # of Ψ
+    subgradient: ArrayTree  # of Ψ, at the point
     hidden: Array  # the squared dual norm of what rounding can explain
 
 
@@ -45,23 +45,12 @@ def land(penalty: Composite, diagonal: ArrayTree, x: ArrayTree, push: ArrayTree)
     def prox(part: Any, piece: Any, curvature: Any) -> Any:
         return piece if part is None else part._prox(piece, 1 / _pooled(part, curvature))
 
-    def doubt(part: Any, v: Any, end: Any, subgradient: Any, curvature: Any) -> Any:
-        def of_leaf(v: Array, end: Array, subgradient: Array, curvature: Array) -> Array:
-            size = jnp.abs(subgradient)
-            if part is not None and part._faces is None:
-                # The subgradient is read off the prox. A set that does not act leaves no doubt.
-                acts = (v != end) | (not part._traits.indicator)
-                size += jnp.where(acts, curvature.real * jnp.abs(v), 0)
-            return (_DOUBT_ROUNDINGS * epsilon(size) * size).astype(v.dtype)
-
-        return jax.tree.map(of_leaf, v, end, subgradient, curvature)
-
     pooled = penalty.map(shared, diagonal)
     v = tree.add(x, jax.tree.map(jnp.divide, push, pooled))
     end = penalty.map(prox, v, diagonal)
     subgradient = jax.tree.map(lambda curvature, a, b: curvature * (a - b), pooled, v, end)
     subgradient = penalty.map(exact_subgradient, end, subgradient)
-    doubts = penalty.map(doubt, v, end, subgradient, pooled)
+    doubts = penalty.map(_doubt, v, end, subgradient, diagonal)
     return Landing(end, subgradient, jax.tree.map(jnp.real, doubts))
 
 
@@ -69,12 +58,15 @@ def steepest(
     penalty: Composite, diagonal: ArrayTree, x: ArrayTree, gradient: ArrayTree
 ) -> Steepest:
     """At a feasible x, where f has this gradient."""
-    _, subgradient, doubt = land(penalty, diagonal, x, tree.scale(-1, gradient))
+    end, subgradient, doubt = land(penalty, diagonal, x, tree.scale(-1, gradient))
     total = tree.add(gradient, subgradient)
     is_clear = jax.tree.map(lambda entry, bound: jnp.abs(entry) > bound, total, doubt)
+    # The step may have reached a kink that x itself is far from.
+    midpoint = tree.scale(1 / 2, tree.add(x, end))
+    on_the_way = penalty.map(exact_subgradient, midpoint, subgradient)
     return Steepest(
         gradient=tree.masked(is_clear, total),
-        subgradient=subgradient,
+        subgradient=penalty.map(exact_subgradient, x, on_the_way),
         hidden=tree.inner(doubt, divided(doubt, diagonal)),
     )
 
@@ -85,6 +77,37 @@ def divided(x: ArrayTree, diagonal: ArrayTree) -> ArrayTree:
 
 def weighted(x: ArrayTree, diagonal: ArrayTree) -> ArrayTree:
     return jax.tree.map(tree.times, diagonal, x)
+
+
+def _doubt(part: Any, v: Any, end: Any, subgradient: Any, diagonal: Any) -> Any:
+    """The rounding error of a subgradient, which is large if it is read off a short prox step."""
+    sizes = jax.tree.map(jnp.abs, subgradient)
+    if part is not None and part._faces is None:
+        curvature = _pooled(part, diagonal)
+        of_prox = jax.tree.map(lambda leaf: curvature * jnp.abs(leaf), v)
+        if part._traits.indicator:
+            # A set that does not act leaves no doubt.
+            of_prox = tree.masked(jax.tree.map(jnp.not_equal, v, end), of_prox)
+        elif part._traits.calls_user and not part._traits.separable:
+            of_prox = _after_a_long_step(part, end, subgradient, diagonal, of_prox)
+        sizes = tree.add(sizes, of_prox)
+    return jax.tree.map(
+        lambda size, leaf: (_DOUBT_ROUNDINGS * epsilon(size) * size).astype(leaf.dtype), sizes, v
+    )
+
+
+def _after_a_long_step(part: Any, end: Any, subgradient: Any, diagonal: Any, sizes: Any) -> Any:
+    """A user's prox may be a projection. A true subgradient leads back to `end` at any step."""
+    longest = tree.largest(jax.tree.map(lambda entry: 1 / entry.real, diagonal))
+    # A variable that this doubt has hidden may be far flatter than it was measured to be.
+    step = longest / epsilon(longest) ** 0.5
+    v = tree.add_scaled(end, step, subgradient)
+
+    def of_leaf(v: Array, back: Array, end: Array, size: Array) -> Array:
+        is_back = jnp.abs(back - end) <= _DOUBT_ROUNDINGS * epsilon(size) * jnp.abs(v)
+        return jnp.where(is_back, jnp.minimum(jnp.abs(v) / step, size), size)
+
+    return jax.tree.map(of_leaf, v, part._prox(v, step), end, sizes)
 
 
 def _pooled(part: Any, curvature: Any) -> Array:
