@@ -117,7 +117,9 @@ def test_a_slice_of_the_sweep(penalty, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kinds", [list(edges.KINDS), ["log-likelihoods"], ["Moré–Garbow–Hillstrom"]])
+@pytest.mark.parametrize(
+    "kinds", [list(edges.KINDS), ["log-likelihoods"], ["Moré–Garbow–Hillstrom"]]
+)
 def test_a_slice_of_the_hard_functions(kinds):
     outcomes = [one for kind in kinds for one in sweep_minimize.solve(kind, "float32", range(40))]
     assert sweep_minimize.wrong(outcomes, "float32") == []

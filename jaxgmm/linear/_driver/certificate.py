@@ -20,8 +20,8 @@ _CONFIRMED_LENIENCE = 100.0
 # A Newton step is blind to a column whose deviation is this far below the scale that it shares.
 _MOST_SCALE_RATIO = 16.0
 # Its system is solved to a relative residual that leaves this share of `tol`, within bounds.
-_SHARE_OF_TOL = 0.01
-_ACCURACY_BOUNDS = (1e-6, 1e-2)
+_SHARE_OF_TOL = 1e-3
+_ACCURACY_BOUNDS = (1e-6, 1e-3)
 _ACCURACY_WITHOUT_DUAL = 1e-5
 _PRODUCTS_PER_UNKNOWN = 4
 _SPARE_PRODUCTS = 20
