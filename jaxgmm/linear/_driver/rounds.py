@@ -28,7 +28,7 @@ from jaxgmm._solve.stopping.criterion import (
 )
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear._designs.gram import Gram
-from jaxgmm.linear._driver import extrapolation, newton, working_sets
+from jaxgmm.linear._driver import class_shifts, extrapolation, newton, working_sets
 from jaxgmm.linear._driver import plan as plans
 from jaxgmm.linear._driver.criteria import DualityGap, GapEstimate, Record, RoundReport
 from jaxgmm.linear._driver.plan import Effort, Plan, Stage
@@ -168,9 +168,12 @@ def _judged_round(
         kept_sets.append(kept)
         below = above
 
+    def at_end(_: Linearization) -> Linearization:
+        return problem.linearize_at(class_shifts.propose(problem, outcome.x))
+
     report = RoundReport(
         live=live,
-        end=if_any(moves, lambda _: problem.linearize_at(outcome.x), old.record.best),
+        end=if_any(moves, at_end, old.record.best),
         lipschitz=outcome.lipschitz,
         status=outcome.status,
         steps=outcome.steps,

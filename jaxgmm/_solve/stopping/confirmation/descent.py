@@ -17,7 +17,14 @@ from jaxgmm._core import tree
 from jaxgmm._core.lanes import while_any
 from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
 from jaxgmm._solve.stopping.confirmation import scales as scaling
-from jaxgmm._solve.stopping.confirmation.metric import Steepest, divided, land, steepest, weighted
+from jaxgmm._solve.stopping.confirmation.metric import (
+    Steepest,
+    divided,
+    hides_its_kinks,
+    land,
+    steepest,
+    weighted,
+)
 from jaxgmm._solve.stopping.confirmation.scales import Yardstick
 from jaxgmm._solve.stopping.tolerances import tolerances
 
@@ -121,13 +128,19 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
     more_lines = _LINES_IF_SUSPECT + demand.grads // _GRADS_PER_LINE_IF_SUSPECT
     many_lines = min(_LINES_PER_VARIABLE * variables + _SPARE_LINES, _MOST_LINES)
 
+    # A line that leaves a hidden kink meets a large gradient, which says nothing of a gain.
+    is_gradient_telling = not hides_its_kinks(problem.penalty)
+    gradient_noise = jax.tree.map(
+        lambda entry: eps * jnp.sqrt(entry) * jnp.sqrt(scales.objective), diagonal
+    )
+
     def matters(search: _Search) -> Array:
         return search.position.gain > jnp.where(search.is_lower, _POLISH_SHARE, 1) * wanted
 
     def most_lines(search: _Search) -> Array:
         has_gained = search.is_lower | (search.position.gain > _DOUBTFUL_SHARE * wanted)
         is_suspect = search.line.square * tolerances(wanted.dtype).suspect_condition > wanted
-        lines = jnp.where(is_suspect, more_lines, few_lines)
+        lines = jnp.where(is_gradient_telling & is_suspect, more_lines, few_lines)
         return jnp.where(
             demand.is_thorough | has_gained, many_lines, jnp.minimum(lines, many_lines)
         )
@@ -165,7 +178,7 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
         is_finite = tree.is_finite(there)
 
         stepped, factor, has_turned = _along_line(
-            old, there.gradient, end.subgradient, move.x, rise, wanted, is_finite
+            old, there.gradient, end.subgradient, move.x, gradient_noise, rise, wanted, is_finite
         )
         iterate = Iterate(point, there.smooth, problem.penalty.remember(end.x, end.subgradient))
         change = problem.change(old.base, old.iterate, iterate, end.subgradient)
@@ -209,7 +222,7 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
         probes=jnp.int32(0),
     )
     last = while_any(is_live, probe, first)
-    is_steep = last.line.square * _HIDING_CONDITION > wanted
+    is_steep = is_gradient_telling & (last.line.square * _HIDING_CONDITION > wanted)
     is_hindered = is_unfinished(last) | ((last.lines >= many_lines) & is_steep)
     is_hindered |= scales.steepest.hidden / 2 > _MOST_HIDDEN * wanted
     is_hindered |= of_rounding > _MOST_HIDDEN * rise
@@ -231,6 +244,7 @@ def _along_line(
     gradient: ArrayTree,
     subgradient: ArrayTree,
     offset: ArrayTree,
+    gradient_noise: ArrayTree,
     rise: Array,
     wanted: Array,
     is_finite: Array,
@@ -247,12 +261,14 @@ def _along_line(
     minimum = fall / curvature  # as a share of the move
 
     is_uphill = is_finite & ~(fall > 0)
-    is_short = is_finite & (fall > 0) & (slope < 0)
+    # A slope that is only rounding would lead on for ever in a direction that F ignores.
+    is_falling = slope < -tree.overlap(gradient_noise, move)
+    is_short = is_finite & (fall > 0) & is_falling
     is_harmless = (fall <= wanted) & (curvature <= _MOST_RISE * rise)
-    is_bracket = is_finite & (fall > 0) & (slope >= 0)
-    is_bracket &= (minimum >= _NEAREST_MINIMUM) | is_harmless
+    is_bracket = is_finite & (fall > 0) & ~is_falling
+    is_bracket &= (slope < 0) | (minimum >= _NEAREST_MINIMUM) | is_harmless
 
-    share = jnp.where(is_short, 1, minimum)
+    share = jnp.where(slope < 0, 1, minimum)
     at_probe = _Position(offset=offset, gradient=gradient, gain=old.gain)
     gain = old.gain + share * (fall - share * curvature / 2)
     moved = _between(old, at_probe, share)._replace(gain=gain)

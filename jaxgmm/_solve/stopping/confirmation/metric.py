@@ -71,6 +71,12 @@ def steepest(
     )
 
 
+def hides_its_kinks(penalty: Composite) -> bool:
+    """Whether a norm couples variables at kinks that only its prox knows, as the nuclear does."""
+    traits = [part._traits for part in penalty.parts if part is not None and part._faces is None]
+    return any(not (one.indicator or one.calls_user or one.separable) for one in traits)
+
+
 def divided(x: ArrayTree, diagonal: ArrayTree) -> ArrayTree:
     return jax.tree.map(lambda leaf, entry: tree.times(1 / entry, leaf), x, diagonal)
 

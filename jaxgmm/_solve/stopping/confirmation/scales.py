@@ -27,8 +27,10 @@ _RETREAT = 16.0
 # A slope is pursued until it has gained this share of what a probe aims at.
 _PURSUED_GAIN = 1 / 2
 # A variable has nothing to gain alone if the probe changed its gradient by this multiple of itself.
-# That follows from the co-coercivity of a convex gradient, whatever the other variables did.
+# That follows from the co-coercivity of a convex gradient, whatever the other variables did,
+# as long as F changed by at most the second multiple of what was aimed at.
 _TURNED = 2.0
+_MOST_RISE = 1000.0
 # A slope is steady if it has changed by less than this share, and is known to so many roundings.
 _STEADY = 1 / 8
 _SLOPE_ROUNDINGS = 16
@@ -185,6 +187,8 @@ def _surveyed(
         is_off = is_short | (ratio < 1 / _ABOUT)
         return is_probed & ((unturned & is_short) | (is_thorough & is_off))
 
+    is_too_long = tree.overlap(after, lengths) > _MOST_RISE * each * count
+    is_done = ~tree.any(jax.tree.map(is_unfinished, is_probed, unturned, shortfalls))
     return old._replace(
         scales=old.scales._replace(
             diagonal=tree.where(is_probed, curvatures, at_rest),
@@ -197,7 +201,7 @@ def _surveyed(
             sizes,
         ),
         unturned=unturned,
-        is_pursuit=~tree.any(jax.tree.map(is_unfinished, is_probed, unturned, shortfalls)),
+        is_pursuit=is_done & ~is_too_long,
     )
 
 
