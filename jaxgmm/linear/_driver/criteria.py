@@ -36,6 +36,8 @@ _REFUTING_GAIN = 2.0
 # Once in doubt, this share of `tol` is enough. A stalled fit may still have as much to gain.
 _REFUTING_GAIN_IN_DOUBT = 1 / 8
 _MOST_RESTARTS = 50
+# On separable data F falls for ever, along a valley that narrows until rounding hides its slope.
+_MOST_ROUNDING_IF_SEPARABLE = 1 / 8
 
 
 class RoundReport(NamedTuple):
@@ -180,6 +182,8 @@ def _searched(problem: Any, old: Record, tol: Array, grads: Array, live: Array) 
         grads=grads,
         is_thorough=is_in_doubt,
     )
+    if not problem.least_squares:
+        demand = demand._replace(most_rounding=_MOST_ROUNDING_IF_SEPARABLE)
     finding = descend(problem, old.best, demand, live)
     old = old._replace(grads=old.grads + finding.grads)
 

@@ -44,7 +44,7 @@ _SPARE_PROBES = 30
 _DOUBTFUL_SHARE = 1 / 16
 # Once a lower point is found, this share of that gain is worth having too.
 _POLISH_SHARE = 1 / 256
-# A search is blind if rounding, in the prox or of x, could hide so many times that gain.
+# A search is blind if rounding in the prox could hide so many times that gain.
 _MOST_HIDDEN = 8
 # So it is if it runs out of lines with a gradient that could hide one at this condition number.
 _HIDING_CONDITION = 1e3
@@ -69,6 +69,8 @@ class Demand(NamedTuple):
     noise: Array  # the rounding error that was observed in f
     grads: Array  # of the solve so far
     is_thorough: Array  # there is cause for doubt from the start
+    # A search is blind if rounding x changes F by so many times what a probe does.
+    most_rounding: float = _MOST_HIDDEN
 
 
 class Finding(NamedTuple):
@@ -225,7 +227,7 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
     is_steep = is_gradient_telling & (last.line.square * _HIDING_CONDITION > wanted)
     is_hindered = is_unfinished(last) | ((last.lines >= many_lines) & is_steep)
     is_hindered |= scales.steepest.hidden / 2 > _MOST_HIDDEN * wanted
-    is_hindered |= of_rounding > _MOST_HIDDEN * rise
+    is_hindered |= ~(of_rounding < demand.most_rounding * rise) | ~jnp.isfinite(first.line.square)
     return Finding(
         is_lower=last.is_lower,
         is_blind=live & ~last.is_lower & is_hindered,
