@@ -271,7 +271,7 @@ def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
         budget = Budget(_tol(task, carry), task.options.max_steps)
         return loop.advance(solver, carry, budget, _print_step if verbose else None)
 
-    if jax.config.jax_disable_jit:
+    if jax.config.values["jax_disable_jit"]:
         carry = solve()  # Derivatives need a trace, which the user's functions may not allow.
         return _result(task, carry, carry.steps, loop.answer(solver, carry), params)
     carry = frozen(solve)

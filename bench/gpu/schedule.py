@@ -72,12 +72,15 @@ def whole_program(entry: Thunk) -> ProgramCounts:
 
 
 def per_gradient(entry: Thunk) -> Cost:
-    """The dearest pass of the main loop, in a program where each gradient holds the only FFT."""
-    loops = [_routes(thunk) for thunk in entry.walk() if thunk.is_dynamic_loop]
-    loops = [routes for routes in loops if max(routes) > 0]
+    """The dearest pass of the main loop, in a program where each gradient holds the only FFT.
+
+    The main loop takes the most gradients to each test. The loop around it, which goes round once
+    for each stop that is confirmed, is no candidate.
+    """
+    loops = [_routes(loop) for loop in _gradient_loops(entry) if len(_gradient_loops(loop)) == 1]
     if not loops:
         raise ValueError("no loop of the schedule takes a gradient")
-    main = max(loops, key=lambda routes: routes[max(routes)].launches)
+    main = max(loops, key=lambda routes: (max(routes), routes[max(routes)].launches))
     # Where passes can be skipped, the routes that skip nearly all of them happen once, at the end.
     fewest = max(1, max(main) // 4)
     usual = [(gradients, cost) for gradients, cost in main.items() if gradients >= fewest]
@@ -85,6 +88,11 @@ def per_gradient(entry: Thunk) -> Cost:
         launches=max(cost.launches / gradients for gradients, cost in usual),
         waits=max(cost.waits / gradients for gradients, cost in usual),
     )
+
+
+def _gradient_loops(outer: Thunk) -> list[Thunk]:
+    loops = (thunk for thunk in outer.walk() if thunk.is_dynamic_loop)
+    return [loop for loop in loops if any(thunk.kind == "Fft" for thunk in loop.walk())]
 
 
 def _routes(thunk: Thunk) -> dict[int, Cost]:

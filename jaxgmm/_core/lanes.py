@@ -86,7 +86,7 @@ def typed_as(flag: Array, carry: T) -> T:
 def zeros_for(function: Callable[..., T], *args: Any) -> T:
     """Zeros with the types of `function(*args)`, for a loop to start from."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    return jax.tree.structure(shapes).unflatten(map(zeros_like_aval, traced.out_avals))
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(zeros_like_aval, traced.out_avals))
 
 
 def if_any(needed: Array, work: Callable[[T], T], carry: T) -> T:

@@ -52,7 +52,7 @@ def merged(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def rescheduled(*args: Any) -> T:
-        if jax.config.jax_disable_jit and not is_traced(args):
+        if jax.config.values["jax_disable_jit"] and not is_traced(args):
             return function(*args)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr = traced.jaxpr

@@ -61,7 +61,7 @@ def resume(solver: Solver, memory: Any, x: ArrayTree, lipschitz: Array | None = 
     problem = solver.problem
     smooth = problem.smooth(problem.embed(x))
     # Without `jit`, f and the prox need not be traceable.
-    blank = fresh() if jax.config.jax_disable_jit else jax.eval_shape(fresh)
+    blank = fresh() if jax.config.values["jax_disable_jit"] else jax.eval_shape(fresh)
     like = _snapshot(blank, x, smooth, problem.penalty)
     if not (isinstance(memory, Mapping) and checkpoint.fits(memory.get("leaves"), like)):
         return fresh()

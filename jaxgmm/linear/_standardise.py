@@ -80,7 +80,7 @@ class Standard(NamedTuple):
             return coef, Split(zeros, zeros)
         at_means = [x[1], *([] if self.y_mean is None else self.y_mean.parts)]
         if data.loss.one_hot:
-            rough = x[1] - weighted_sum(sum(self.means(data)), coef)
+            rough = x[1] - weighted_sum(tree.total(self.means(data)), coef)
             labels = self.problem.observations.y
             at_means.append(jnp.mean(data.loss.canonical_intercept(rough, labels) - rough))
         return coef, affine(at_means, self.means(data), -coef)

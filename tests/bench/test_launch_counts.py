@@ -31,6 +31,15 @@ def test_a_block_of_passes_shares_the_test_of_its_loop():
     assert cost == schedule.Cost(launches=(1 + 4 * 3) / 4, waits=1 / 4)
 
 
+def test_a_loop_around_the_main_one_is_not_taken_for_it():
+    entry = schedule.parse(BLOCKED, {4: 4})
+    search = schedule.Thunk(
+        "While", children=[schedule.Thunk("Fft")] + 20 * [schedule.Thunk("Copy")]
+    )
+    restarts = schedule.Thunk("While", children=[*entry.children, search])
+    assert schedule.per_gradient(restarts) == schedule.per_gradient(entry)
+
+
 def test_a_branch_waits_unless_it_is_in_a_graph():
     assert schedule.per_gradient(schedule.parse(OUTSIDE_A_GRAPH, {4: 4})).waits == (1 + 4) / 4
 

@@ -157,7 +157,7 @@ def _rounded(
     error = coef - short_coef.astype(coef.dtype)
     # At the means of the columns, the rounded model predicts what the fit does.
     low = intercept.low + (intercept.high - short_intercept.astype(coef.dtype))
-    low += weighted_sum(sum(standard.means(data)), error)
+    low += weighted_sum(tree.total(standard.means(data)), error)
     unit = standard.problem.scaled._unit
     allowed = float(jnp.finfo(data.dtype).eps) * jnp.max(jnp.abs(coef / unit))
     is_held = jnp.all(jnp.abs(error / unit) <= allowed) & tree.is_finite(low)

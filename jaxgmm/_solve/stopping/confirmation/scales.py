@@ -95,7 +95,7 @@ def measure(
         diagonal, here, *_ = old.scales
         signs = jax.tree.map(_downhill, here.gradient, x)
         lengths = tree.select(old.is_pursuit, old.reaches, old.lengths)
-        lengths = jax.tree.map(lambda *leaves: _fenced(*leaves, old.is_fenced), lengths, signs, x)
+        lengths = jax.tree.map(functools.partial(_fenced, old.is_fenced), lengths, signs, x)
         aim = tree.add(x, weighted(signs, lengths))
         end = land(problem.penalty, diagonal, aim, here.subgradient)
         there = problem.linearize(problem.walk(at.point, end.x)[0])
@@ -232,7 +232,7 @@ def _downhill(gradient: Array, x: Array) -> Array:
     return jnp.where(gradient != 0, -jnp.sign(gradient), jnp.sign(x))
 
 
-def _fenced(length: Array, sign: Array, x: Array, is_fenced: Array) -> Array:
+def _fenced(is_fenced: Array, length: Array, sign: Array, x: Array) -> Array:
     is_inwards = (sign * jnp.conj(x)).real < 0
     return jnp.where(is_fenced & is_inwards, jnp.minimum(length, jnp.abs(x) / 2), length)
 
