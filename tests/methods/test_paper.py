@@ -27,9 +27,9 @@ def test_iterations_are_near_the_printed_ones(method, memory):
 
 def test_memory_saves_gradients_and_a_bare_prox_costs_few():
     def gradients(method, bare):
-        results = [
-            paper_runner.solve(method, paper_runner.task(name, 0), bare) for name in synthetic.NAMES
-        ]
+        # Rounding alone can move the count of one instance by half.
+        tasks = [paper_runner.task(name, seed) for name in synthetic.NAMES for seed in range(3)]
+        results = [paper_runner.solve(method, task, bare) for task in tasks]
         assert all(done.error <= paper_runner.ACCURACY for done in results)
         return report.geometric_mean(int(done.grads) for done in results)
 

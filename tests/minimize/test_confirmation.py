@@ -57,3 +57,24 @@ def test_a_slope_that_flattens_for_ever_is_no_minimum(dtype):
     with pytest.warns(ConvergenceWarning):
         sol = minimize(lambda x: -jnp.sum(jnp.sqrt(x)), np.ones(8, dtype))
     assert sol.status == Status.DIVERGED
+
+
+def shrink(v, step):
+    return v - jnp.clip(v, -4 * step, 4 * step)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        prox.L1(4.0),
+        *(
+            pytest.param(penalty, marks=slow)
+            for penalty in (shrink, prox.TotalVariation(9.0), prox.Slope(np.array([6.0, 5, 4])))
+        ),
+    ],
+)
+def test_a_start_at_zero_that_is_the_answer_is_upheld(penalty):
+    target = np.float32([1, -3, 2])
+    sol = minimize(lambda x: jnp.sum((x - target) ** 2) / 2, np.zeros(3, np.float32), penalty)
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, 0, atol=1e-6)

@@ -5,6 +5,7 @@ step and the estimated distance to the solution, both beside ‖x‖, and the es
 beside f(0) − f(x). No constant in f, no scale of f and no unit of x enters them, nor the start.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -321,4 +322,4 @@ def _residual_of(finding: Finding, size: Array) -> Array:
         jnp.sqrt(2 * finding.gain) / _VALUE_LENIENCE,
         jnp.full_like(size, epsilon(size)),
     ]
-    return jnp.where(finding.is_complete, jnp.max(jnp.stack(errors)), jnp.inf)
+    return jnp.where(finding.is_complete, functools.reduce(jnp.maximum, errors), jnp.inf)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgmm._core.checks import is_traced
 from jaxgmm._solve.transforms.arguments import Bound
+from jaxgmm.linear._losses.base import Loss, Observations
 from jaxgmm.linear._losses.samplewise import Samplewise
 from jaxgmm.linear._rows import by_row
 
@@ -28,6 +29,10 @@ class CustomLoss(Samplewise):
                 f"loss must return a value for each sample, shape {z.shape}, got {terms.shape}"
             )
         return by_row(terms.astype(z.dtype), z)
+
+    def bregman(self, z: Array, data: Observations, move: Array, end: Array) -> tuple[Array, Array]:
+        """Of the whole sum. Where rows are coupled, one term need not lie above its tangent."""
+        return Loss.bregman(self, z, data, move, end)
 
     def takes_weights(self, y: Any) -> Array:
         """Splits the rows in two, and asks whether the terms of one part depend on z in the other.

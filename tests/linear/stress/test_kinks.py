@@ -17,7 +17,7 @@ def test_a_pinball_loss_is_suspected(dtype):
     with pytest.warns(ConvergenceWarning, match="The loss may not be smooth"):
         lasso(X, y, 0.01, loss=pinball)
     with pytest.warns(ConvergenceWarning, match="`fun` may not be smooth"):
-        minimize(lambda w: jnp.mean(pinball(X @ w, y)), np.zeros(5))
+        minimize(lambda w, X, y: jnp.mean(pinball(X @ w, y)), np.zeros(5), args=(X, y))
 
 
 @pytest.mark.slow

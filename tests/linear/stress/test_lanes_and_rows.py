@@ -139,8 +139,11 @@ def test_nested_batches_keep_their_lanes_apart():
 @slow
 @pytest.mark.parametrize("intercept", [True, False])
 def test_a_batch_of_weights_holds_no_design_for_each_lane(intercept):
+    """In a fit without a Newton finish, which weighs the columns of each lane to factor them."""
+
     def fit(X, y, weights):
-        return lasso(X, y, ALPHA, loss="logistic", sample_weight=weights, fit_intercept=intercept)
+        options = {"loss": "multinomial", "num_classes": 3, "fit_intercept": intercept}
+        return lasso(X, y, ALPHA, sample_weight=weights, **options)
 
     lanes, n, p = 32, 20_000, 200
     shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((n, p), (n,), (lanes, n))]

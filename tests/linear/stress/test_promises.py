@@ -20,7 +20,8 @@ WEIGHTS = np.arange(30) % 2
 
 
 def distance(x):
-    return jnp.sum((x - W0) ** 2) / 2
+    # JAX remembers the conversion of a NumPy array across precisions, hence the copy.
+    return jnp.sum((x - W0.copy()) ** 2) / 2
 
 
 def turned(matrix):

@@ -226,7 +226,9 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
     last = while_any(is_live, probe, first)
     is_steep = is_gradient_telling & (last.line.square * _HIDING_CONDITION > wanted)
     is_hindered = is_unfinished(last) | ((last.lines >= many_lines) & is_steep)
-    is_hindered |= scales.steepest.hidden / 2 > _MOST_HIDDEN * wanted
+    # Where a kink at 0 holds all of x, F has no scale but that of the gradient.
+    of_gradient = (_ROUNDINGS * eps) ** 2 * tree.inner(at.gradient, divided(at.gradient, diagonal))
+    is_hindered |= scales.steepest.hidden / 2 > _MOST_HIDDEN * wanted + of_gradient
     is_hindered |= ~(of_rounding < demand.most_rounding * rise) | ~jnp.isfinite(first.line.square)
     return Finding(
         is_lower=last.is_lower,
