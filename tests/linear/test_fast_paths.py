@@ -102,7 +102,7 @@ def test_the_program_stays_small():
     with_a_dual = jax.jit(lambda X, y: lasso(X, y, 0.1)).lower(X, y)
     assert len(with_a_dual.as_text().splitlines()) < 5000
     # A traced strength may be 0, so this one also holds the searches of a fit without a dual.
-    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6500
+    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6800
 
 
 def test_strict_promotion():

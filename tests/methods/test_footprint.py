@@ -51,4 +51,5 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes, mo
 
 def test_the_confirmation_adds_few_vectors():
     _, vectors_held = compiled_solve(8, (3,))
-    assert vectors_held <= 8 + 16 + 20
+    # The scalars add a few thousandths of a vector.
+    assert round(vectors_held, 2) <= 8 + 16 + 20

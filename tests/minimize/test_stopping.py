@@ -60,6 +60,15 @@ def test_trials_outside_the_domain_of_f_are_only_rejected(b, dtype):
     assert_close(sol.x["b"], np.abs(Y).mean(), dtype)
 
 
+def test_a_value_that_cancels_does_not_block_a_descent_from_the_edge(dtype):
+    """f* is 0.08, from terms of 2.6, so values are too coarse to show the last gains."""
+    for b in np.geomspace(1e-9, 1e-3, 25):
+        x0 = start(dtype, b=b)
+        sol = solve(dtype, 0, X=np.zeros((30, 1)), y=np.abs(Y), loss="log", x0=x0)
+        assert sol.converged, b
+        assert_close(sol.x["b"], np.abs(Y).mean(), dtype)
+
+
 def test_a_solution_at_zero_is_reached_exactly(dtype):
     assert_fit(solve(dtype, 0, y=0 * Y, x0=start(dtype, W1, 1)), dtype, [0], 0)
 

@@ -311,6 +311,7 @@ def _demand(
         noise=estimates.noise,
         grads=grads,
         is_thorough=is_in_doubt,
+        may_cancel=True,
     )
 
 

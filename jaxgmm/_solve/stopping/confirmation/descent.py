@@ -71,6 +71,7 @@ class Demand(NamedTuple):
     is_thorough: Array  # there is cause for doubt from the start
     # A search is blind if rounding x changes F by so many times what a probe does.
     most_rounding: float = _MOST_HIDDEN
+    may_cancel: bool = False  # f may be a small difference of terms as large as Σ curvature·x²
 
 
 class Finding(NamedTuple):
@@ -123,6 +124,7 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
     rise = demand.yardstick.probe_share * scales.objective
     of_rounding = _ROUNDINGS**2 * scales.rounding
     wanted = demand.gain_share * scales.objective + of_rounding
+    of_terms = scales.rounding / eps if demand.may_cancel else 0
     # A smaller gradient can hide that gain only at a condition number above 1/eps.
     least_square = eps * wanted
     variables = sum(leaf.size for leaf in jax.tree.leaves(at.point.x))
@@ -187,7 +189,8 @@ def descend(problem: Problem, at: Linearization, demand: Demand, live: Array) ->
         noise = change.noise + demand.noise + tree.overlap(end.doubt, move.x)
         of_gradients = _ROUNDINGS * eps * tree.overlap(weighted(start.x, diagonal), move.x)
         # Where values are too coarse to show the gain, gradients may vouch for it.
-        is_hidden = (old.position.gain > of_gradients) & (change.estimate < noise - wanted / 2)
+        is_hidden = change.estimate < noise + of_terms - wanted / 2
+        is_hidden &= old.position.gain > of_gradients
         holds = is_check & is_finite & ((change.estimate < -noise) | is_hidden)
 
         at_base = _at(old.base)

@@ -57,10 +57,9 @@ class Scales(NamedTuple):
 
 class _Survey(NamedTuple):
     scales: Scales
-    lengths: ArrayTree
+    lengths: ArrayTree  # of the next probe
     unturned: ArrayTree  # no probe has turned these variables yet
-    reaches: ArrayTree  # the next lengths of the variables that are still downhill, or 0
-    is_pursuit: Array  # the scales are known, and only those variables move
+    is_pursuit: Array  # the scales are known, and only variables that are still downhill move
     is_fenced: Array  # a probe has left the domain of f, so no other crosses 0
     goes_on: Array
 
@@ -94,8 +93,7 @@ def measure(
     def probe(old: _Survey, live: Array) -> _Survey:
         diagonal, here, *_ = old.scales
         signs = jax.tree.map(_downhill, here.gradient, x)
-        lengths = tree.select(old.is_pursuit, old.reaches, old.lengths)
-        lengths = jax.tree.map(functools.partial(_fenced, old.is_fenced), lengths, signs, x)
+        lengths = jax.tree.map(functools.partial(_fenced, old.is_fenced), old.lengths, signs, x)
         aim = tree.add(x, weighted(signs, lengths))
         end = land(problem.penalty, diagonal, aim, here.subgradient)
         there = problem.linearize(problem.walk(at.point, end.x)[0])
@@ -114,11 +112,7 @@ def measure(
         here = steepest(problem.penalty, new.scales.diagonal, x, at.gradient)
         new = new._replace(scales=new.scales._replace(steepest=here))
 
-        retreat = old._replace(
-            lengths=tree.scale(1 / _RETREAT, lengths),
-            reaches=tree.scale(1 / _RETREAT, old.reaches),
-            is_fenced=jnp.bool_(True),
-        )
+        retreat = old._replace(lengths=tree.scale(1 / _RETREAT, lengths), is_fenced=jnp.bool_(True))
         new = tree.select(tree.is_finite(there), new, retreat)
         new = new._replace(scales=new.scales._replace(probes=old.scales.probes + 1))
         return tree.select(live, new, old)
@@ -142,7 +136,6 @@ def measure(
             guess.gradient,
         ),
         unturned=jax.tree.map(lambda size: jnp.ones_like(size, bool), sizes),
-        reaches=tree.zeros_like(sizes),
         is_pursuit=jnp.bool_(False),
         is_fenced=jnp.bool_(False),
         goes_on=live,
@@ -222,7 +215,7 @@ def _pursued(old: _Survey, seen: _Probe, yardstick: Yardstick, was_pursuit: Arra
     diagonal = jax.tree.map(reaching, shown, seen.before, seen.lengths, old.scales.diagonal)
     return old._replace(
         scales=old.scales._replace(diagonal=diagonal),
-        reaches=reaches,
+        lengths=tree.select(old.is_pursuit, reaches, old.lengths),
         goes_on=~old.is_pursuit | (tree.largest(reaches) > 0),
     )
 
