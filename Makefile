@@ -10,12 +10,12 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
-# TESTS may name some folders or files.
+# TESTS may name some folders or files, or give pytest an option.
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(TESTS)
 
 # In your own environment, which has JAX for your card. The workers share its memory.
 test-gpu:
