@@ -26,6 +26,8 @@ _ACCURACY_WITHOUT_DUAL = 1e-5
 _PRODUCTS_PER_UNKNOWN = 4
 _SPARE_PRODUCTS = 20
 _MOST_PRODUCTS = 1000
+# A projection, and the rounding of a set's own parameters, leave w so many roundings off the set.
+_BOUNDARY_ROUNDINGS = 2
 
 
 class Certificate(NamedTuple):
@@ -55,6 +57,21 @@ def certify(problem: LinearProblem, at: Linearization, lipschitz: Array) -> Cert
     if has_dual is False:
         return plain
     return tree.select(has_dual, _of_gap(problem, problem.duality_gap(w, at)), plain)
+
+
+def with_boundary_error(
+    problem: LinearProblem, at: Linearization, plain: Certificate
+) -> Certificate:
+    """Adds to the gap what it costs that w lies on the boundary of a set only up to rounding.
+
+    A gap takes w to be exactly feasible, and f changes to first order across the boundary. No
+    solver can remove that error, so it is not held against `tol`.
+    """
+    if not problem.scaled._traits.indicator:
+        return plain
+    sensitivity = tree.overlap(at.gradient[0], at.point.x[0])
+    gap = plain.gap + _BOUNDARY_ROUNDINGS * epsilon(plain.gap) * sensitivity
+    return plain._replace(gap=jnp.where(jnp.isnan(gap), jnp.inf, gap))
 
 
 def can_refine(problem: LinearProblem, w: Array) -> Array | bool:

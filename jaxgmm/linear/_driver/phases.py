@@ -21,6 +21,7 @@ from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._driver import derivatives
 from jaxgmm.linear._driver import plan as plans
 from jaxgmm.linear._driver.audit import audit
+from jaxgmm.linear._driver.certificate import with_boundary_error
 from jaxgmm.linear._driver.rounds import FitState, Task, amend
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
@@ -99,7 +100,8 @@ def conclude(data: Data, standard: Standard, task: Task, state: FitState) -> Fou
     audited = problem if isinstance(problem, LossProblem) else standard.uncopied(data)
     audited = audited._replace(penalty=problem.penalty, objective_scale=problem.objective_scale)
     record, status = audit(audited, state.record, state.status, task.tol)
-    residual, gap = (jnp.where(has_failed(status), jnp.inf, part) for part in record.certificate)
+    certificate = with_boundary_error(problem, record.best, record.certificate)
+    residual, gap = (jnp.where(has_failed(status), jnp.inf, part) for part in certificate)
     return Found(
         x=record.best.point.x,
         value=record.value,

@@ -48,6 +48,13 @@ def test_a_slice_of_the_awkward_problems(loss, penalty, precision):
     hold(problems, least_converged=0.9)
 
 
+@pytest.mark.slow
+def test_the_gap_covers_the_rounding_of_w_off_a_simplex():
+    """One rounding of Σw costs this fit 4e-7·F(0)."""
+    (family,) = (f for f in ordinary.FAMILIES if (f.penalty, f.dtype) == ("simplex", "float32"))
+    hold([Problem(family, "ordinary", 46)], least_converged=1)
+
+
 def test_the_reference_agrees_with_scikit_learn():
     X, y = small.correlated(60, 8)
     solution = newton.solve(Regression(X, y), np.full(8, 0.1))
