@@ -15,7 +15,7 @@ from jaxgmm._core.node import static
 from jaxgmm._core.numerics import as_rounded, nonzero
 from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.linear._designs.base import Design
-from jaxgmm.linear._designs.gram import ImplicitGram, square
+from jaxgmm.linear._designs.gram import ImplicitGram, weighted_gram
 from jaxgmm.linear._losses.base import Loss, Observations
 from jaxgmm.linear._rows import where_weighted
 from jaxgmm.prox._scaled import Scaled
@@ -201,18 +201,17 @@ class LossProblem(LinearProblem):
 
     def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
         image = at.point.image
-        columns = self.design.columns(rows)
         diagonal = self.loss.hessian_product(image, self.observations, jnp.ones_like(image))
         diagonal = jnp.maximum(diagonal, 0)
         gradient = at.gradient[0] if rows is None else at.gradient[0][rows]
         if len(at.gradient) == 1:
-            hessian = square(columns * jnp.sqrt(diagonal)[None])
+            hessian, _ = weighted_gram(self.design, rows, diagonal)
             return NewtonSystem(hessian=hessian, gradient=gradient, intercept_step=lambda step: ())
         # The Schur complement of the intercept centres the columns by the curvatures.
         total = jnp.sum(diagonal) + epsilon(gradient) * self.curvature
-        means = columns @ diagonal / total
+        hessian, means = weighted_gram(self.design, rows, diagonal, total)
         return NewtonSystem(
-            hessian=square((columns - means[:, None]) * jnp.sqrt(diagonal)[None]),
+            hessian=hessian,
             gradient=gradient - means * at.gradient[1],
             intercept_step=lambda step: (-at.gradient[1] / total - tree.inner(means, step),),
         )

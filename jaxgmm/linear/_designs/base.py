@@ -62,6 +62,10 @@ class Design(Node):
         """Some columns, or all of them, as the rows of an array."""
         raise NotImplementedError
 
+    def row_block(self, start: Any, count: int) -> "Design":
+        """Consecutive rows, as a design. Only one that has `columns` offers them."""
+        raise NotImplementedError
+
 
 class InputDesign(Design):
     """A design as the user gave it."""
@@ -140,6 +144,9 @@ class Standardised(Design):
         mean = self.mean if chosen is None else self.mean[chosen]
         factor = self.factor if chosen is None else self.factor[chosen]
         return finite_part((self.design.columns(chosen) - mean[:, None]) * factor[:, None])
+
+    def row_block(self, start: Any, count: int) -> Design:
+        return self._replace(design=self.design.row_block(start, count))
 
 
 def finite_part(entries: Array) -> Array:

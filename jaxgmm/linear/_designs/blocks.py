@@ -31,5 +31,7 @@ def sum_blocks(of_block: Callable[[Any, Array], T], weights: Array, n: int, size
     return lax.scan(lambda total, index: (tree.add(total, at(index)), None), zeros, indices)[0]
 
 
-def block_of(array: Array, start: Any, count: int) -> Array:
-    return array if count == len(array) else lax.dynamic_slice_in_dim(array, start, count)
+def block_of(array: Array, start: Any, count: int, axis: int = 0) -> Array:
+    if count == array.shape[axis]:
+        return array
+    return lax.dynamic_slice_in_dim(array, start, count, axis)

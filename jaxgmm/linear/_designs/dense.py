@@ -60,6 +60,9 @@ class Dense(InputDesign):
     def columns(self, chosen: Array | None) -> Array:
         return (self.matrix if chosen is None else self.matrix[:, chosen]).T
 
+    def row_block(self, start: Any, count: int) -> Design:
+        return Dense(matrix=block_of(self.matrix, start, count))
+
     def rows(self, start: Any, count: int, centre: Split) -> Array:
         return self._entries.map(lambda part: block_of(part, start, count)).minus(centre)
 
@@ -171,3 +174,6 @@ class Columns(Design):
 
     def columns(self, chosen: Array | None) -> Array:
         return self.transposed if chosen is None else self.transposed[chosen]
+
+    def row_block(self, start: Any, count: int) -> Design:
+        return Columns(transposed=block_of(self.transposed, start, count, axis=1))

@@ -16,6 +16,9 @@ from jaxgmm.linear._rows import by_row, where_weighted
 _FEWEST_ROWS = 512
 _LAUNCHES_PER_BLOCK = 200
 _WIDEST_NUMBER_BYTES = 8
+# Columns with more entries than this are weighed in blocks of rows, but in no more than so many.
+_MOST_WEIGHED_AT_ONCE = 2**22
+_MOST_WEIGHED_BLOCKS = 32
 
 
 class Gram(Design):
@@ -51,7 +54,7 @@ class ImplicitGram(Design):
 
     def block(self, chosen: Array | None) -> Array:
         """The Gram matrix of some columns, or of all."""
-        return square(self.design.columns(chosen) * jnp.sqrt(self.weights).reshape(1, -1))
+        return weighted_gram(self.design, chosen, self.weights)[0]
 
 
 def square(rows: Array) -> Array:
@@ -59,6 +62,31 @@ def square(rows: Array) -> Array:
     # The barrier keeps XLA from folding a transpose into the product, which is far slower.
     rows = lax.optimization_barrier(rows)
     return jnp.tensordot(rows, rows, (1, 1))
+
+
+def weighted_gram(
+    design: Design, chosen: Array | None, weights: Array, total: Array | None = None
+) -> tuple[Array, Array]:
+    """XᵀWX of some columns, summed over blocks of rows so that a tall X is not copied.
+
+    Given the `total` of the weights, the columns are centred first. Their centres come with it.
+    """
+    n, p = design.shape
+    width = p if chosen is None else len(chosen)
+    size = min(n, max(_MOST_WEIGHED_AT_ONCE // width, -(-n // _MOST_WEIGHED_BLOCKS)))
+
+    def columns(start: Any) -> Array:
+        return design.row_block(start, size).columns(chosen)
+
+    if total is None:
+        centres = jnp.zeros_like(weights, shape=(width,))
+    else:
+        centres = sum_blocks(lambda start, part: columns(start) @ part, weights, n, size) / total
+
+    def of_block(start: Any, part: Array) -> Array:
+        return square((columns(start) - centres[:, None]) * jnp.sqrt(part).reshape(1, -1))
+
+    return sum_blocks(of_block, weights, n, size), centres
 
 
 def form_gram(

@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso, LogisticRegression
 
 from jaxgmm import ConvergenceWarning, Status, lasso, linear, prox
-from jaxgmm.linear._designs import host
+from jaxgmm.linear._designs import gram, host
+from jaxgmm.linear._designs.base import Standardised
+from jaxgmm.linear._designs.dense import Columns, Dense
 from tests.linear import small
 from tests.linear.stress.test_lanes_and_rows import ALPHA, ROWS, assert_right, regression
 
@@ -95,6 +97,33 @@ def test_a_large_design_is_centred_once_on_the_host(monkeypatch, loss):
     penalty = prox.L1(ALPHA) if loss == "squared" else prox.Ridge(ALPHA)
     fit = linear.fit(X, np.float32(y), penalty, loss=loss, sample_weight=weights)
     assert_right(fit, np.where(weights[:, None] > 0, X, X[1]), y, weights, loss)
+
+
+@slow
+def test_a_newton_finish_holds_no_copy_of_a_tall_design():
+    X = jax.ShapeDtypeStruct((300_000, 500), jnp.float32)
+    y = jax.ShapeDtypeStruct(X.shape[:1], jnp.float32)
+    program = jax.jit(lambda X, y: lasso(X, y, ALPHA, loss="logistic").coef).lower(X, y).compile()
+    # One copy is the centred X.
+    assert program.memory_analysis().temp_size_in_bytes < 1.3 * X.size * X.dtype.itemsize
+
+
+@pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.parametrize("chosen", [None, np.array([3, 0])])
+def test_a_gram_matrix_is_summed_over_blocks_of_rows(monkeypatch, is_centred, chosen):
+    monkeypatch.setattr(gram, "_MOST_WEIGHED_AT_ONCE", 30)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((101, 4))
+    weights = rng.random(101)
+    near = X if chosen is None else X[:, chosen]
+    near = near - is_centred * np.average(near, 0, weights)
+    doubled = Standardised(
+        design=Dense(matrix=jnp.asarray(2 * X + 1)), mean=jnp.ones(4), factor=jnp.full(4, 0.5)
+    )
+    for design in (doubled, Columns(transposed=jnp.asarray(X.T))):
+        total = weights.sum() if is_centred else None
+        matrix, _ = gram.weighted_gram(design, chosen, jnp.asarray(weights), total)
+        assert_allclose(matrix, near.T * weights @ near, atol=1e-4)
 
 
 FRAME = pd.DataFrame(small.X, columns=list("abcde"))
