@@ -10,10 +10,10 @@ import jaxgmm
 from bench.common import report
 from bench.common.fresh import in_new_process
 from bench.common.options import Options
-from bench.linear import scaling
 
-_DENSE_COLUMNS = 500
+_DENSE_COLUMNS = (500, 20_000)
 _DENSE_BYTES = 6 * 10**8
+_ALPHA = 0.03
 _SPARSE_SIDE = 100_000
 _SOLVES = 200
 _SOLVES_BETWEEN_LOOKS = 40
@@ -27,17 +27,20 @@ def _megabytes(field: str) -> int:
     return kilobytes * 1024 // 10**6
 
 
-def _dense_peak(size: int, dtype: str, loss: str) -> int:
+def _dense_peak(size: int, columns: int, dtype: str, loss: str) -> int:
     jax.config.update("jax_enable_x64", dtype == "float64")
     rng = np.random.default_rng(0)
-    rows = size // (_DENSE_COLUMNS * np.dtype(dtype).itemsize)
-    X = rng.standard_normal((rows, _DENSE_COLUMNS), dtype=np.dtype(dtype))
+    rows = size // (columns * np.dtype(dtype).itemsize)
+    X = rng.standard_normal((rows, columns), dtype=np.dtype(dtype))
     y = (X[:, :10].sum(axis=1) + rng.standard_normal(rows)).astype(dtype)
-    assert jaxgmm.lasso(X, y > 0 if loss == "logistic" else y, 0.01, loss=loss).converged
+    assert jaxgmm.lasso(X, y > 0 if loss == "logistic" else y, _ALPHA, loss=loss).converged
     return _megabytes("VmHWM")
 
 
 def _sparse_peak(side: int) -> int:
+    # It brings scikit-learn and pandas, whose 100 MB are no part of the other fits.
+    from bench.linear import scaling
+
     jax.config.update("jax_enable_x64", True)
     assert jaxgmm.lasso(*scaling.sparse_problem(side)).converged
     return _megabytes("VmHWM")
@@ -70,9 +73,10 @@ def run(options: Options) -> None:
         size = _DENSE_BYTES // divisor
         rows = [
             [
-                f"{size / 1e9:g} GB, dense, {dtype}, {loss}",
-                in_new_process(options, _dense_peak, size, dtype, loss),
+                f"{size / 1e9:g} GB, {columns:,} columns, {dtype}, {loss}",
+                in_new_process(options, _dense_peak, size, columns, dtype, loss),
             ]
+            for columns in _DENSE_COLUMNS
             for dtype in ("float32", "float64")
             for loss in ("squared", "logistic")
         ]
