@@ -32,6 +32,8 @@ _SPARE_STEPS = 100
 _MOST_STEPS = 500
 # The multiple of `tol` at which a gain refutes a fit.
 _REFUTING_GAIN = 4.0
+# Near separation the curvature fades ahead, and a quadratic model shows a fraction of the gain.
+_REFUTING_GAIN_IF_SEPARABLE = 1.0
 
 
 class _Gains(NamedTuple):
@@ -47,7 +49,8 @@ def audit(problem: LossProblem, record: Record, status: Array, tol: Array) -> tu
     if has_dual is True or not problem.known_convex:
         return record, status
     needed = (status == Status.CONVERGED) & jnp.logical_not(has_dual)
-    enough = _REFUTING_GAIN * tol * problem.objective_scale
+    margin = _REFUTING_GAIN if problem.least_squares else _REFUTING_GAIN_IF_SEPARABLE
+    enough = margin * tol * problem.objective_scale
 
     def search(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
         return tree.select(needed, _hidden_gain(problem, x, enough, needed), nothing)
@@ -92,7 +95,8 @@ def _hidden_gain(
         """Takes the best step along the solution so far. Its terms are over the residual norm."""
         move = new.solution
         shift = problem.embed(move).image
-        damping = eps * problem.curvature * observations.weigh(shift)
+        # Rows that are all but separated curve f by less than one rounding of the others.
+        damping = eps**2 * problem.curvature * observations.weigh(shift)
         curved = loss.hessian_product(z, observations, shift) + damping
         curvature = jnp.sum(shift * curved) / residual_norm
         fall = -jnp.sum(in_image * shift) / residual_norm

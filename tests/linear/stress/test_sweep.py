@@ -49,6 +49,14 @@ def test_a_slice_of_the_awkward_problems(loss, penalty, precision):
 
 
 @pytest.mark.slow
+def test_counts_that_are_nearly_all_zero_hide_no_gain():
+    """From seeds 26, 405 and 466, F falls on along a valley of condition number above 1/eps."""
+    family = awkward_family("poisson", "none", "float32")
+    seeds = [*range(30), 405, 466]
+    hold([Problem(family, "separation", seed) for seed in seeds], least_converged=0.85)
+
+
+@pytest.mark.slow
 def test_the_gap_covers_the_rounding_of_w_off_a_simplex():
     """One rounding of Σw costs this fit 4e-7·F(0)."""
     (family,) = (f for f in ordinary.FAMILIES if (f.penalty, f.dtype) == ("simplex", "float32"))
