@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from bench.blackbox import tally
 from jaxgmm import ConvergenceWarning, Status, methods, minimize, prox
+from jaxgmm._core import platform
 
 slow = pytest.mark.slow
 
@@ -78,3 +80,16 @@ def test_a_start_at_zero_that_is_the_answer_is_upheld(penalty):
     sol = minimize(lambda x: jnp.sum((x - target) ** 2) / 2, np.zeros(3, np.float32), penalty)
     assert sol.converged
     np.testing.assert_allclose(sol.x, 0, atol=1e-6)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
+@pytest.mark.parametrize(("steps", "status"), [(3, Status.MAX_STEPS), (500, Status.CONVERGED)])
+def test_every_gradient_is_counted_whether_or_not_a_stop_is_confirmed(steps, status):
+    args = (1.0, jnp.array([1.0, 3.0, 10.0]))
+    with platform.forced(platform.CPU):
+        sol, taken = tally.count(
+            lambda: minimize(tally.tallied(barrier), jnp.ones(3), args=args, max_steps=steps)
+        )
+    assert sol.status == status
+    assert sol.num_grads == taken.grads

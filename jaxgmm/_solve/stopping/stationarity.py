@@ -148,7 +148,9 @@ class Stationarity(Criterion):
         is_confirmed = (memory.stall.steps == memory.confirmed_step) & (tol == memory.confirmed_tol)
         needed &= ~self.is_zero_the_answer(memory) & ~is_confirmed
         has_stalled = ~(memory.estimates.residual <= tol)
-        at = problem.linearize(answer.point)
+        # A solve that has only run out of steps is spared this gradient.
+        unused = Linearization(answer.point, answer.smooth, tree.zeros_like(answer.point.x))
+        at = if_any(needed, lambda unused: problem.linearize(unused.point), unused)
         demand = _demand(memory, at, tol, grads, has_stalled | (memory.restarts > 0))
         finding = descend(problem, at, demand, needed)
 
