@@ -1,11 +1,9 @@
-"""What users stored with the last release opens and goes on, and new pickles will too.
+"""What users stored with the last release opens and goes on.
 
 `stored/specimens.py` says what the files hold.
 """
 
 import collections
-import copy
-import io
 import pickle
 import re
 import subprocess
@@ -20,25 +18,19 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 import jaxgmm
-from jaxgmm import ConvergenceWarning, Status, _migrations, linear, methods, prox
+from jaxgmm import ConvergenceWarning, _migrations, linear, methods, prox
 from tests.prox import catalogue
 from tests.stored import specimens
+from tests.stored.opening import STORED, assert_same, load, through_pickle
 from tests.stored.specimens import ALPHA, STEPS, X, Y, loss
 
 ROOT = Path(__file__).parents[1]
-STORED = ROOT / "tests" / "stored" / "f277406"
 slow = pytest.mark.slow
-
-
-def load(name):
-    with (STORED / f"{name}.pickle").open("rb") as file:
-        return pickle.load(file)
 
 
 def restore(name, target=None):
@@ -54,13 +46,6 @@ def objective(w):
     return np.mean((X @ w - Y) ** 2) / 2 + ALPHA * np.abs(w).sum()
 
 
-def assert_same(found, expected):
-    """The same classes, settings and leaves."""
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for leaf, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert_array_equal(leaf, other, strict=True)
-
-
 @pytest.fixture(scope="module")
 def manual():
     """The functions that the page on upgrading defines."""
@@ -68,9 +53,6 @@ def manual():
     namespace = {}
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.S | re.M)), namespace)
     return namespace
-
-
-# The files of the last release.
 
 
 def test_a_process_that_has_imported_nothing_opens_every_pickle():
@@ -325,81 +307,3 @@ def test_the_records_in_the_memory_of_every_method_open(path, name):
     fields = pickle.MARK + (pickle.BININT1 + b"\x07") * length + pickle.TUPLE
     record = pickle.loads(named + fields + pickle.NEWOBJ + pickle.STOP)
     assert record[:length] == (7,) * length
-
-
-# New pickles.
-
-
-class PublicUnpickler(pickle.Unpickler):
-    def find_class(self, module, name):
-        if module.partition(".")[0] == "jaxgmm" and "._" in f"{module}.{name}":
-            raise pickle.UnpicklingError(f"{module}.{name} is private")
-        return super().find_class(module, name)
-
-
-def through_pickle(item):
-    return PublicUnpickler(io.BytesIO(pickle.dumps(item))).load()
-
-
-def settings():
-    return specimens.penalties() | specimens.all_methods()
-
-
-def test_old_pickles_name_private_modules():
-    with pytest.raises(pickle.UnpicklingError, match="is private"):
-        PublicUnpickler(io.BytesIO((STORED / "penalties.pickle").read_bytes())).load()
-
-
-@pytest.mark.parametrize("twin", [through_pickle, copy.copy, copy.deepcopy])
-def test_penalties_methods_and_operators_come_back_the_same(twin):
-    items = settings() | {
-        "Operator": linear.Operator(specimens.product, X.shape),
-        "Operator with leaves": linear.Operator(Partial(np.matmul, X), X.shape),
-        "Shifted by a pytree": prox.Shifted(prox.GroupLasso(1, [0, 1]), {"a": 1.0, "b": 2j}),
-        "with moduli": methods.Restarted(methods.GMM(mu_psi=0.5)),
-    }
-    for item in items.values():
-        assert_same(twin(item), item)
-        batch = jax.tree.map(lambda leaf: np.stack([leaf, 0 * leaf, -leaf]), item)
-        assert_same(twin(batch), batch)
-
-
-def test_a_method_pickles_as_the_keywords_of_its_constructor():
-    for method in specimens.all_methods().values():
-        assert_same(type(method)(**method.__getstate__()), method)
-
-
-def test_a_batch_that_vmap_built_still_maps():
-    labels = np.array([[0, 0, 1], [4, 2, 4]])
-    batch = through_pickle(jax.vmap(prox.GroupLasso)(np.array([1.0, 2.0]), labels))
-    values = jax.jit(jax.vmap(lambda penalty: penalty.value(np.array([3.0, 4.0, 0.0]))))(batch)
-    assert_allclose(values, [5, 2 * (3 + 4)])
-
-
-@pytest.mark.parametrize("twin", [copy.copy, copy.deepcopy])
-def test_copies_keep_traced_leaves_and_placeholders(twin):
-    items = settings()
-    shapes = jax.eval_shape(lambda items: {name: twin(items[name]) for name in items}, items)
-    assert jax.tree.structure(shapes) == jax.tree.structure(items)
-    for item in items.values():
-        axes = jax.tree.map(lambda _: 0, item)
-        assert_same(twin(axes), axes)
-
-
-def test_results_and_states_come_back_the_same():
-    params = jnp.zeros(6)
-    optimizers = specimens.optimizers().values()
-    solver = jaxgmm.compat.ProximalGradient(loss, specimens.jaxopt_shrink)
-    states = [jax.eval_shape(optimizer.init, params) for optimizer in optimizers]
-    states.append(jax.eval_shape(solver.init_state, params, ALPHA))
-    results = load("results")
-    for item in (results, jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), states)):
-        assert_same(through_pickle(item), item)
-        assert_same(copy.deepcopy(item), item)
-    assert through_pickle(Status.STALLED) is Status.STALLED
-
-
-@slow
-def test_new_results_with_their_histories_come_back_the_same():
-    results = specimens.results() | {"with history": jaxgmm.lasso(X, Y, ALPHA, history=True)}
-    assert_same(through_pickle(results), results)
