@@ -31,7 +31,7 @@ PENALTY_MODULES = {"_base", "_capabilities", "_custom", "_scaled"}
 PENALTY_INTERFACE = {
     *("_value", "_prox", "_split", "_valid", "_strong_convexity", "_pool", "_along_rows"),
     *("_traits", "_difference", "_dual", "_faces", "_screening", "_path", "_require_path"),
-    *("_suits", "_on_support"),
+    *("_suits", "_on_support", "_has_closed_form", "_name"),
     *("_penalty", "_unit"),  # the fields of Scaled
 }
 

@@ -8,21 +8,10 @@ import optax
 from chex import ArrayTree
 from jax import Array
 
-from jaxgmm import prox
 from jaxgmm._composite import Composite
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm._solve import inputs
 from jaxgmm.prox import Penalty
-
-# These have no bound to round past, and their prox is too dear to take a second time for nothing.
-_WITHOUT_BOUNDS = (
-    prox.GroupLasso,
-    prox.L2Norm,
-    prox.Nuclear,
-    prox.Slope,
-    prox.SparseGroupLasso,
-    prox.TotalVariation,
-)
 
 
 def updates_to(target: ArrayTree, params: ArrayTree, penalty: Composite) -> ArrayTree:
@@ -40,7 +29,7 @@ def counts_only(part: Penalty) -> bool:
 def _projected(part: Penalty | None, x: Any) -> Any:
     """As `Composite.project`, but with no test of all of x, which would cost a pass over it."""
     # A count of nonzeros needs nothing but exact zeros.
-    if part is None or counts_only(part) or isinstance(part, _WITHOUT_BOUNDS):
+    if part is None or counts_only(part) or part._traits.without_bounds:
         return x
     limits = jnp.finfo(real_dtype(x))
     near = part._prox(x, jnp.asarray(limits.tiny / limits.eps, limits.dtype))

@@ -62,7 +62,7 @@ def proximal(
             `optax.sgd`, `adam`, `adamw`, `rmsprop` or `adafactor`, with its learning rate.
             `init` refuses others, and says why.
         penalty: Ψ, as for `minimize`: one penalty, or a pytree prefix of the parameters with
-            penalties and `None`.
+            penalties and `None`. Each must have a prox in closed form.
         strength: A factor on Ψ, or a schedule of it. Constraints hold at any strength.
 
     Examples:
@@ -92,6 +92,7 @@ def proximal(
         params = _params.as_arrays(_params.of_init(params))
         composite = Composite(models.matched(penalty, params), params)
         # A penalty that does not fit the parameters raises here, not at the first update.
+        _check_closed_form(composite, params)
         jax.eval_shape(composite.project, inputs.working(params))
         composite.suits(inputs.working(params))
         state = inner.init(params)
@@ -109,6 +110,7 @@ def proximal(
         grads = _params.as_arrays(updates)
         composite = Composite(models.matched(penalty, params), params)
         # A stored state comes here without `init`.
+        _check_closed_form(composite, params)
         refusals.check_state(state.inner_state)
         metric = Metric(inner, grads, state.inner_state, params, extra)
         _check(composite, params, metric)
@@ -155,6 +157,20 @@ def _unless_frozen(kind: Kind, update: Array, move: Array) -> Array:
     return move.astype(update.dtype) if kind == Kind.CONSTANT else update
 
 
+def _check_closed_form(penalty: Composite, params: ArrayTree) -> None:
+    """Raises if a prox would need a solve of its own at every update."""
+
+    def check(x: ArrayTree) -> None:
+        for part, piece in penalty.pieces(x):
+            if part is not None and not part._has_closed_form(piece):
+                raise ValueError(
+                    f"proximal needs a prox in closed form, and penalty {part._name} has none for "
+                    "these parameters. Move a term to the loss, or use jaxgmm.minimize"
+                )
+
+    jax.eval_shape(lambda params: check(inputs.working(params)), params)
+
+
 def _check(penalty: Composite, params: ArrayTree, metric: Metric) -> None:
     """Raises unless the optimiser has a step wherever the penalty needs one."""
     subtrees = map(penalty.prefix.flatten_up_to, (params, metric.update_kinds))
@@ -162,7 +178,7 @@ def _check(penalty: Composite, params: ArrayTree, metric: Metric) -> None:
         is_frozen = [kind == Kind.CONSTANT for kind in jax.tree.leaves(kinds)]
         if part is not None and len(set(is_frozen)) > 1 and _couples(part, x, is_frozen):
             raise ValueError(
-                f"penalty {type(part).__name__} couples leaves that the optimizer freezes with "
+                f"penalty {part._name} couples leaves that the optimizer freezes with "
                 "leaves that it trains. Give each leaf a penalty of its own, or None"
             )
     kinds = jax.tree.leaves_with_path(metric.update_kinds)

@@ -71,6 +71,16 @@ class Penalty(Storable):
         x = join([self._prox(piece, jnp.asarray(step, real_dtype(piece))) for piece in pieces])
         return jax.tree.map(lambda new, old: new.astype(old.dtype), x, v)
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        """The sum of two penalties."""
+        from jaxgmm.prox._sums.sum import Sum  # which builds on this module
+
+        return Sum(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: int) -> Self:
+        """The built-in `sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
     # A subclass must define these two. Like all that follows, they act on one piece of `_split`.
 
     def _value(self, x: Array) -> Array:
@@ -145,6 +155,10 @@ class Penalty(Storable):
         """
         return True
 
+    def _has_closed_form(self, x: Any) -> bool:
+        """Whether the prox needs no solve of its own. Only the shapes and dtypes of x are known."""
+        return True
+
     def _strong_convexity(self, x: Array) -> Array:
         """μ_Ψ: a scalar, or a bound for each coordinate."""
         return jnp.zeros((), real_dtype(x))
@@ -167,10 +181,15 @@ class Penalty(Storable):
         }
         return self._replace(**columns)
 
+    @property
+    def _name(self) -> str:
+        """For error messages."""
+        return type(self).__name__
+
     def _require_path(self) -> Path[Any]:
         """`_path`, or the error for a user who asks for the path of a penalty that has none."""
         if self._path is None:
-            raise TypeError(f"penalty {type(self).__name__} has no alpha to vary")
+            raise TypeError(f"penalty {self._name} has no alpha to vary")
         return self._path
 
     # For constructors and pickles. The keyword `name` is kept in the field `_name`.
@@ -198,6 +217,11 @@ class Penalty(Storable):
 class AlphaPath(Path[P]):
     """The path of a penalty whose strength is its field `_alpha`."""
 
+    @property
+    def alpha(self) -> ArrayLike:
+        own = self.penalty.__dict__["_alpha"]
+        return 1.0 if jnp.ndim(own) else own
+
     def at(self, alpha: ArrayLike) -> P:
         own = self.penalty.__dict__["_alpha"]
         return self.penalty._replace(_alpha=weighted(own, alpha) if jnp.ndim(own) else alpha)
@@ -219,8 +243,7 @@ def weighted(weights: Array, alpha: ArrayLike) -> Array:
 
 
 def no_alpha_max(penalty: Penalty) -> TypeError:
-    name = type(penalty).__name__
-    return TypeError(f"penalty {name} has no alpha at which every coefficient is zero")
+    return TypeError(f"penalty {penalty._name} has no alpha at which every coefficient is zero")
 
 
 def restrict_parameters(penalty: P, rows: Array, x: Array) -> P:
@@ -244,6 +267,10 @@ def admit(penalty: Penalty, x: Any, slack: Array) -> Any:
     frozen = lax.stop_gradient(x)
     moved = lax.cond(jnp.isinf(penalty._value(frozen)), nudge, lambda same: same, frozen)
     return jax.tree.map(with_derivatives_of, lax.stop_gradient(moved), x)
+
+
+def is_array(tree: Any) -> bool:
+    return jax.tree_util.treedef_is_leaf(jax.tree.structure(tree))
 
 
 def as_one_vector(x: ArrayTree) -> Split:

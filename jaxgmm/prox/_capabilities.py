@@ -26,6 +26,9 @@ class Traits(NamedTuple):
     has_jacobian: bool = True  # autodiff gives the right Jacobian of the prox
     calls_user: bool = False  # a user's function takes part, and may close over traced values
     needs_one_array: bool = False  # Ψ depends on a shape, which several leaves do not have
+    without_bounds: bool = False  # Ψ has no bound that rounding could cross
+    on_moduli: bool = False  # Ψ depends only on the moduli of x, and never falls as one grows
+    on_differences: bool = False  # where it has a closed form, Ψ is a weighted sum of |x[i] − x[j]|
 
 
 class Face(NamedTuple):
@@ -109,6 +112,11 @@ class Screening(Capability[P]):
 
 class Path(Capability[P]):
     """For a Ψ with a strength that a regularisation path can vary."""
+
+    @property
+    @abc.abstractmethod
+    def alpha(self) -> ArrayLike:
+        """The strength at which `at` gives the penalty as it is."""
 
     @abc.abstractmethod
     def at(self, alpha: ArrayLike) -> P:

@@ -9,8 +9,8 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core.numerics import norm, products, promoted, ravel, resolution, rounding
-from jaxgmm.prox._base import Penalty, Split, admit, as_one_vector
-from jaxgmm.prox._capabilities import Difference, Dual
+from jaxgmm.prox._base import Penalty, Split, admit, as_one_vector, is_array
+from jaxgmm.prox._capabilities import Difference, Dual, Traits
 from jaxgmm.prox._constraints.base import NoDifference
 from jaxgmm.prox._parameters import aligned, finite_array, in_precision
 from jaxgmm.prox._wrapper import Wrapper, present
@@ -45,6 +45,11 @@ class Shifted(Wrapper):
         return jax.tree.map(jnp.add, self._penalty._prox(self._offset(v), step), self._origin(v))
 
     @property
+    def _traits(self) -> Traits:
+        # An infinite strength holds x at the centre, which a sum can round past.
+        return super()._traits._replace(without_bounds=False)
+
+    @property
     def _difference(self) -> Difference[Any] | None:
         if self._traits.indicator:
             return NoDifference(self)
@@ -55,10 +60,10 @@ class Shifted(Wrapper):
         return self._penalty._dual and _Dual(self)
 
     def _split(self, x: ArrayTree) -> Split:
-        if not _is_array(self._center):
+        if not is_array(self._center):
             _require_match(self._center, x)
         pieces, join = self._penalty._split(x)
-        is_scalar = _is_array(self._center) and jnp.ndim(self._center) == 0
+        is_scalar = is_array(self._center) and jnp.ndim(self._center) == 0
         if len(pieces) > 1 and not is_scalar:
             # A piece could not tell which part of the centre is its own.
             pieces, join = as_one_vector(x)
@@ -80,14 +85,14 @@ class Shifted(Wrapper):
         return self._replace(_penalty=self._penalty._on_support(self._offset(x)))
 
     def _along_rows(self, rows: int) -> Self:
-        by_row = _is_array(self._center) and jnp.shape(self._center) == (rows,)
+        by_row = is_array(self._center) and jnp.shape(self._center) == (rows,)
         center = self._center[:, None] if by_row else self._center
         return super()._along_rows(rows)._replace(_center=center)
 
     def _origin(self, x: Any) -> Any:
         """The centre in the form of the piece x: a pytree, if the inner penalty takes one whole."""
-        center = self._center if _is_array(self._center) else ravel(self._center)[0]
-        if _is_array(x):
+        center = self._center if is_array(self._center) else ravel(self._center)[0]
+        if is_array(x):
             return promoted(aligned("center", center, x), x)
         flat, unravel = ravel(x)
         flat_center = jnp.broadcast_to(aligned("center", center, flat), flat.shape)
@@ -128,10 +133,6 @@ class _Dual(Dual[Shifted]):
 
     def gap(self, x: Array, z: Array) -> Array:
         return self.inner.gap(self.penalty._feasible_offset(x), z)
-
-
-def _is_array(tree: Any) -> bool:
-    return jax.tree_util.treedef_is_leaf(jax.tree.structure(tree))
 
 
 def _require_match(center: ArrayTree, x: ArrayTree) -> None:

@@ -118,6 +118,9 @@ class Transformed(Wrapper):
             raise ValueError("inverse must undo forward, but inverse(forward(x)) differs from x")
         return keeps_norms & is_undone
 
+    def _has_closed_form(self, x: Any) -> bool:
+        return all(map(self._penalty._has_closed_form, jax.eval_shape(self._pieces, x)))
+
     def _strong_convexity(self, x: Array) -> Array:
         bounds = [jnp.min(self._penalty._strong_convexity(piece)) for piece in self._pieces(x)]
         return _reduce(jnp.minimum, bounds, x)

@@ -27,7 +27,8 @@ class Wrapper(Penalty):
     @property
     def _traits(self) -> Traits:
         # The inner penalty says what it needs when it splits its own argument.
-        return self._penalty._traits._replace(needs_one_array=False)
+        inner = self._penalty._traits
+        return inner._replace(needs_one_array=False, on_moduli=False, on_differences=False)
 
     @property
     def _path(self) -> Path[Any] | None:
@@ -38,6 +39,9 @@ class Wrapper(Penalty):
 
     def _suits(self, x: Any) -> Array | bool:
         return self._penalty._suits(x)
+
+    def _has_closed_form(self, x: Any) -> bool:
+        return self._penalty._has_closed_form(x)
 
     def _along_rows(self, rows: int) -> Self:
         return self._replace(_penalty=self._penalty._along_rows(rows))
@@ -55,6 +59,10 @@ def present(capability: C | None) -> C:
 
 class WrapperPath(Path[W]):
     """Varies the strength of the inner penalty."""
+
+    @property
+    def alpha(self) -> ArrayLike:
+        return present(self.penalty._penalty._path).alpha
 
     def at(self, alpha: ArrayLike) -> W:
         return self.penalty._replace(_penalty=present(self.penalty._penalty._path).at(alpha))

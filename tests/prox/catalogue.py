@@ -18,6 +18,7 @@ MEMBERS = [[1, 4, 5], [0, 2], [3]]  # in the order of the sorted labels
 GROUP_WEIGHTS = np.array([0.5, 4.0, 1.0])
 WEIGHTS = np.array([1.0, 0.5, 2.0, 0.25, 3.0, 1.5])
 FALLING = np.array([2.5, 1.5, 1.25, 1.0, 1.0, 0.5])
+ONE_OPEN = np.array([0, 0, np.inf, 0, 0, 0])
 CENTER = np.array([0.31, -2.1, 5.3, 0.0, 1.7, -0.13])
 DCT = scipy.fft.dct(np.eye(6), norm="ortho", axis=0)
 DFT = np.fft.fft(np.eye(6), norm="ortho")
@@ -261,6 +262,38 @@ CASES = [
         profile=scad,
         complex=True,
         has="difference faces alpha_max",
+    ),
+    Case(
+        "L1 + Box",
+        lambda s: prox.L1(s * WEIGHTS) + prox.Box(-0.4 * s, s * WEIGHTS + ONE_OPEN),
+        lambda x: l1(x, WEIGHTS),
+        lambda x: [x >= -0.4, x <= np.minimum(WEIGHTS + ONE_OPEN, 1e3)],
+        has="difference faces dual alpha_max",
+    ),
+    Case(
+        "L1 + GroupLasso",
+        lambda s: prox.L1(0.4 * s * WEIGHTS) + prox.GroupLasso(s, LABELS, weights=GROUP_WEIGHTS),
+        lambda x: 0.4 * l1(x, WEIGHTS) + group_norms(x),
+        complex=True,
+        has=NORM,
+    ),
+    Case(
+        "GroupLasso + NonNegative + ElasticNet",
+        lambda s: (
+            prox.GroupLasso(s, LABELS, weights=GROUP_WEIGHTS)
+            + (prox.NonNegative() + prox.ElasticNet(s, 0.6))
+        ),
+        lambda x: group_norms(x) + 0.6 * l1(x) + 0.4 * squares(x),
+        lambda x: [x >= 0],
+        homogeneous=False,
+        has=NORM,
+    ),
+    Case(
+        "TotalVariation + L1 + Box",
+        lambda s: sum([prox.TotalVariation(0.5 * s), prox.L1(0.3 * s), prox.Box(-s, 1.9 * s)]),
+        lambda x: 0.5 * l1(cp.diff(x)) + 0.3 * l1(x),
+        lambda x: [x >= -1, x <= 1.9],
+        has="difference alpha_max",
     ),
     Case(
         "Shifted",

@@ -29,6 +29,7 @@ from tests.prox.catalogue import (
 REAL_ONLY = (
     *("L1 positive", "Box", "NonNegative", "Simplex", "TotalVariation"),
     *("Custom", "Shifted set", "Transformed set"),
+    *("L1 + Box", "GroupLasso + NonNegative + ElasticNet", "TotalVariation + L1 + Box"),
 )
 
 alpha_max = jax.jit(lambda penalty, z: penalty._path.alpha_max(z))
@@ -73,7 +74,7 @@ def test_each_penalty_offers_what_it_should(case):
     assert "faces" not in offered or "difference" in offered
     assert answers["valid"] and penalty._traits.has_value
     assert penalty._traits.convex == (case.profile is None)
-    expected = {"Ridge": WEIGHTS, "ElasticNet": 0.4}.get(case.name, 0)
+    expected = {"Ridge": WEIGHTS, "ElasticNet": 0.4}.get(case.name.split(" + ")[-1], 0)
     assert_allclose(answers["strong_convexity"], expected)
     if "alpha_max" not in case.has:
         with pytest.raises(TypeError, match="has no alpha"):
@@ -185,6 +186,8 @@ def test_an_array_step_acts_block_by_block(case):
     pools = {
         "GroupLasso": by_group,
         "SparseGroupLasso": by_group,
+        "L1 + GroupLasso": by_group,
+        "GroupLasso + NonNegative + ElasticNet": by_group,
         "GroupLasso by axis": [2, 2, 0.3, 0.3, 4, 4],
     }
     expected = np.reshape(

@@ -18,7 +18,7 @@ from jaxgmm._core.numerics import (
     unit_for,
 )
 from jaxgmm._linalg.simplex import project_on_simplex
-from jaxgmm.prox._capabilities import Dual
+from jaxgmm.prox._capabilities import Dual, Traits
 from jaxgmm.prox._constraints.base import Constraint, SupportFunction
 from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, parameter, times
 
@@ -49,6 +49,10 @@ class _Ball(Constraint):
         # An infinite radius stays out of the branch that is not taken, and of its derivatives.
         on_sphere = self._project_on_sphere(v, jnp.where(inside, 0, radius))
         return jnp.where(inside, v, on_sphere)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(indicator=True, on_moduli=True)
 
     @property
     def _dual(self) -> Dual["_Ball"]:

@@ -38,6 +38,10 @@ class _Support(Constraint):
     def _prox(self, v: Array, step: Array) -> Array:
         return jnp.where(self._is_kept | jnp.isnan(v), v, 0)
 
+    @property
+    def _traits(self) -> Traits:
+        return Traits(indicator=True, on_moduli=True)
+
     def _pool(self, curvature: Array) -> Array:
         return curvature
 
@@ -68,7 +72,7 @@ class _Cardinality(Constraint):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(convex=False, indicator=True, cardinality=True)
+        return Traits(convex=False, indicator=True, cardinality=True, on_moduli=True)
 
     def _pool(self, curvature: Array) -> Array:
         # The projection is exact in any diagonal metric.

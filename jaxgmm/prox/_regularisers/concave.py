@@ -51,7 +51,7 @@ class _FoldedConcave(Penalty):
         knee = self._knee
         size = modulus(v)
         step = jnp.asarray(step, alpha.dtype)
-        soft = soft_threshold(v, times_step(aligned("alpha", self._alpha, v), step))
+        soft, _ = self._local_minima(v, step)
 
         # A short step keeps the problem convex, and a ramp joins soft thresholding to the identity.
         width = gamma - knee
@@ -69,9 +69,13 @@ class _FoldedConcave(Penalty):
         shrunk = jnp.where(short & (rise > 0), ramp, soft)
         return jnp.where(held, soft, jnp.where(unshrunk, v, shrunk))
 
+    def _local_minima(self, v: Array, step: Array) -> tuple[Array, Array]:
+        """Beside its answer, the problem of the prox has no local minimum but these."""
+        return soft_threshold(v, times_step(aligned("alpha", self._alpha, v), step)), v
+
     @property
     def _traits(self) -> Traits:
-        return Traits(convex=False, separable=True)
+        return Traits(convex=False, separable=True, without_bounds=True, on_moduli=True)
 
     @property
     def _difference(self) -> Difference["_FoldedConcave"]:

@@ -51,7 +51,8 @@ class _Elastic(Penalty):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(separable=True)
+        is_even = not self._positive
+        return Traits(separable=True, without_bounds=is_even, on_moduli=is_even)
 
     @property
     def _difference(self) -> Difference["_Elastic"]:
@@ -107,7 +108,7 @@ class L1(_Elastic):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(separable=True, polyhedral=True)
+        return super()._traits._replace(polyhedral=True)
 
 
 class Ridge(_Elastic):

@@ -48,7 +48,9 @@ class _GroupNorms(Penalty):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(needs_one_array=self._groups.needs_one_array)
+        return Traits(
+            needs_one_array=self._groups.needs_one_array, without_bounds=True, on_moduli=True
+        )
 
     @property
     def _difference(self) -> Difference["_GroupNorms"]:

@@ -43,7 +43,7 @@ class Nuclear(Penalty):
 
     @property
     def _traits(self) -> Traits:
-        return Traits(needs_one_array=True)
+        return Traits(needs_one_array=True, without_bounds=True)
 
     @property
     def _dual(self) -> Dual["Nuclear"]:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxgmm._core.checks import real_array, require
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted
 from jaxgmm.prox._base import Penalty, weighted
-from jaxgmm.prox._capabilities import Difference, Dual, Path
+from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
 from jaxgmm.prox._parameters import NON_NEGATIVE, in_precision, parameter, times, times_step
 from jaxgmm.prox._regularisers.shrinkage import run_means
 
@@ -43,6 +43,10 @@ class Slope(Penalty):
 
     def _prox(self, v: Array, step: Array) -> Array:
         return _shrink(v.ravel(), times_step(self._strengths(v), step)).reshape(v.shape)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(without_bounds=True, on_moduli=True)
 
     @property
     def _difference(self) -> Difference["Slope"]:
@@ -94,6 +98,10 @@ class _Dual(Dual[Slope]):
 
 
 class _Path(Path[Slope]):
+    @property
+    def alpha(self) -> float:
+        return 1.0
+
     def at(self, alpha: ArrayLike) -> Slope:
         return self.penalty._replace(_alphas=weighted(self.penalty._alphas, alpha))
 

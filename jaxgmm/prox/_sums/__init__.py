@@ -1,0 +1,1 @@
+"""Sums of penalties, and the rules that give some of them a prox in closed form."""
