@@ -1,4 +1,4 @@
-"""A way over from jaxopt: its `ProximalGradient`, on this library's solver."""
+"""A way over from jaxopt: its proximal and projected gradient methods, on our solver."""
 
 import dataclasses
 import functools
@@ -30,7 +30,7 @@ from jaxgmm._solve.transforms.derivative import Optimality
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.prox import Custom
 
-__all__ = ["OptStep", "ProxGradState", "ProximalGradient"]
+__all__ = ["OptStep", "ProjectedGradient", "ProxGradState", "ProximalGradient"]
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ _NEEDS_VALUES = (
 
 
 class ProxGradState(NamedTuple):
-    """The state of a `ProximalGradient`.
+    """The state of a `ProximalGradient` or a `ProjectedGradient`.
 
     Attributes:
         iter_num: Steps so far.
@@ -208,6 +208,94 @@ class ProximalGradient:
             options,
             lipschitz,
         )
+
+
+@dataclasses.dataclass(eq=False)
+class ProjectedGradient:
+    """Minimises fun(params, *args, **kwargs) over a convex set, as jaxopt's class does.
+
+    It is `ProximalGradient` with a projection for its prox, and has its other arguments.
+
+    Args:
+        projection: `projection(params, hyperparams_proj)`, as in `jaxopt.projection`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxgmm.compat import ProjectedGradient
+        >>> def projection_box(x, bounds):
+        ...     return jnp.clip(x, *bounds)
+        >>> solver = ProjectedGradient(lambda w, target: jnp.sum((w - target) ** 2), projection_box)
+        >>> params, state = solver.run(jnp.zeros(2), (0.0, 1.0), target=jnp.array([3.0, -0.5]))
+        >>> print(params)
+        [1. 0.]
+    """
+
+    fun: Callable[..., Any]
+    projection: Callable[..., Any]
+    value_and_grad: bool | Callable[..., Any] = False
+    has_aux: bool = False
+    stepsize: float | Callable[..., Any] = 0.0
+    maxiter: int = 500
+    maxls: int = 15
+    tol: float = 1e-3
+    acceleration: bool = True
+    decrease_factor: float = 0.5
+    verbose: bool | int = False
+    implicit_diff: bool = True
+    implicit_diff_solve: Callable[..., Any] | None = None
+    jit: bool = True
+    unroll: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        if not callable(self.projection):
+            raise TypeError(f"projection must be a function, got {self.projection!r}")
+        self._proximal()  # checks the other arguments
+
+    def run(
+        self, init_params: Any, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
+    ) -> OptStep:
+        """Solves the problem. The parameters are differentiable in everything but `init_params`."""
+        return self._proximal().run(init_params, hyperparams_proj, *args, **kwargs)
+
+    def init_state(
+        self, init_params: Any, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
+    ) -> ProxGradState:
+        """The state for a first `update`."""
+        return self._proximal().init_state(init_params, hyperparams_proj, *args, **kwargs)
+
+    def update(
+        self,
+        params: Any,
+        state: ProxGradState,
+        hyperparams_proj: Any = None,
+        *args: Any,
+        **kwargs: Any,
+    ) -> OptStep:
+        """One step. If the parameters or the problem have changed, the memory is dropped."""
+        return self._proximal().update(params, state, hyperparams_proj, *args, **kwargs)
+
+    def optimality_fun(
+        self, sol: Any, hyperparams_proj: Any = None, *args: Any, **kwargs: Any
+    ) -> ArrayTree:
+        """projection(sol − ∇fun(sol)) − sol, which is zero at a solution."""
+        return self._proximal().optimality_fun(sol, hyperparams_proj, *args, **kwargs)
+
+    def l2_optimality_error(self, params: Any, *args: Any, **kwargs: Any) -> Array:
+        """The norm of `optimality_fun`."""
+        return norm(self.optimality_fun(params, *args, **kwargs))
+
+    def _proximal(self) -> ProximalGradient:
+        fields = dataclasses.fields(ProjectedGradient)
+        options = {field.name: getattr(self, field.name) for field in fields}
+        # Unlike a closure, a `Partial` that is made anew finds the program of the last one.
+        prox = jax.tree_util.Partial(_project, options.pop("projection"))
+        return ProximalGradient(prox=prox, **options)
+
+
+def _project(
+    projection: Callable[..., Any], x: ArrayTree, hyperparams: Any, scaling: Any
+) -> ArrayTree:
+    return projection(x, hyperparams)
 
 
 class _Task(NamedTuple):

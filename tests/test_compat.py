@@ -1,15 +1,15 @@
-"""Programs written for jaxopt's `ProximalGradient`. The proxes have jaxopt's signatures."""
+"""Programs written for jaxopt's solvers. The proxes and projections have jaxopt's signatures."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 from scipy.special import softmax
 
 from jaxgmm import Status
-from jaxgmm.compat import ProximalGradient
+from jaxgmm.compat import ProjectedGradient, ProximalGradient
 from tests.pipelines.problems import W1, W1_SLOPE, X, Y, assert_close, reference_lasso
 
 slow = pytest.mark.slow
@@ -133,7 +133,49 @@ def test_a_projection_with_a_given_gradient_in_float32(options):
     assert_close(params, nnls(X, Y)[0], 1e-4)
 
 
+def projection_box(x, hyperparams):
+    return jnp.clip(x, *hyperparams)
+
+
+def in_box(upper):
+    return lsq_linear(X, Y, (-0.5, upper), method="bvls").x
+
+
+def test_projected_gradient_finds_the_least_in_a_box_and_compiles_once(caplog):
+    def run(upper):
+        solver = ProjectedGradient(least_squares, projection_box, has_aux=True, tol=1e-10)
+        return solver.run(ZEROS, hyperparams_proj=(-0.5, upper), data=(X, Y))
+
+    params, state = run(1.0)
+    assert_close(params, in_box(1.0), 1e-7)
+    assert params.max() == 1 and state.status == Status.CONVERGED
+    with jax.log_compiles():
+        assert_close(run(0.5).params, in_box(0.5), 1e-7)
+    assert "Compiling" not in caplog.text
+
+
+@slow
+def test_projected_gradient_by_hand_and_under_transformations():
+    manual = ProjectedGradient(plain, projection_box, tol=1e-10)
+    problem = {"hyperparams_proj": (-0.5, 1.0), "data": (X, Y)}
+    params, state = ZEROS, manual.init_state(ZEROS, **problem)
+    assert manual.l2_optimality_error(params, **problem) > 0.1
+    for _ in range(60):
+        params, state = manual.update(params, state, **problem)
+    assert_close(params, in_box(1.0), 1e-7)
+    assert manual.l2_optimality_error(params, **problem) < 1e-7
+
+    uppers = np.array([0.5, 1.0])
+    slope = jax.jacrev(lambda upper: manual.run(ZEROS, (-0.5, upper), (X, Y)).params)
+    expected = [(in_box(upper + 1e-5) - in_box(upper - 1e-5)) / 2e-5 for upper in uppers]
+    assert_close(jax.jit(jax.vmap(slope))(uppers), expected, 1e-6)
+
+
 def test_bad_arguments_are_named():
+    with pytest.raises(TypeError, match="projection"):
+        ProjectedGradient(plain, 0.1)
+    with pytest.raises(ValueError, match="tol"):
+        ProjectedGradient(plain, projection_box, tol=-1.0)
     for name, value in {"prox": 0.1, "maxiter": -1, "tol": -1.0}.items():
         with pytest.raises((TypeError, ValueError), match=name):
             ProximalGradient(plain, **{name: value})
