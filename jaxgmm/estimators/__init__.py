@@ -13,11 +13,11 @@ from jaxgmm._core.extras import optional as _optional
 _optional("sklearn", "sklearn", "jaxgmm.estimators")
 
 from jaxgmm.estimators._logistic import SparseLogisticRegression, SparseLogisticRegressionCV  # noqa: E402
+from jaxgmm.estimators._multi_task import MultiTaskLasso, MultiTaskLassoCV  # noqa: E402
 from jaxgmm.estimators._regression import (  # noqa: E402
     ElasticNet,
     GroupLasso,
     Lasso,
-    MultiTaskLasso,
     SparsePoissonRegressor,
 )
 from jaxgmm.estimators._regression_cv import ElasticNetCV, LassoCV  # noqa: E402
@@ -29,6 +29,7 @@ __all__ = [
     "Lasso",
     "LassoCV",
     "MultiTaskLasso",
+    "MultiTaskLassoCV",
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
     "SparsePoissonRegressor",

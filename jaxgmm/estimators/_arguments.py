@@ -1,12 +1,15 @@
 """Checking the parameters of an estimator, and the weights of a fit."""
 
 import numbers
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_array
 
 from jaxgmm import prox
+from jaxgmm._core.checks import real_array, require
+from jaxgmm._core.labels import by_label, is_labelled
 
 
 def number(
@@ -40,12 +43,65 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def elastic_net(alpha: Any, l1_ratio: Any, positive: Any = False) -> prox.Penalty:
-    alpha = number("alpha", alpha)
-    l1_ratio = number("l1_ratio", l1_ratio, most=1)
-    positive = flag("positive", positive)
-    # L1 gets a faster plan on wide data.
-    return prox.L1(alpha, positive) if l1_ratio == 1 else prox.ElasticNet(alpha, l1_ratio, positive)
+class Net(NamedTuple):
+    """An elastic net, but for its strength. `width` counts the columns of X after padding."""
+
+    l1_ratio: float
+    positive: bool
+    factors: np.ndarray | None  # on the strength, for each feature
+
+    @property
+    def spares(self) -> bool:
+        """Whether some feature is not penalised."""
+        return self.factors is not None and not self.factors.all()
+
+    def at(self, alpha: Any, width: int) -> prox.Penalty:
+        strengths = self._strengths(number("alpha", alpha), width)
+        if self.l1_ratio == 1:
+            return prox.L1(strengths, self.positive)  # which gets a faster plan on wide data
+        return prox.ElasticNet(strengths, self.l1_ratio, self.positive)
+
+    def by_rows(self, alpha: Any, width: int) -> prox.Penalty:
+        """For several tasks: the norm of a feature's coefficients takes the place of |w|."""
+        alpha = number("alpha", alpha)
+        weights = None if self.factors is None else self._strengths(1.0, width)
+        return prox.GroupLasso(alpha, axis=1, weights=weights)
+
+    def _strengths(self, alpha: float, width: int) -> Any:
+        if self.factors is None:
+            return alpha
+        factors = np.append(self.factors, np.ones(width - len(self.factors)))
+        # As along a path, 0 times inf is 0.
+        counts = (factors > 0) & (alpha > 0)
+        return np.multiply(alpha, factors, out=np.zeros(width), where=counts)
+
+
+def checked_net(l1_ratio: Any, positive: Any, penalty_factor: Any, features: list[Any]) -> Net:
+    return Net(
+        l1_ratio=number("l1_ratio", l1_ratio, most=1),
+        positive=flag("positive", positive),
+        factors=None if penalty_factor is None else _factors(penalty_factor, features),
+    )
+
+
+def _factors(given: Any, features: list[Any]) -> np.ndarray:
+    if is_indexed_by(given, features):
+        given = by_label("penalty_factor", given, features)
+    factors = real_array("penalty_factor", given)
+    if factors.shape != (len(features),):
+        raise ValueError(
+            f"penalty_factor must have an entry for each of the {len(features)} features, "
+            f"got shape {factors.shape}"
+        )
+    require("penalty_factor", factors, lambda factor: factor >= 0, "non-negative")
+    return factors
+
+
+def is_indexed_by(values: Any, names: list[Any]) -> bool:
+    """Whether its labels are meant for these. A pipeline may have dropped the names of features."""
+    if isinstance(values, Mapping):
+        return True
+    return is_labelled(values) and not set(names).isdisjoint(values.keys())
 
 
 def sample_weights(sample_weight: Any, n: int) -> np.ndarray:

@@ -7,7 +7,8 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxgmm.estimators._arguments import flag
+from jaxgmm._core.status import Status
+from jaxgmm.estimators._arguments import Net, checked_net, flag
 from jaxgmm.estimators._fitter import Fitted
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
@@ -26,14 +27,29 @@ class LinearModel(BaseEstimator):
         return tags
 
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
-        return validate_data(self, X, y, **_ACCEPTED, **checks)
+        multi_output = self.__sklearn_tags__().target_tags.multi_output
+        return validate_data(self, X, y, multi_output=multi_output, **_ACCEPTED, **checks)
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
 
+    def _features(self) -> list[Any]:
+        """Their names, or else their positions."""
+        return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
+
     def _start(self, warm_start: Any) -> np.ndarray | None:
         return getattr(self, "coef_", None) if flag("warm_start", warm_start) else None
+
+
+class NetModel(LinearModel):
+    """Its penalty is an elastic net."""
+
+    # An older pickle lacks the attribute, and so finds it here.
+    penalty_factor: Any = None
+
+    def _net(self, l1_ratio: Any, positive: Any = False) -> Net:
+        return checked_net(l1_ratio, positive, self.penalty_factor, self._features())
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -57,3 +73,16 @@ class Regressor(RegressorMixin, LinearModel):
         self.intercept_ = fit.intercept[()]
         self.n_iter_ = fit.steps.tolist()
         self.dual_gap_ = fit.gap[()]
+
+
+def finite_gap(fit: Fitted, y: np.ndarray, weights: np.ndarray, fit_intercept: bool) -> Any:
+    """The `dual_gap_` of least squares, which scikit-learn reports even where there is no dual.
+
+    It is then the error that the fit was judged by, or without convergence the objective at w = 0.
+    """
+    shares = weights / weights.max()
+    centre = np.average(y, axis=0, weights=shares) if fit_intercept else 0
+    null_values = np.average((y - centre) ** 2, axis=0, weights=shares) / 2
+    null_value = null_values if fit.gap.ndim else np.sum(null_values)
+    estimate = np.where(fit.status == Status.CONVERGED, fit.residual, 1) * null_value
+    return np.where(np.isfinite(fit.gap), fit.gap, estimate)[()]

@@ -23,7 +23,7 @@ from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._path import _alpha_max
 from jaxgmm.linear._proposers.batch import FEWEST_LANES
 from jaxgmm.linear._request import DEFAULT_STEPS, Request
-from jaxgmm.prox import L1, Penalty
+from jaxgmm.prox import Penalty
 
 # On an accelerator, folds are solved in batches of at most this many. On a CPU they are solved one
 # by one, which compiles sooner and serves any number of folds with one program.
@@ -49,6 +49,7 @@ class Fitted(NamedTuple):
     intercept: np.ndarray
     steps: np.ndarray
     gap: np.ndarray
+    residual: np.ndarray
     status: np.ndarray
 
     def at(self, index: int | slice) -> "Fitted":
@@ -80,8 +81,8 @@ class Fitter:
 
         fit_intercept = flag("fit_intercept", estimator.fit_intercept)
         # These are always numbers, so that a user's limits compile nothing.
-        self._tols = _tolerances_to_try(estimator.tol, self._dtype, small)
-        self._max_steps = _most_steps(estimator.max_iter)
+        self._tols = tolerances_to_try(estimator.tol, self._dtype, small)
+        self._max_steps = most_steps(estimator.max_iter)
 
         self.weights = weights
         self._spare_row = int(np.argmax(weights))
@@ -141,26 +142,9 @@ class Fitter:
         path = paths.at(0)
         return path.at(chosen)._replace(steps=path.steps.sum())
 
-    def grid(self, count: Any, eps: Any, l1_ratio: float, positive: bool = False) -> np.ndarray:
-        """From the least alpha at which an elastic net gives w = 0, down to `eps` of it."""
-        count = number("alphas", count, positive=True, whole=True)
-        eps = number("eps", eps, positive=True, most=1)
-        if l1_ratio == 0:
-            raise ValueError(
-                "With l1_ratio=0 no alpha gives w = 0, so no grid can be made: "
-                "give alphas as values"
-            )
+    def alpha_max(self, penalty: Penalty) -> float:
         with self._precision():
-            top = float(_alpha_max(self._data, L1(1.0, positive))) / l1_ratio
-        if not np.isfinite(top):
-            raise ValueError(
-                "No grid of alphas could be made: "
-                f"X or y is too large or too small for {self._dtype}"
-            )
-        if top > 0:
-            return np.geomspace(top, top * eps, count)
-        # Every strength gives w = 0. This is the grid that scikit-learn then reports.
-        return np.full(count, np.finfo(float).resolution)
+            return float(_alpha_max(self._data, penalty))
 
     def _fit_by(
         self, program: Callable[..., linear.Fit], penalty: Penalty, y: Any, start: np.ndarray
@@ -227,11 +211,12 @@ class Fitter:
             intercept=np.array(fit.intercept[..., *kept[1:]], self._result_dtype),
             steps=np.array(fit.num_steps),
             gap=np.array(fit.gap, float),
+            residual=np.array(fit.residual, float),
             status=np.array(fit.status),
         )
 
 
-def _tolerances_to_try(tol: Any, dtype: Any, small: bool) -> list[float]:
+def tolerances_to_try(tol: Any, dtype: Any, small: bool) -> list[float]:
     if tol is not None:
         return [number("tol", tol)]
     defaults = tolerances(dtype)
@@ -240,7 +225,7 @@ def _tolerances_to_try(tol: Any, dtype: Any, small: bool) -> list[float]:
     return [defaults.duality_gap]
 
 
-def _most_steps(max_iter: Any) -> int:
+def most_steps(max_iter: Any) -> int:
     if max_iter is None:
         return DEFAULT_STEPS
     return min(number("max_iter", max_iter, whole=True), MAX_STEPS)

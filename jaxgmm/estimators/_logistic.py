@@ -11,10 +11,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import check_scoring
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxgmm.estimators._arguments import elastic_net, number, sample_weights, several
-from jaxgmm.estimators._base import LinearModel
+from jaxgmm.estimators._arguments import number, sample_weights, several
+from jaxgmm.estimators._base import LinearModel, NetModel
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
-from jaxgmm.estimators._search import Split, search, splits
+from jaxgmm.estimators._search import Split, net_grid, search, splits
 
 _DEFAULT_ALPHAS = 20
 # The ends of scikit-learn's grid of values of C, as powers of ten.
@@ -76,7 +76,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         self.n_iter_ = np.atleast_1d(fit.steps)
 
 
-class SparseLogisticRegression(_Classifier):
+class SparseLogisticRegression(_Classifier, NetModel):
     """Minimises the mean log loss plus the penalty of `ElasticNet`.
 
     With over two classes it is multinomial. The other arguments are those of `ElasticNet`.
@@ -107,6 +107,7 @@ class SparseLogisticRegression(_Classifier):
         max_iter: int | None = None,
         tol: float | None = None,
         warm_start: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self.C = C
@@ -116,6 +117,7 @@ class SparseLogisticRegression(_Classifier):
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
+        self.penalty_factor = penalty_factor
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, which may be an array, a DataFrame or a sparse matrix."""
@@ -130,13 +132,13 @@ class SparseLogisticRegression(_Classifier):
         start = self._start(self.warm_start)
         if start is not None and len(start) == 1:
             start = start[0]
-        fit = fitter.fit(elastic_net(alpha, self.l1_ratio), start)
+        fit = fitter.fit(self._net(self.l1_ratio).at(alpha, fitter.width), start)
         self._keep(fit)
         warn_unless_converged(self, [fit.status])
         return self
 
 
-class SparseLogisticRegressionCV(_Classifier):
+class SparseLogisticRegressionCV(_Classifier, NetModel):
     """`SparseLogisticRegression` with the strength and `l1_ratio` of best held-out score.
 
     The other arguments and attributes are those of `SparseLogisticRegression`.
@@ -173,6 +175,7 @@ class SparseLogisticRegressionCV(_Classifier):
         fit_intercept: bool = True,
         max_iter: int | None = None,
         tol: float | None = None,
+        penalty_factor: Any = None,
     ) -> None:
         self.alphas = alphas
         self.Cs = Cs
@@ -184,6 +187,7 @@ class SparseLogisticRegressionCV(_Classifier):
         self.fit_intercept = fit_intercept
         self.max_iter = max_iter
         self.tol = tol
+        self.penalty_factor = penalty_factor
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fits each fold's path, then all rows at the best strength. `groups` goes to `cv`."""
@@ -208,7 +212,7 @@ class SparseLogisticRegressionCV(_Classifier):
             self,
             fitter,
             folds,
-            penalties=[elastic_net(1.0, ratio) for ratio in ratios],
+            penalties=[self._net(ratio).at(1.0, fitter.width) for ratio in ratios],
             grids=np.tile(alphas, (len(ratios), 1)),
             fold_factors=None if self.Cs is None else factors,
             scorer=None if self.scoring is None else scorer,
@@ -244,7 +248,10 @@ class SparseLogisticRegressionCV(_Classifier):
             return 1 / (self._given_Cs() * fitter.weights.sum())
         alphas = _DEFAULT_ALPHAS if self.alphas is None else self.alphas
         if isinstance(alphas, numbers.Integral):
-            return fitter.grid(alphas, self.eps, min(ratios[ratios > 0], default=0))
+            net = self._net(min(ratios[ratios > 0], default=0))
+            return net_grid(
+                alphas, self.eps, net, lambda lasso: fitter.alpha_max(lasso.at(1.0, fitter.width))
+            )
         return several("alphas", alphas)
 
     def _scores(

@@ -1,30 +1,34 @@
 """Regression at one strength."""
 
 import numbers
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import metadata_routing
 
 from jaxgmm import prox
 from jaxgmm._core.labels import by_label, is_labelled
-from jaxgmm.estimators._arguments import elastic_net, number, sample_weights
-from jaxgmm.estimators._base import Regressor
+from jaxgmm.estimators._arguments import is_indexed_by, number, sample_weights
+from jaxgmm.estimators._base import NetModel, Regressor, finite_gap
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
 
 
-class _OneProblem(Regressor):
+class OneProblem(Regressor):
     """All of y is fitted in one solve."""
 
     _loss = "squared"
+    fit_intercept: bool
     warm_start: bool
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, which may be an array, a DataFrame or a sparse matrix."""
-        X, y = self._validated(X, y, multi_output=self.__sklearn_tags__().target_tags.multi_output)
-        fit = self._solve(X, y, sample_weights(sample_weight, len(y)), self._start(self.warm_start))
+        X, y = self._validated(X, y)
+        weights = sample_weights(sample_weight, len(y))
+        fit = self._solve(X, y, weights, self._start(self.warm_start))
         self._keep(fit)
+        if self._loss == "squared":
+            self.dual_gap_ = finite_gap(fit, y, weights, self.fit_intercept)
         warn_unless_converged(self, [fit.status])
         return self
 
@@ -39,7 +43,7 @@ class _OneProblem(Regressor):
         raise NotImplementedError
 
 
-class ElasticNet(_OneProblem):
+class ElasticNet(OneProblem, NetModel):
     """Minimises ‖y − Xw − b‖²/(2n) + α·l1_ratio·‖w‖₁ + α·(1 − l1_ratio)·‖w‖²/2.
 
     Each column of y is a problem of its own. Many columns are solved as one batch.
@@ -54,13 +58,18 @@ class ElasticNet(_OneProblem):
         positive: Require w ≥ 0.
         precompute: Has no effect; nor have `copy_X`, `random_state` and `selection`. X is never
             changed.
+        penalty_factor: A factor on `alpha` for each feature. 0 leaves it unpenalised, and `inf`
+            leaves it out. A dict or a Series is matched to the columns of a DataFrame.
 
     Attributes:
         coef_: Of shape (p,), or (k, p) for k > 1 targets.
         intercept_: A scalar, or one for each column of a 2-D y.
         n_iter_: The steps taken, for each target.
-        dual_gap_: The duality gap, for each target.
+        dual_gap_: The duality gap, for each target. An unpenalised feature leaves no dual, and it
+            is then the solver's estimate of how far the objective lies above its minimum.
     """
+
+    __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
 
     def __init__(
         self,
@@ -76,6 +85,7 @@ class ElasticNet(_OneProblem):
         copy_X: bool = True,
         random_state: Any = None,
         selection: str = "cyclic",
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -88,6 +98,14 @@ class ElasticNet(_OneProblem):
         self.copy_X = copy_X
         self.random_state = random_state
         self.selection = selection
+        self.penalty_factor = penalty_factor
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """Fits the model to X, which may be an array, a DataFrame or a sparse matrix.
+
+        `check_input` has no effect: the input is always checked.
+        """
+        return super().fit(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -95,7 +113,7 @@ class ElasticNet(_OneProblem):
         return tags
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
-        return elastic_net(self.alpha, self.l1_ratio, self.positive)
+        return self._net(self.l1_ratio, self.positive).at(self.alpha, padded)
 
     def _solve(
         self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
@@ -127,6 +145,7 @@ class Lasso(ElasticNet):
         copy_X: bool = True,
         random_state: Any = None,
         selection: str = "cyclic",
+        penalty_factor: Any = None,
     ) -> None:
         super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, positive=positive)
         self.max_iter = max_iter
@@ -136,9 +155,10 @@ class Lasso(ElasticNet):
         self.copy_X = copy_X
         self.random_state = random_state
         self.selection = selection
+        self.penalty_factor = penalty_factor
 
 
-class GroupLasso(_OneProblem):
+class GroupLasso(OneProblem):
     """Minimises ‖y − Xw − b‖²/(2n) + α·Σ weight_g·‖w_g‖₂, which keeps or drops whole groups.
 
     The other arguments and the attributes are those of `ElasticNet`, for one target.
@@ -175,7 +195,7 @@ class GroupLasso(_OneProblem):
         spare = padded - p
         given = self.weights
         has_labels = is_labelled(given) and not isinstance(self.groups, numbers.Integral | None)
-        if has_labels or _is_indexed_by(given, distinct):
+        if has_labels or is_indexed_by(given, distinct):
             given = by_label("weights", given, distinct)
         weights = np.ones(count) if given is None else np.asarray(given, float)
         if weights.shape != (count,):
@@ -191,13 +211,13 @@ class GroupLasso(_OneProblem):
 
     def _grouping(self, p: int) -> tuple[list[Any], np.ndarray]:
         """The labels of the groups, in order, and the place among them of each feature's."""
-        names = list(getattr(self, "feature_names_in_", range(p)))
+        names = self._features()
         groups = self.groups
         if groups is None:
             return names, np.arange(p)
         if isinstance(groups, numbers.Integral):
             groups = np.arange(p) // number("groups", groups, positive=True, whole=True)
-        elif _is_indexed_by(groups, names):
+        elif is_indexed_by(groups, names):
             groups = by_label("groups", groups, names)
         labels = np.asarray(groups, object)
         if labels.shape != (p,) or not all(map(_is_label, labels)):
@@ -209,64 +229,12 @@ class GroupLasso(_OneProblem):
         return list(distinct), ranks
 
 
-def _is_indexed_by(values: Any, names: list[Any]) -> bool:
-    """Whether its labels are meant for these. A pipeline may have dropped the names of features."""
-    if isinstance(values, Mapping):
-        return True
-    return is_labelled(values) and not set(names).isdisjoint(values.keys())
-
-
 def _is_label(value: Any) -> bool:
     """Whether it is one value that is not missing. NaN is unequal to itself."""
     return np.ndim(value) == 0 and value is not None and value == value
 
 
-class MultiTaskLasso(_OneProblem):
-    """Minimises ‖Y − XWᵀ − b‖²/(2n) + α·Σ_j ‖W[:, j]‖₂, so that all targets use the same features.
-
-    The arguments are those of `ElasticNet`. `coef_` has shape (k, p), and `n_iter_` and
-    `dual_gap_` are scalars.
-    """
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.target_tags.single_output = False
-        return tags
-
-    def _penalty(self, p: int, padded: int) -> prox.Penalty:
-        return prox.GroupLasso(number("alpha", self.alpha), axis=1)
-
-    def _solve(
-        self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None
-    ) -> Fitted:
-        if y.ndim != 2:
-            raise ValueError("y must have a column for each task. For mono-task outputs, use Lasso")
-        return super()._solve(X, y, weights, start)
-
-
-class SparsePoissonRegressor(_OneProblem):
+class SparsePoissonRegressor(OneProblem, NetModel):
     """Minimises half the mean Poisson deviance of exp(Xw + b), plus the penalty of `ElasticNet`.
 
     The arguments and attributes are those of `ElasticNet`, for one target. With `l1_ratio=0` it is
@@ -284,6 +252,7 @@ class SparsePoissonRegressor(_OneProblem):
         max_iter: int | None = None,
         tol: float | None = None,
         warm_start: bool = False,
+        penalty_factor: Any = None,
     ) -> None:
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -291,6 +260,7 @@ class SparsePoissonRegressor(_OneProblem):
         self.max_iter = max_iter
         self.tol = tol
         self.warm_start = warm_start
+        self.penalty_factor = penalty_factor
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected count for each row of X."""
@@ -306,7 +276,7 @@ class SparsePoissonRegressor(_OneProblem):
         return tags
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
-        return elastic_net(self.alpha, self.l1_ratio)
+        return self._net(self.l1_ratio).at(self.alpha, padded)
 
     def _solve(
         self, X: Any, y: np.ndarray, weights: np.ndarray, start: np.ndarray | None

@@ -1,58 +1,100 @@
 """Regression at a strength that cross-validation chooses."""
 
+import math
 import numbers
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
-from jaxgmm.estimators._arguments import elastic_net, sample_weights, several
-from jaxgmm.estimators._base import Regressor
+from jaxgmm.estimators import _padding as padding
+from jaxgmm.estimators import _small_lasso as small_lasso
+from jaxgmm.estimators._arguments import Net, flag, sample_weights, several
+from jaxgmm.estimators._base import NetModel, Regressor, finite_gap
 from jaxgmm.estimators._fitter import Fitter
-from jaxgmm.estimators._search import search, splits
+from jaxgmm.estimators._search import net_grid, search, splits
+from jaxgmm.prox import Penalty
+
+# X is centred so many entries at a time, which saves a copy of it.
+_BLOCK_ENTRIES = 2**20
 
 
-class _CrossValidated(Regressor):
+class CrossValidated(Regressor, NetModel):
     eps: float
     alphas: Any
     cv: Any
-    positive: bool
+    fit_intercept: bool
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fits each fold's path, then all rows at the best strength. `groups` goes to `cv`."""
         X, y = self._validated(X, y)
         weights = sample_weights(sample_weight, len(y))
-        ratios = self._ratios()
+        nets = self._nets()
         folds = [
             split.fold(weights, weights)
             for split in splits(self.cv, X, y, weights, groups, classifier=False)
         ]
-        fitter = Fitter(self, X, y, weights, "squared")
-        penalties = [elastic_net(1.0, ratio, self.positive) for ratio in ratios]
-        grids = np.stack([self._grid(fitter, ratio) for ratio in ratios])
-        found = search(self, fitter, folds, penalties, grids)
+        fitter: Fitter | small_lasso.SmallLasso
+        if all(small_lasso.suits(X, y, net) for net in nets):
+            fitter = small_lasso.SmallLasso(self, X, y, weights, nets[0])
+        else:
+            fitter = Fitter(self, X, y, weights, "squared")
+        _, width = padding.padded_shape(X)
+
+        def alpha_max(lasso: Net) -> float:
+            if isinstance(fitter, Fitter) and lasso.spares:
+                return fitter.alpha_max(self._penalty(lasso, width))
+            return _alpha_max(X, y, weights, flag("fit_intercept", self.fit_intercept), lasso)
+
+        if isinstance(self.alphas, numbers.Integral):
+            grids = np.stack([net_grid(self.alphas, self.eps, net, alpha_max) for net in nets])
+        else:
+            grids = np.tile(-np.sort(-several("alphas", self.alphas)), (len(nets), 1))
+        found = search(self, fitter, folds, [self._penalty(net, width) for net in nets], grids)
 
         self._keep(found.fit)
-        self._keep_ratio(ratios[found.penalty_index])
+        self.dual_gap_ = finite_gap(found.fit, y, weights, self.fit_intercept)
+        self._keep_ratio(nets[found.penalty_index].l1_ratio)
         self.alpha_ = grids[found.penalty_index, found.alpha_index]
-        grids_differ = len(ratios) > 1 and isinstance(self.alphas, numbers.Integral)
+        grids_differ = len(nets) > 1 and isinstance(self.alphas, numbers.Integral)
         self.alphas_ = grids if grids_differ else grids[0]
-        # The squared loss is half the squared error.
-        self.mse_path_ = np.squeeze(2 * found.losses.swapaxes(1, 2))
+        # The squared loss is half the squared error, summed over the tasks.
+        self.mse_path_ = np.squeeze(2 * found.losses.swapaxes(1, 2) / y[0].size)
         return self
 
-    def _grid(self, fitter: Fitter, ratio: float) -> np.ndarray:
-        if isinstance(self.alphas, numbers.Integral):
-            return fitter.grid(self.alphas, self.eps, ratio, self.positive)
-        return -np.sort(-several("alphas", self.alphas))
+    def _nets(self) -> list[Net]:
+        raise NotImplementedError
 
-    def _ratios(self) -> np.ndarray:
-        return np.ones(1)
+    def _penalty(self, net: Net, width: int) -> Penalty:
+        return net.at(1.0, width)
 
     def _keep_ratio(self, ratio: float) -> None:
-        """`LassoCV` has no `l1_ratio_`."""
+        """Only `ElasticNetCV` has an `l1_ratio_`."""
 
 
-class ElasticNetCV(_CrossValidated):
+@np.errstate(all="ignore")  # The grid reports a result that is not finite.
+def _alpha_max(X: Any, y: np.ndarray, weights: np.ndarray, fit_intercept: bool, net: Net) -> float:
+    """Of a LASSO that penalises every feature. In NumPy it needs no program of its own."""
+    shares = weights / weights.max()
+    shares /= shares.sum()
+    # Differences from a row that counts are exactly 0 in a constant column.
+    pivot = int(weights.argmax())
+    residuals = y.reshape(len(y), -1)
+    if fit_intercept:
+        residuals = residuals - residuals[pivot]
+        residuals -= shares @ residuals
+    residuals = shares[:, None] * residuals
+    if fit_intercept and not scipy.sparse.issparse(X):
+        count = math.ceil(X.size / _BLOCK_ENTRIES)
+        blocks = zip(np.array_split(X, count), np.array_split(residuals, count), strict=True)
+        correlations = sum((rows - X[pivot]).T @ part for rows, part in blocks)
+    else:
+        correlations = X.T @ residuals
+    sizes = np.hypot.reduce(np.maximum(correlations, 0) if net.positive else abs(correlations), 1)
+    return float(np.max(sizes if net.factors is None else sizes / net.factors))
+
+
+class ElasticNetCV(CrossValidated):
     """`ElasticNet` with the `alpha` and `l1_ratio` that have the least held-out squared error.
 
     The other arguments and attributes are those of `ElasticNet`, for one target.
@@ -88,6 +130,7 @@ class ElasticNetCV(_CrossValidated):
         n_jobs: int | None = None,
         random_state: Any = None,
         selection: str = "cyclic",
+        penalty_factor: Any = None,
     ) -> None:
         self.l1_ratio = l1_ratio
         self.eps = eps
@@ -103,16 +146,21 @@ class ElasticNetCV(_CrossValidated):
         self.selection = selection
         self.verbose = verbose
         self.n_jobs = n_jobs
+        self.penalty_factor = penalty_factor
 
-    def _ratios(self) -> np.ndarray:
-        return several("l1_ratio", self.l1_ratio, most=1)
+    def _nets(self) -> list[Net]:
+        ratios = several("l1_ratio", self.l1_ratio, most=1)
+        return [self._net(ratio, self.positive) for ratio in ratios]
 
     def _keep_ratio(self, ratio: float) -> None:
-        self.l1_ratio_ = ratio
+        self.l1_ratio_ = np.float64(ratio)
 
 
-class LassoCV(_CrossValidated):
-    """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`."""
+class LassoCV(CrossValidated):
+    """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`.
+
+    On small data it compiles nothing: a homotopy finds the paths, and duality gaps judge them.
+    """
 
     def __init__(
         self,
@@ -130,6 +178,7 @@ class LassoCV(_CrossValidated):
         n_jobs: int | None = None,
         random_state: Any = None,
         selection: str = "cyclic",
+        penalty_factor: Any = None,
     ) -> None:
         self.eps = eps
         self.alphas = alphas
@@ -144,3 +193,7 @@ class LassoCV(_CrossValidated):
         self.copy_X = copy_X
         self.random_state = random_state
         self.selection = selection
+        self.penalty_factor = penalty_factor
+
+    def _nets(self) -> list[Net]:
+        return [self._net(1.0, self.positive)]

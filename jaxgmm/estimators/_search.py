@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
+from jaxgmm.estimators._arguments import Net, number
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
+from jaxgmm.estimators._small_lasso import SmallLasso
 from jaxgmm.linear._cross_validate import Fold, least_loss
 from jaxgmm.prox import Penalty
 
@@ -48,9 +50,33 @@ def splits(
     return found
 
 
+def geometric_grid(count: Any, eps: Any, top: float) -> np.ndarray:
+    """From `top`, the least alpha that gives w = 0, down to `eps` of it."""
+    count = number("alphas", count, positive=True, whole=True)
+    eps = number("eps", eps, positive=True, most=1)
+    if not np.isfinite(top):
+        raise ValueError(
+            "No grid of alphas could be made, since no finite alpha was found to give w = 0: "
+            "give alphas as values, or rescale X and y if they are very large or small"
+        )
+    if top > 0:
+        return np.geomspace(top, top * eps, count)
+    # Every strength gives w = 0. This is the grid that scikit-learn then reports.
+    return np.full(count, np.finfo(float).resolution)
+
+
+def net_grid(count: Any, eps: Any, net: Net, alpha_max: Callable[[Net], float]) -> np.ndarray:
+    """`alpha_max` is asked only about a LASSO, so one program serves all ratios."""
+    if net.l1_ratio == 0:
+        raise ValueError(
+            "With l1_ratio=0 no alpha gives w = 0, so no grid can be made: give alphas as values"
+        )
+    return geometric_grid(count, eps, alpha_max(net._replace(l1_ratio=1.0)) / net.l1_ratio)
+
+
 def search(
     estimator: Any,
-    fitter: Fitter,
+    fitter: Fitter | SmallLasso,
     folds: Sequence[Fold],
     penalties: Sequence[Penalty],
     grids: np.ndarray,

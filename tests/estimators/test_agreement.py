@@ -9,7 +9,8 @@ from sklearn import datasets, linear_model
 from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.preprocessing import scale
 
-from jaxgmm import estimators
+from jaxgmm import ConvergenceWarning, estimators
+from jaxgmm.estimators import _small_lasso as small_lasso
 from jaxgmm.estimators._fitter import Fitter
 
 TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
@@ -74,6 +75,14 @@ def test_a_matrix_of_targets_has_the_same_shapes(columns):
         assert np.shape(part(ours)) == np.shape(part(theirs))
 
 
+@pytest.fixture(params=["homotopy", "compiled"])
+def either_route(request, monkeypatch):
+    """A `LassoCV` on data as small as these compiles nothing, unless it is made to."""
+    if request.param == "compiled":
+        monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
+
+
+@pytest.mark.usefixtures("either_route")
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 def test_lasso_cv_on_diabetes(weights):
     ours, theirs = both("LassoCV", DIABETES, {"sample_weight": weights})
@@ -83,6 +92,7 @@ def test_lasso_cv_on_diabetes(weights):
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("either_route")
 def test_cv_takes_any_splitter():
     ours, theirs = both(
         "LassoCV", DIABETES, cv=TimeSeriesSplit(3), alphas=np.geomspace(1e-3, 1, 100)
@@ -98,6 +108,7 @@ def test_cv_takes_any_splitter():
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("either_route")
 def test_folds_may_overlap_and_repeat_rows():
     random = np.random.default_rng(0)
     cv = [(random.integers(442, size=300), random.integers(442, size=100)) for _ in range(3)]
@@ -108,6 +119,7 @@ def test_folds_may_overlap_and_repeat_rows():
 
 @pytest.mark.slow
 def test_folds_in_batches_as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
     monkeypatch.setattr(Fitter, "_lanes", lambda self, folds: 3)
     ours, theirs = both("LassoCV", DIABETES, cv=5)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
@@ -128,6 +140,28 @@ def test_elastic_net_cv_on_diabetes():
 def test_multi_task_lasso_on_digits():
     X, y = DIGITS
     assert_same_model(*both("MultiTaskLasso", (X, np.eye(10)[y]), alpha=0.02))
+
+
+@pytest.mark.slow
+def test_multi_task_lasso_cv_on_diabetes():
+    X, y = DIABETES
+    ours, theirs = both("MultiTaskLassoCV", (X, np.c_[y, 30 * np.sqrt(y), 900 * X[:, 0]]))
+    assert_same_model(ours, theirs)
+    assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-12)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    assert ours.alpha_ == pytest.approx(theirs.alpha_, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_the_gap_is_finite_without_a_dual():
+    X, y = DIABETES
+    Y = np.c_[y, y / 100]
+    model = estimators.Lasso(0.0).fit(X, Y)
+    assert_same_model(model, linear_model.LinearRegression().fit(X, Y))
+    assert np.all((model.dual_gap_ >= 0) & (model.dual_gap_ <= 1e-10 * Y.var(axis=0)))
+    with pytest.warns(ConvergenceWarning):
+        unfitted = estimators.Lasso(0.0, max_iter=0).fit(X, y, check_input=False)
+    assert_allclose(unfitted.dual_gap_, y.var() / 2)
 
 
 @pytest.mark.slow

@@ -17,10 +17,12 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 
 import jaxgmm
 from jaxgmm import estimators
 from jaxgmm.estimators import _padding as padding
+from jaxgmm.estimators import _small_lasso as small_lasso
 from jaxgmm.linear._inputs import as_design
 
 X, y = datasets.load_diabetes(return_X_y=True)
@@ -34,13 +36,9 @@ EVERY = [
 
 
 def target(model):
-    return (
-        LABELS
-        if is_classifier(model)
-        else np.c_[y, -y]
-        if isinstance(model, estimators.MultiTaskLasso)
-        else y
-    )
+    if is_classifier(model):
+        return LABELS
+    return y if get_tags(model).target_tags.single_output else np.c_[y, -y]
 
 
 class PublicUnpickler(pickle.Unpickler):
@@ -67,6 +65,19 @@ def test_the_pickle_of_the_first_release_opens():
     assert_allclose(model.predict(frame), expected, rtol=1e-6)
     assert_allclose(clone(model).fit(frame, y).predict(frame), expected, rtol=1e-6)
     assert list(model.feature_names_in_) == list(frame.columns)
+    assert_allclose(model.fit(frame, y).predict(frame), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in estimators.__all__ if not name.startswith("GLM")]
+)
+def test_a_state_from_before_penalty_factor_still_clones(name):
+    model = getattr(estimators, name)()
+    newer = {"penalty_factor", "l1_ratio"} if name == "MultiTaskLasso" else {"penalty_factor"}
+    old = object.__new__(type(model))
+    old.__setstate__({key: value for key, value in vars(model).items() if key not in newer})
+    assert clone(old).get_params() == model.get_params()
+    assert all(getattr(old, key) == value for key, value in vars(model).items())
 
 
 @pytest.mark.slow
@@ -101,6 +112,7 @@ def test_float64_is_kept_while_jax_is_in_float32():
     ids=["targets", "folds"],
 )
 def test_x_goes_to_the_device_once(model, y, monkeypatch):
+    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
     upload = mock.Mock(wraps=jax.device_put)
     monkeypatch.setattr(jax, "device_put", upload)
     model.fit(X, y)
@@ -144,6 +156,10 @@ def test_one_warning_answers_to_either_filter(category):
         (estimators.Lasso(fit_intercept="no"), (X, y), "fit_intercept must be True or False"),
         (estimators.Lasso(), (X, y, -np.ones(442)), "sample_weight must be non-negative"),
         (estimators.Lasso(), (X, y * 1e200), "too large"),
+        (estimators.Lasso(penalty_factor=[1, 2]), (X, y), "each of the 10 features"),
+        (estimators.LassoCV(penalty_factor=-np.ones(10)), (X, y), "factor must be non-negative"),
+        (estimators.Lasso(penalty_factor=[np.nan] * 10), (X, y), "non-negative, got nan"),
+        (estimators.Lasso(penalty_factor={"age": 1}), (X, y), "factor is matched by label"),
         (estimators.ElasticNet(l1_ratio=2), (X, y), "l1_ratio must be .* at most 1"),
         (estimators.ElasticNetCV(l1_ratio=0), (X, y), "give alphas as values"),
         (estimators.LassoCV(alphas=[]), (X, y), "alphas must be"),

@@ -1,0 +1,100 @@
+"""`LassoCV` on small data: right without compiling, or handed to the solver."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from sklearn import datasets, linear_model
+
+from jaxgmm import ConvergenceWarning
+from jaxgmm.estimators import LassoCV
+from jaxgmm.estimators import _homotopy as homotopy
+from jaxgmm.estimators import _small_lasso as small_lasso
+
+TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
+DIABETES = datasets.load_diabetes(return_X_y=True)
+RANDOM = np.random.default_rng(0)
+WIDE = RANDOM.normal(size=(20, 50))
+TARGET = WIDE[:, :3] @ [3.0, -2.0, 1.0] + RANDOM.normal(size=20)
+DESIGNS = {
+    "wide": WIDE,
+    "repeated and constant columns": np.c_[WIDE, WIDE[:, :5], -WIDE[:, :2], np.full(20, 0.1)],
+    "dummies": np.c_[np.eye(4)[np.arange(20) % 4], WIDE > 0],
+    "scales far apart": WIDE * np.geomspace(0.1, 10, 50) + 1e4,
+}
+
+
+@pytest.fixture
+def no_solver(monkeypatch):
+    monkeypatch.delattr(small_lasso, "Fitter")
+
+
+def objective(model, X, alpha):
+    return np.mean((TARGET - model.predict(X)) ** 2) / 2 + alpha * np.abs(model.coef_).sum()
+
+
+@pytest.mark.usefixtures("no_solver")
+@pytest.mark.parametrize("options", [{}, {"positive": True}, {"fit_intercept": False}], ids=str)
+@pytest.mark.parametrize("name", DESIGNS)
+def test_the_homotopy_alone_reaches_the_minimum(name, options):
+    X = DESIGNS[name]
+    if "fit_intercept" in options:
+        X = X - X.mean(axis=0).round()
+    ours = LassoCV(eps=1e-2, **options).fit(X, TARGET)
+    theirs = linear_model.Lasso(ours.alpha_, **options, **TIGHT).fit(X, TARGET)
+    assert_allclose(objective(ours, X, ours.alpha_), objective(theirs, X, ours.alpha_), rtol=1e-10)
+    assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-5)
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_sparse_and_float32_data_give_the_same_fit():
+    X = DESIGNS["dummies"][:, 4:] * WIDE
+    expected = LassoCV().fit(X, TARGET)
+    found = LassoCV().fit(scipy.sparse.csc_array(X.astype(np.float32)), TARGET)
+    assert found.coef_.dtype == found.intercept_.dtype == np.float32
+    assert_allclose(found.coef_, expected.coef_, atol=1e-5)
+
+
+@pytest.mark.usefixtures("no_solver")
+def test_a_constant_target_is_its_intercept():
+    model = LassoCV().fit(WIDE, np.full(20, 0.1))
+    assert not model.coef_.any() and model.intercept_ == 0.1 and model.dual_gap_ == 0
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_the_gap_bounds_the_error_of_any_point(positive):
+    X, y = WIDE / 20**0.5, TARGET / 20**0.5
+    best = linear_model.Lasso(0.2, fit_intercept=False, positive=positive, **TIGHT)
+    best = best.fit(WIDE, TARGET).coef_
+    moves = np.random.default_rng(1).normal(size=(40, 50)) * np.geomspace(1e-6, 1, 40)[:, None]
+    moves[::2] *= best != 0
+    coefs = np.vstack([best, np.abs(best + moves) if positive else best + moves])
+    values = np.sum((y - coefs @ X.T) ** 2, axis=1) / 2 + 0.2 * np.abs(coefs).sum(axis=1)
+    gaps = homotopy.duality_gaps(X, y, np.full(41, 0.2), positive, coefs)
+    assert gaps[0] < 1e-11 and np.all(gaps[1:] >= values[1:] - values[0])
+
+
+def test_a_wrong_proposal_is_handed_to_one_compiled_program(monkeypatch, caplog):
+    propose = homotopy.propose
+
+    def slightly_off(*problem):
+        proposal = propose(*problem)
+        return proposal._replace(coefs=proposal.coefs * (1 + 1e-4))
+
+    monkeypatch.setattr(homotopy, "propose", slightly_off)
+    with jax.log_compiles():
+        ours = LassoCV().fit(*DIABETES)
+    assert caplog.text.count("Compiling") == 1
+    theirs = linear_model.LassoCV(**TIGHT).fit(*DIABETES)
+    assert_allclose(ours.coef_, theirs.coef_, rtol=1e-6)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-6)
+
+
+def test_limits_and_the_range_of_floats_still_count():
+    X, y = DIABETES
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        LassoCV(max_iter=0).fit(X, y)
+    for factor in (1e-200, 1e200):
+        with pytest.raises(ValueError, match="too large or too small"):
+            LassoCV().fit(X, y * factor)
