@@ -2,21 +2,27 @@
 
 The yardstick is jitted `jaxopt.ProximalGradient` on the same data, with its line search and its
 default of at most 500 steps. Its answer is less accurate, so this compares the waits alone.
+
+`LassoCV` races scikit-learn's, both at their defaults of 100 strengths and 5 folds.
 """
 
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
 
 import jaxgmm
-from bench.common import report
+from bench.common import data, reference, report
 from bench.common.fresh import in_new_process
 from bench.common.options import Options
 from bench.linear import batch_problems, peers, problems
+from jaxgmm import estimators
 
 _MINIMIZE = "minimize, 500 × 500"
 _SHAPES = {
@@ -30,6 +36,17 @@ _BATCH = "lasso, 256 targets under vmap"
 _WITH_SKGLM = "lasso, 500 × 500"
 _ALPHA = 0.1
 _SUPPORT = 5
+_CV_SETS = ("diabetes", "digits", "leukemia", "colon", "gasoline")
+# A problem beyond the size up to which `LassoCV` compiles nothing.
+_CV_COMPILED = "Gaussian"
+_CV_COMPILED_SHAPE = (200, 2000)
+_COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+
+
+class _FirstFit(NamedTuple):
+    seconds: float
+    programs: int
+    gap: float  # of the final fit, over F(0)
 
 
 def _misfit(w: Array, X: Array, y: Array) -> Array:
@@ -78,11 +95,58 @@ def first_call(row: str, solver: str) -> float:
     return report.seconds(_batch_call(solver) if row == _BATCH else _single_call(row, solver))
 
 
+def first_lasso_cv(X: np.ndarray, y: np.ndarray, solver: str) -> _FirstFit:
+    jax.config.update("jax_enable_compilation_cache", False)
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    model = estimators.LassoCV() if solver == "jaxgmm" else linear_model.LassoCV()
+    if solver != "jaxgmm":
+        warnings.simplefilter("ignore", ConvergenceWarning)
+    seconds = report.seconds(lambda: model.fit(X, y))
+
+    problem = reference.Regression(X, y)
+    answer = model.coef_, model.intercept_, model.alpha_
+    gap = problem.l1_value(*answer) - problem.l1_lower_bound(*answer)
+    return _FirstFit(seconds, events.count(_COMPILE_EVENT), gap / problem.null_value())
+
+
+def _cv_data(name: str, options: Options) -> tuple[Any, np.ndarray] | None:
+    if name != _CV_COMPILED:
+        return data.load(name, options.data)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal(_CV_COMPILED_SHAPE)
+    return X, problems.planted(X, _SUPPORT, rng)
+
+
+def _cross_validations(options: Options, processes: int) -> str:
+    def best(X: np.ndarray, y: np.ndarray, solver: str) -> _FirstFit:
+        return min(in_new_process(options, first_lasso_cv, X, y, solver) for _ in range(processes))
+
+    rows = []
+    for name in (*_CV_SETS, _CV_COMPILED):
+        loaded = _cv_data(name, options) if options.selects(f"LassoCV, {name}") else None
+        if loaded is None:
+            continue
+        X, y = loaded
+        ours = best(X, y, "jaxgmm")
+        row = [f"LassoCV, {name}, {X.shape[0]} × {X.shape[1]}", *ours]
+        if options.ours:
+            row += [None, None]
+        else:
+            theirs = best(X, y, "scikit-learn")
+            row += [theirs.seconds, theirs.gap]
+        rows.append(row)
+        print(*row, flush=True)
+    header = ["first fit", "jaxgmm, seconds", "programs", "gap / F(0)"]
+    return report.table([*header, "scikit-learn, seconds", "gap / F(0)"], rows)
+
+
 def run(options: Options) -> None:
+    processes = 1 if options.quick else 3
+
     def seconds(row: str, solver: str) -> float | None:
         if solver != "jaxgmm" and (options.ours or not peers.installed(solver)):
             return None
-        processes = 1 if options.quick else 3
         return min(in_new_process(options, first_call, row, solver) for _ in range(processes))
 
     rows = []
@@ -93,4 +157,5 @@ def run(options: Options) -> None:
         rows.append([row, ours, jaxopt, ours and jaxopt and ours / jaxopt, skglm])
         print(*rows[-1], flush=True)
     header = ["first call, seconds", "jaxgmm", "jaxopt", "jaxgmm / jaxopt", "skglm"]
-    report.save("startup", [report.table(header, rows)], ["jaxopt", "skglm"])
+    tables = [report.table(header, rows), _cross_validations(options, processes)]
+    report.save("startup", tables, ["jaxopt", "skglm", "scikit-learn"])
