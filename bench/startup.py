@@ -39,7 +39,7 @@ _SUPPORT = 5
 _CV_SETS = ("diabetes", "digits", "leukemia", "colon", "gasoline")
 # A problem beyond the size up to which `LassoCV` compiles nothing.
 _CV_COMPILED = "Gaussian"
-_CV_COMPILED_SHAPE = (200, 2000)
+_CV_COMPILED_SHAPE = (300, 2000)
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
 
@@ -98,7 +98,11 @@ def first_call(row: str, solver: str) -> float:
 def first_lasso_cv(X: np.ndarray, y: np.ndarray, solver: str) -> _FirstFit:
     jax.config.update("jax_enable_compilation_cache", False)
     events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+
+    def note(event: str, duration_secs: float, **details: str | int) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
     model = estimators.LassoCV() if solver == "jaxgmm" else linear_model.LassoCV()
     if solver != "jaxgmm":
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -7,13 +7,12 @@ Like every proposer it may fail without harm: `duality_gaps` tells whether it ha
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 # A path has seldom more than 3 kinks for each unit of rank, but ties can make the homotopy cycle.
 _MOST_KINKS_PER_RANK = 10
 _SPARE_KINKS = 20
-# A column counts as dependent on the support if no more than this share of its norm is new.
-_LEAST_PIVOT = 1e-6
+# A column counts as dependent on the support if no more than this share of its square is new.
+_LEAST_NEW_SHARE = 1e-12
 
 
 class Proposal(NamedTuple):
@@ -59,12 +58,17 @@ class _Support:
         coefs = np.zeros((2, 0))
         if self.columns:
             gram = rows[:, self.columns]
-            sides = np.transpose([self._correlations[self.columns], np.negative(self.signs)])
-            factor, solution, failure = lapack.dposv(gram, sides)
-            is_new = factor[-1, -1] > _LEAST_PIVOT * np.sqrt(gram[-1, -1])
-            if failure or not is_new or len(rows) == len(self._gram_rows):
+            last = np.arange(len(rows)) == len(rows) - 1
+            sides = np.transpose([self._correlations[self.columns], np.negative(self.signs), last])
+            try:
+                # SciPy's Cholesky has threads of its own, which would fight with NumPy's.
+                solution = np.linalg.solve(gram, sides).T
+            except np.linalg.LinAlgError:
                 return None
-            coefs = solution.T
+            new_share = 1 / (solution[2, -1] * gram[-1, -1])
+            if not new_share > _LEAST_NEW_SHARE or len(rows) == len(self._gram_rows):
+                return None
+            coefs = solution[:2]
         explained = coefs @ rows
         return _Segment(
             coef_at_zero=coefs[0],

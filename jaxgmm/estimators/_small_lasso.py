@@ -14,9 +14,9 @@ from jaxgmm.estimators._fitter import Fitted, Fitter, most_steps, tolerances_to_
 from jaxgmm.linear._cross_validate import Fold
 from jaxgmm.prox import Penalty
 
-# A kink reads all of X and factors the support. Within these limits the homotopy is about as quick
-# as a solver that has been compiled already.
-_MOST_RANK = 128
+# A kink reads all of X and factors the support. Within these limits the homotopy takes about as
+# long as a solver that has been compiled already, and a small part of the time to compile one.
+_MOST_RANK = 256
 _MOST_ENTRIES = 2**20
 # Below this, the squares that make up a duality gap may underflow.
 _LEAST_OBJECTIVE = np.finfo(float).tiny / np.finfo(float).eps
