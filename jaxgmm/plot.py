@@ -89,14 +89,15 @@ def path(
     Args:
         result: What `linear.path` returned. A cross marks a fit that has not converged.
         ax: Where to draw.
-        feature_names: One for each feature. A legend then names the ten that grow largest.
+        feature_names: One for each feature, by default those of the fit's data frame. A legend
+            then names the ten that grow largest.
         **style: For `Axes.plot`.
     """
     _require(result, Path, "the result of linear.path")
     alphas, order = _sorted(result.alphas)
     coef = np.asarray(result.coef, float)[order]
     heights = np.linalg.norm(coef, axis=2) if coef.ndim == 3 else coef
-    names = None if feature_names is None else list(feature_names)
+    names = result.feature_names if feature_names is None else list(feature_names)
     if names is not None and len(names) != heights.shape[1]:
         raise ValueError(
             f"feature_names has {len(names)} names, but there are {heights.shape[1]} features"
@@ -115,7 +116,7 @@ def path(
 
 
 def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The mean held-out loss against the strength, its standard error, and the chosen strength.
+    """The mean held-out loss against the strength, its standard error, and the two choices.
 
     Args:
         result: What `linear.cross_validate` returned. A cross marks a strength at which a fit has
@@ -131,20 +132,18 @@ def cross_validation(result: CrossValidation, ax: "Axes | None" = None, **style:
     error = (losses.std(axis=1, ddof=1) / np.sqrt(losses.count(axis=1))).filled(np.nan)
 
     ax = _axis(ax)
-    chosen = float(result.alpha)
     style.setdefault("label", "mean ± standard error")
     (line,) = ax.plot(alphas, mean, **style)
     ax.fill_between(
         alphas, mean - error, mean + error, color=line.get_color(), alpha=_BAND_OPACITY, linewidth=0
     )
-    if not np.isnan(chosen):
-        ax.axvline(
-            chosen,
-            color=line.get_color(),
-            linestyle="--",
-            linewidth=1,
-            label=f"alpha = {chosen:.3g}",
-        )
+    for name, dashes in {"alpha": "--", "alpha_1se": ":"}.items():
+        chosen = getattr(result, name)
+        if chosen is not None and not np.isnan(chosen):
+            label = f"{name} = {float(chosen):.3g}"
+            ax.axvline(
+                float(chosen), color=line.get_color(), linestyle=dashes, linewidth=1, label=label
+            )
     ax.set_ylabel("held-out loss")
     return _finish(ax, alphas, mean, np.asarray(result.converged)[order].all(axis=1))
 

@@ -1,11 +1,12 @@
 """Cross-validation, with the folds as one batch of weights on a shared X.
 
-`fit_folds` and `least_loss` serve the estimators too.
+`fit_folds`, `least_loss` and `within_one_error` serve the estimators too.
 """
 
 import dataclasses
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,12 +23,11 @@ from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._designs.base import Moments
 from jaxgmm.linear._designs.digits import predictor_at
 from jaxgmm.linear._inputs import Data
-from jaxgmm.linear._losses.base import Observations
 from jaxgmm.linear._path import grid, path_traced
 from jaxgmm.linear._request import Request, checked, with_names
 from jaxgmm.linear._result import CrossValidation, Fit, Path
-from jaxgmm.linear._rows import by_row, heaviest_row, where_weighted
-from jaxgmm.linear._standardise import TargetMean, centred_targets
+from jaxgmm.linear._rows import where_weighted
+from jaxgmm.linear._standardise import TargetMean, observe
 
 _MOST_FOLDS = 10_000
 # Strengths are scored so many at a time: products stay large, and their results small.
@@ -61,7 +61,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Chooses the strength with the least mean held-out loss, and fits all rows at it.
 
-    A strength at which any fit has failed is never chosen.
+    It also gives the choice of the one-standard-error rule, and the whole path. A strength at which
+    any fit has failed is never chosen.
 
     Args:
         X: As for `fit`.
@@ -78,11 +79,16 @@ def cross_validate(
     labels, count = _checked_folds(folds, request.data)
     alphas = grid(request, alphas, min_ratio)
     result = _cross_validate(request.for_path(alphas), alphas, labels, count)
-    if not is_traced(result) and not (np.all(result.converged) and result.fit.converged):
+    if not is_traced(result) and not (np.all(result.converged) and np.all(result.path.converged)):
         request.data.explain_failure()
         request.explain_invalid(in_folds=True)
         _warn_of_failures(result)
-    return dataclasses.replace(result, fit=with_names(result.fit, X))
+    return dataclasses.replace(
+        result,
+        fit=with_names(result.fit, X),
+        path=with_names(result.path, X),
+        fit_1se=with_names(result.fit_1se, X),
+    )
 
 
 @at_full_precision
@@ -106,13 +112,29 @@ def fit_folds(request: Request, folds: Fold, alphas: Array) -> tuple[Path, Array
         # A batched solve takes longer to compile, and one fold needs none.
         fitted = jax.tree.map(lambda leaf: leaf[None], fit(folds.training[0], alphas.ravel()))
     # One fold after another, since each centres X in its own way.
-    losses = jax.lax.map(lambda fold: _mean_losses(data, *fold), (fitted, folds.held_out))
+    losses = jax.lax.map(lambda fold: _mean_losses(data, *fold), (fitted, folds))
     return fitted.path, losses
 
 
 def least_loss(alphas: Any, losses: Any, eligible: Any) -> Any:
     """The index of the least eligible loss, in NumPy or in JAX. The largest strength wins a tie."""
     return losses.__array_namespace__().lexsort((-alphas, losses, ~eligible))[0]
+
+
+def within_one_error(alphas: Any, losses: Any, eligible: Any, counted: Any = True) -> Any:
+    """The index of the largest eligible strength within a standard error of the least mean loss.
+
+    `losses` is alphas × folds, in NumPy or in JAX, and only the folds that are `counted` count.
+    """
+    xp = losses.__array_namespace__()
+    counted = xp.broadcast_to(counted, losses.shape[1:])
+    count = xp.sum(counted).astype(losses.dtype)
+    means = xp.sum(xp.where(counted[None], losses, 0), axis=1) / count
+    best = least_loss(alphas, means, eligible)
+    squares = xp.sum(xp.where(counted, losses[best] - means[best], 0) ** 2)
+    error = xp.sqrt(squares / xp.maximum(count * (count - 1), 1))
+    is_near = (means <= means[best] + error) | (means == means[best])
+    return xp.argmax(xp.where(eligible & is_near, alphas, -1))
 
 
 def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
@@ -157,16 +179,25 @@ def _traced(request: Request, alphas: Array, labels: Array | None, count: int) -
     has_weight = jnp.any(folds.held_out[:count] > 0, axis=1)
     mean_losses = jnp.mean(losses, axis=1, where=has_weight[None])
     eligible = jnp.all(paths.converged, axis=0) & ~jnp.isnan(mean_losses)
-    best = least_loss(alphas, mean_losses, eligible)
+    path = jax.tree.map(lambda leaf: leaf[count], paths)
 
-    chosen = jax.tree.map(lambda leaf: leaf[count, best], paths)
-    fit = Fit(**{field.name: getattr(chosen, field.name) for field in dataclasses.fields(Fit)})
+    def choose(index: Array) -> tuple[Array, Fit]:
+        chosen = jax.tree.map(lambda leaf: leaf[index], path)
+        fit = Fit(**{field.name: getattr(chosen, field.name) for field in dataclasses.fields(Fit)})
+        fit = optax.tree.where(eligible[index], fit, _failed(fit, paths.status[:, index]))
+        return jnp.where(eligible[index], alphas[index], jnp.nan), fit
+
+    alpha, fit = choose(least_loss(alphas, mean_losses, eligible))
+    alpha_1se, fit_1se = choose(within_one_error(alphas, losses, eligible, has_weight))
     return CrossValidation(
         alphas=alphas,
         losses=losses,
         converged=paths.converged[:count].T,
-        alpha=jnp.where(eligible[best], alphas[best], jnp.nan),
-        fit=optax.tree.where(eligible[best], fit, _failed(fit, paths.status[:, best])),
+        alpha=alpha,
+        fit=fit,
+        path=path,
+        alpha_1se=alpha_1se,
+        fit_1se=fit_1se,
     )
 
 
@@ -186,26 +217,43 @@ def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
     )
 
 
-def _mean_losses(data: Data, fitted: _Fitted, weights: Array) -> Array:
+def _mean_losses(data: Data, fitted: _Fitted, fold: Fold) -> Array:
     """Of each fit on a path. Adding the means back would cancel digits, so they stay off."""
     path, moments, y_mean = fitted
     dtype = data.working_dtype
     design = data.design.centred(moments, jnp.ones_like(moments.rest))
-    y = centred_targets(data, y_mean)
-    y = jnp.where(by_row(weights, y) > 0, y, y[heaviest_row(weights)][None])
-    offset = None if data.loss.least_squares else data.offset
-    held_out = Observations(y=y, weights=weights / jnp.sum(weights), offset=offset)
+    score = _score(data, y_mean, fold)
     means = [*moments.centre.parts, moments.rest]
     less_mean = [] if y_mean is None else [-part for part in y_mean.parts]
 
     def mean_loss(model: tuple[Array, ...]) -> Array:
         coef, *intercept = (part.astype(dtype) for part in model)
-        at_means = predictor_at(means, coef, [*intercept, *less_mean], data.loss.one_hot)
-        z = design.product(coef) + at_means[None]
-        return data.loss.value(where_weighted(weights, z), held_out)
+        z = design.product(coef)
+        if data.loss.takes_intercept:
+            z += predictor_at(means, coef, [*intercept, *less_mean], data.loss.one_hot)[None]
+        return score(z)
 
     models = path.coef, path.intercept, path._intercept_low
     return jax.lax.map(mean_loss, models, batch_size=_SCORED_TOGETHER)
+
+
+def _score(data: Data, y_mean: TargetMean | None, fold: Fold) -> Callable[[Array], Array]:
+    """The held-out loss for each unit of weight, as a function of the predictions for all rows.
+
+    Where rows are coupled, it is what the held-out ones add to the loss of the training rows, as
+    in the cross-validated partial likelihood of Verweij and van Houwelingen (1993).
+    """
+
+    def loss_on(weights: Array) -> Callable[[Array], Array]:
+        rows = observe(data._replace(weights=weights), y_mean)
+        return lambda z: data.loss.value(where_weighted(weights, z), rows)
+
+    if data.loss.samplewise:
+        return loss_on(fold.held_out)
+    of_both = loss_on(fold.training + fold.held_out)
+    of_training = loss_on(fold.training)
+    odds = (jnp.sum(fold.training) / jnp.sum(fold.held_out)).astype(data.working_dtype)
+    return lambda z: of_both(z) + odds * (of_both(z) - of_training(z))
 
 
 def _failed(fit: Fit, statuses: Array) -> Fit:
@@ -219,7 +267,7 @@ def _failed(fit: Fit, statuses: Array) -> Fit:
 
 
 def _warn_of_failures(result: CrossValidation) -> None:
-    failed = np.sum(~np.all(result.converged, axis=1))
+    failed = np.sum(~(np.all(result.converged, axis=1) & np.asarray(result.path.converged)))
     if np.isnan(result.alpha):
         outcome = "None could be chosen"
     else:

@@ -1,9 +1,7 @@
 """Fitting one linear model."""
 
-from collections.abc import Callable
 from typing import Any
 
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._solve.progress import Bar
@@ -13,6 +11,7 @@ from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._driver import opening, phases, rounds
 from jaxgmm.linear._driver.sharing import with_shared_design
+from jaxgmm.linear._families import LossLike
 from jaxgmm.linear._proposers import annealing
 from jaxgmm.linear._request import Request, checked, with_names
 from jaxgmm.linear._result import Fit
@@ -26,7 +25,7 @@ def fit(
     y: Any,
     penalty: Any,
     *,
-    loss: str | Callable[[Array, Array], Array] = "squared",
+    loss: LossLike = "squared",
     fit_intercept: bool = True,
     sample_weight: Any = None,
     init: Any = None,
@@ -37,19 +36,23 @@ def fit(
     progress: bool = False,
     num_classes: int | None = None,
     strict_derivatives: bool = True,
+    offset: Any = None,
+    standardize: bool = False,
 ) -> Fit:
-    """Minimises the weighted mean of loss(Xw + b, y), plus Ψ(w).
+    """Minimises the weighted mean of loss(Xw + b + offset, y), plus Ψ(w).
 
-    Columns are centred and rescaled inside, which leaves the objective as it is.
+    Columns are centred and rescaled inside, which, unlike `standardize`, leaves the objective as
+    it is.
 
     Args:
         X: An n × p array, a SciPy sparse matrix, a BCOO matrix, an `Operator` or a `Gram`.
         y: n targets, or an n × k matrix of them, which is one problem. `None` beside a `Gram`.
         penalty: A penalty from `jaxgmm.prox`, a function `prox(v, step)`, or `None`.
-        loss: `"squared"` (halved), `"logistic"` (y is 0 or 1), `"multinomial"` (y is 0 to k − 1,
-            or one-hot), `"poisson"` (half the deviance), or a smooth convex function `loss(z, y)`
-            with a value for each sample.
-        fit_intercept: Whether there is a b. It is never penalised.
+        loss: `"squared"` (halved), `"logistic"` (y is 0, 1 or a proportion), `"multinomial"`
+            (y is 0 to k − 1, or one-hot), `"poisson"` or `"gamma"` (half the deviance), `"cox"`
+            (y has the columns time and event), a `Tweedie`, `NegativeBinomial`, `Huber` or `Cox`,
+            or a smooth convex function `loss(z, y)` with a value for each sample.
+        fit_intercept: Whether there is a b. It is never penalised, and Cox's model has none.
         sample_weight: A non-negative weight for each row.
         init: The start: an earlier fit, or coefficients.
         method: One of `jaxgmm.methods`, for the steps of each round. `None` chooses by the shape
@@ -62,6 +65,10 @@ def fit(
         num_classes: k for the multinomial loss. Needed only if the labels are traced.
         strict_derivatives: Whether an unconverged or ill-conditioned solve has derivatives of NaN.
             With `False` it has the best finite estimate at the point returned.
+        offset: A known part of the predictor, such as the logarithm of an exposure: a number for
+            each row, or for each row and target.
+        standardize: Whether the penalty sees each coefficient times the weighted standard
+            deviation of its column, as in glmnet. `coef` stays in the units of X.
 
     Returns:
         A `Fit`. Outside `jit` and `vmap`, one that has not converged comes with a
@@ -89,6 +96,8 @@ def fit(
         progress=progress,
         num_classes=num_classes,
         strict_derivatives=strict_derivatives,
+        offset=offset,
+        standardize=standardize,
     )
     result = _fit(request.for_fit())
     request.announce(result)

@@ -1,14 +1,13 @@
 """Checking the data of a linear model, and bringing it into one form."""
 
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm._core.checks import is_hidden, is_traced, one_of, require, static_int
+from jaxgmm._core.checks import is_hidden, is_traced, require, static_int
 from jaxgmm._core.node import Node, static
 from jaxgmm.linear._designs import frames, host
 from jaxgmm.linear._designs.base import InputDesign
@@ -16,11 +15,11 @@ from jaxgmm.linear._designs.dense import Dense
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._designs.operator import MatrixFree, Operator
 from jaxgmm.linear._designs.sparse import Sparse
-from jaxgmm.linear._losses import NAMED
+from jaxgmm.linear._families import LossLike, as_loss
 from jaxgmm.linear._losses.base import Loss
-from jaxgmm.linear._losses.custom import CustomLoss
 
 _MOST_CLASSES = 100_000
+_FINITE_OFFSET = np.isfinite, "finite (give a row without exposure the weight 0)"
 
 
 class Data(Node):
@@ -32,11 +31,13 @@ class Data(Node):
     design: InputDesign
     y: Any
     weights: Any
-    offset: Any  # a known part of the predictor, or None. No public argument sets it
+    log_weight_unit: Any  # of what the weights were divided by, if the loss depends on that
+    offset: Any  # a known part of the predictor, shaped like it, or None
     x_offset: Split | None  # taken off X before it was rounded to JAX's precision
-    y_low: Any  # what rounding has left out of y, or None
+    y_low: Any  # what rounding has left out of y less the offset, or None
     loss: Loss
     fit_intercept: bool = static()
+    standardize: bool = static()
     dtype: Any = static()  # of the coefficients
     weights_may_have_lanes: bool = static()
 
@@ -44,41 +45,51 @@ class Data(Node):
         self,
         X: Any,
         y: Any,
-        loss: str | Callable[..., Any],
+        loss: LossLike,
         fit_intercept: bool,
         sample_weight: Any,
         num_classes: Any,
         final: bool = False,
+        *,
+        offset: Any = None,
+        standardize: bool = False,
     ) -> None:
-        chosen = CustomLoss(loss) if callable(loss) else NAMED[one_of("loss", loss, NAMED)]
+        chosen = as_loss(loss)
         design = as_design(X)
-        y = as_numbers("y", y)
+        y = as_numbers("y", chosen.unpacked(y))
         _check_shapes(design, y)
-        weights = _weights(sample_weight, len(y))
+        chosen = chosen.for_targets(y)
+        weights, log_weight_unit = _weights(sample_weight, len(y))
         counted = _counted_rows(weights, y)
         require("y", _take(y, counted), np.isfinite, "finite, with no NaN or inf")
         if num_classes is not None and not chosen.one_hot:
             raise ValueError("num_classes goes with loss='multinomial' and no other")
 
-        labels_only = chosen.classifies and design.numbers
+        labels_only = (chosen.classifies or chosen.only_ranks) and design.numbers
         dtype = common_dtype(design.numbers if labels_only else [*design.numbers, y])
         y = _one_hot(y, num_classes, counted) if chosen.one_hot else y
-        if chosen.targets is not None:
+        if chosen.targets is not None and not is_hidden(chosen):
             require("y", _take(y, counted), chosen.allows, chosen.targets)
         fit_intercept = bool(fit_intercept) and chosen.takes_intercept
-        if fit_intercept and not is_hidden((y, weights)):
-            chosen.check_intercept(np.asarray(_take(y, counted)))
+        centres = fit_intercept or not chosen.takes_intercept
+        if centres and not is_hidden((y, weights)):
+            chosen.check_null_model(np.asarray(_take(y, counted)))
+        if offset is not None:
+            offset = as_offset(offset, (len(y), *chosen.outputs(y)))
+            require("offset", _take(offset, _counted_rows(weights, offset)), *_FINITE_OFFSET)
 
         # One dtype for each precision: integers would compile anew, and 64-bit ones could wrap.
         working_dtype = working_dtype_of(dtype)
         x_offset = None
-        if final and not is_hidden(weights) and _is_for_host(design, fit_intercept, working_dtype):
+        if final and not is_hidden(weights) and _is_for_host(design, centres, working_dtype):
             (given,) = design.numbers
-            matrix, x_offset = host.centred(given, weights, fit_intercept, working_dtype)
+            matrix, x_offset = host.centred(given, weights, centres, working_dtype)
             design = Dense(matrix=matrix, is_centred=True)
         else:
-            design = design.astype(working_dtype, keep_digits=fit_intercept)
-        if fit_intercept and chosen.least_squares:
+            design = design.astype(working_dtype, keep_digits=centres)
+        if chosen.of_residuals and offset is not None:
+            y, y_low = _split_beside(y, offset, working_dtype)
+        elif chosen.of_residuals and fit_intercept:
             y, y_low = host.split(y, working_dtype)
         else:
             y, y_low = host.cast(y, working_dtype), None
@@ -86,11 +97,13 @@ class Data(Node):
             design=design,
             y=y,
             weights=weights,
-            offset=None,
+            log_weight_unit=None if chosen.samplewise else log_weight_unit,
+            offset=None if offset is None else host.cast(offset, working_dtype),
             x_offset=x_offset,
             y_low=y_low,
-            loss=chosen,
+            loss=chosen.astype(working_dtype),
             fit_intercept=fit_intercept,
+            standardize=as_flag("standardize", standardize),
             dtype=dtype,
             weights_may_have_lanes=is_traced(weights),
         )
@@ -98,6 +111,11 @@ class Data(Node):
     @property
     def working_dtype(self) -> Any:
         return working_dtype_of(self.dtype)
+
+    @property
+    def centres(self) -> bool:
+        """Whether a shift of the columns leaves the best coefficients as they are."""
+        return self.fit_intercept or not self.loss.takes_intercept
 
     @property
     def coef_shape(self) -> tuple[int, ...]:
@@ -109,6 +127,9 @@ class Data(Node):
         for numbers in self.design.numbers:
             require("X", numbers, np.isfinite, f"{finite}, with no NaN or inf")
         require("y", _take(self.y, _counted_rows(self.weights, self.y)), np.isfinite, finite)
+        if self.offset is not None:
+            counted = _counted_rows(self.weights, self.offset)
+            require("offset", _take(self.offset, counted), np.isfinite, finite)
 
     def explain_invalid(self) -> None:
         """Raises if the data have a fault that only a fit looks for."""
@@ -138,6 +159,27 @@ def as_numbers(name: str, value: Any) -> Any:
     if not is_real or array.dtype.kind == "m":
         raise TypeError(f"{name} must hold numbers, got dtype {array.dtype}")
     return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def as_offset(offset: Any, shape: tuple[int, ...]) -> Any:
+    """In the `shape` of the predictor. One number may serve a row, or all rows."""
+    offset = as_numbers("offset", offset)
+    n = shape[0]
+    if offset.shape not in ((), (n,), (n, 1), shape):
+        raise ValueError(
+            f"offset must have an entry for each of the {n} rows of X, or the shape {shape} of "
+            f"the predictions, got shape {offset.shape}"
+        )
+    if offset.shape == shape:
+        return offset
+    by_rows = offset.reshape(-1, *(1,) * (len(shape) - 1))
+    return by_rows.__array_namespace__().broadcast_to(by_rows, shape)
 
 
 def as_design(X: Any) -> InputDesign:
@@ -179,11 +221,20 @@ def working_dtype_of(dtype: Any) -> Any:
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
-def _is_for_host(design: InputDesign, fit_intercept: bool, dtype: Any) -> bool:
+def _split_beside(y: Any, offset: Any, dtype: Any) -> Split:
+    """y, and what rounding leaves out of it and of the offset, which may cancel most of it."""
+    high, low = host.split(y, dtype)
+    offset_low = host.split(offset, dtype).low
+    if offset_low is None:
+        return Split(high, low)
+    return Split(high, -offset_low if low is None else low - offset_low)
+
+
+def _is_for_host(design: InputDesign, centres: bool, dtype: Any) -> bool:
     """Whether centring it in NumPy keeps digits or saves memory."""
     if not isinstance(design, Dense):
         return False
-    keeps_digits = fit_intercept and host.loses_digits(design.matrix, dtype)
+    keeps_digits = centres and host.loses_digits(design.matrix, dtype)
     return keeps_digits or host.is_large_beside_device(design.matrix)
 
 
@@ -260,9 +311,10 @@ def _one_hot(y: Any, num_classes: Any, counted: Any) -> Any:
         return y[:, None] == np.arange(count)[None]
 
 
-def _weights(sample_weight: Any, n: int) -> Any:
+def _weights(sample_weight: Any, n: int) -> tuple[Any, Any]:
+    """The weights, and the logarithm of the unit that they are in, or None if that is 1."""
     if sample_weight is None:
-        return None
+        return None, None
     weights = as_numbers("sample_weight", sample_weight)
     if weights.shape not in ((), (n,)):
         raise ValueError(
@@ -272,11 +324,12 @@ def _weights(sample_weight: Any, n: int) -> Any:
     require("sample_weight", weights, np.isfinite, "finite, with no NaN or inf")
     require("sample_weight", weights, lambda weight: weight >= 0, "non-negative")
     if is_hidden(weights):
-        return jnp.broadcast_to(weights, (n,))
+        return jnp.broadcast_to(weights, (n,)), None
     if not np.any(weights):
         raise ValueError(
             "sample_weight is zero for every sample; it needs at least one non-zero weight"
         )
-    if isinstance(weights, np.ndarray):
-        weights = weights.astype(float) / weights.max()
-    return weights * np.ones(n, weights.dtype)
+    if not isinstance(weights, np.ndarray):
+        return weights * np.ones(n, weights.dtype), None
+    unit = float(weights.max())
+    return weights.astype(float) / unit * np.ones(n), np.log(unit)

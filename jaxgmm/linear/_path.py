@@ -148,7 +148,9 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
     # Unlike the null model's intercept, one from a formula or from a fit has derivatives.
     x: Any = standard.null.point.x
     if len(x) > 1:
-        x = x[0], data.loss.exact_intercept(problem.observations)
+        smooth = derivatives.smooth_near(data, standard, x)
+        assert isinstance(smooth, derivatives.Smooth)
+        x = x[0], data.loss.exact_intercept(smooth.observations)
     if strengths.may_spare or x[-1] is None:
         options = Options(None, None, DEFAULT_STEPS, history=False, progress=False)
         null = fit_traced(Request(data=data, penalty=infinite, init=None, options=options))
@@ -172,7 +174,7 @@ def _gradient(data: Data, standard: Standard, x: Coefficients) -> Array:
     smooth = derivatives.smooth_near(data, standard, whole)
     if isinstance(smooth, derivatives.Smooth) and len(whole) > len(x):
         # The intercept of least squares is the mean residual.
-        y, weights, _ = smooth.observations
+        y, weights, *_ = smooth.observations
         whole = x[0], weighted_sum(weights, y - smooth.image(x))
     formula = jax.grad(smooth.value)(whole)[0] + smooth.doubt(data.weights)
     return with_derivatives_of(gradient, formula)

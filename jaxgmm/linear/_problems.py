@@ -16,7 +16,7 @@ from jaxgmm._core.numerics import as_rounded, nonzero
 from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.gram import ImplicitGram, weighted_gram
-from jaxgmm.linear._losses.base import Loss, Observations
+from jaxgmm.linear._losses.base import Anchor, Loss, Observations
 from jaxgmm.linear._rows import where_weighted
 from jaxgmm.prox._scaled import Scaled
 
@@ -151,9 +151,9 @@ class LossProblem(LinearProblem):
     design: Design
     loss: Loss
     observations: Observations
-    # Only where an intercept makes the loss repair its dual point, by way of the null model:
-    null_gradient: Array | None  # in w
-    dual_anchor: Any
+    # Only where an intercept makes the loss repair its dual point, by way of an anchor:
+    anchor_gradient: Array | None  # in w
+    dual_anchor: Anchor | None
     column_means: Array | None  # 0 but where a column is centred on its bulk
 
     @property
@@ -163,6 +163,12 @@ class LossProblem(LinearProblem):
     @property
     def loss_has_dual(self) -> bool:
         return self.loss.has_dual
+
+    def anchored(self, anchor: Anchor | None) -> Self:
+        if anchor is None:
+            return self
+        gradient = self.design.adjoint(self.observations.weigh(anchor.derivatives))
+        return self._replace(dual_anchor=anchor, anchor_gradient=gradient)
 
     def embed(self, x: ArrayTree) -> Point:
         image = self.design.product(x[0])
@@ -201,9 +207,12 @@ class LossProblem(LinearProblem):
 
     def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
         image = at.point.image
+        gradient = at.gradient[0] if rows is None else at.gradient[0][rows]
+        if not self.loss.samplewise:
+            hessian = self.loss.hessian(image, self.observations, self.design.columns(rows))
+            return NewtonSystem(hessian=hessian, gradient=gradient, intercept_step=lambda step: ())
         diagonal = self.loss.hessian_product(image, self.observations, jnp.ones_like(image))
         diagonal = jnp.maximum(diagonal, 0)
-        gradient = at.gradient[0] if rows is None else at.gradient[0][rows]
         if len(at.gradient) == 1:
             hessian, _ = weighted_gram(self.design, rows, diagonal)
             return NewtonSystem(hessian=hessian, gradient=gradient, intercept_step=lambda step: ())
@@ -233,8 +242,8 @@ class LossProblem(LinearProblem):
         if self.column_means is not None:
             # The dual point has had its total taken off.
             in_w -= self.column_means * gradient[1][None]
-        if self.null_gradient is not None:
-            in_w += point.null_share * (self.null_gradient - in_w)
+        if self.anchor_gradient is not None:
+            in_w += point.anchor_share * (self.anchor_gradient - in_w)
         dual = self.scaled._dual
         assert dual is not None
         scale = dual.scale(-in_w)

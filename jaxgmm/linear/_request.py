@@ -74,7 +74,7 @@ class Request(Node):
 
 def with_names(fit: FitT, X: Any) -> FitT:
     """Names are added to a finished fit, so that new ones compile nothing."""
-    names = column_names(X)
+    names = column_names(X.xx if isinstance(X, Gram) else X)
     return fit if names is None else dataclasses.replace(fit, feature_names=names)
 
 
@@ -96,14 +96,34 @@ def checked(
     progress: bool = False,
     num_classes: int | None = None,
     strict_derivatives: bool = True,
+    offset: Any = None,
+    standardize: bool = False,
 ) -> Request:
     data: Data
     if not isinstance(X, Gram):
-        data = Data(X, y, loss, fit_intercept, sample_weight, num_classes, final=not has_folds)
+        data = Data(
+            X,
+            y,
+            loss,
+            fit_intercept,
+            sample_weight,
+            num_classes,
+            final=not has_folds,
+            offset=offset,
+            standardize=standardize,
+        )
     elif has_folds:
         raise TypeError("X must have rows to be held out, and a Gram has none")
     else:
-        data = GramData(X, y, loss, sample_weight, num_classes)
+        data = GramData(
+            X,
+            loss,
+            standardize,
+            y=y,
+            sample_weight=sample_weight,
+            num_classes=num_classes,
+            offset=offset,
+        )
     steps = DEFAULT_STEPS if max_steps is None else max_steps
     options = Options(method, tol, steps, history, progress, strict_derivatives)
     return Request(

@@ -15,8 +15,10 @@ from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.linear._designs import frames, host
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._designs.digits import Split, predictor_at
-from jaxgmm.linear._inputs import as_design
-from jaxgmm.linear._losses import NAMED
+from jaxgmm.linear._inputs import as_design, as_offset
+from jaxgmm.linear._losses import KINDS
+
+_ABSENT: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +45,15 @@ class Fit(Outcome):
         default=None, kw_only=True, metadata={"static": True}
     )
 
-    def predict(self, X: Any) -> Array:
-        """The mean response for each row of X: probabilities, or rates.
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The mean response for each row of X: probabilities, rates, or Cox's relative hazards.
 
-        With a loss of your own it is Xw + b. A path or a batch of fits gives one set of
+        With a loss of your own it is Xw + b + offset. A path or a batch of fits gives one set of
         predictions for each. The columns of a data frame are matched by name, if the fit has names.
+
+        Args:
+            X: As for `fit`.
+            offset: That of these rows. `None` is 0, whatever the model was fitted with.
         """
         design = as_design(frames.with_columns(X, self.feature_names))
         lanes = jnp.ndim(self.status)
@@ -56,7 +62,16 @@ class Fit(Outcome):
                 f"X has {design.shape[1]} columns, but the model has {self.coef.shape[lanes]}"
             )
         intercept = Split(self.intercept, self._intercept_low)
-        return _predictions(design, self.coef, intercept, self._loss, lanes)
+        if offset is not None:
+            offset = as_offset(offset, (design.shape[0], *self.coef.shape[lanes + 1 :]))
+        return _predictions(design, self.coef, intercept, offset, self._loss, lanes)
+
+    def __repr__(self) -> str:
+        outcome = super().__repr__()
+        is_one = isinstance(self.status, jax.Array | np.ndarray) and self.status.ndim == 0
+        if self.feature_names is None or not is_one or is_hidden(self):
+            return outcome
+        return f"{outcome[:-1]}; {frames.in_words(np.asarray(self.coef), self.feature_names)})"
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +98,10 @@ class CrossValidation:
         alpha: The strength with the least mean loss among those whose fits all converged, or NaN
             if there is none.
         fit: The fit on all rows at that strength.
+        path: The fits on all rows at every strength.
+        alpha_1se: The largest of those strengths whose mean loss is within one standard error of
+            the least.
+        fit_1se: The fit on all rows at that strength.
     """
 
     alphas: Array
@@ -90,23 +109,32 @@ class CrossValidation:
     converged: Array
     alpha: Array
     fit: Fit
+    # A pickle of release 0.1.0 has none of these, and finds the defaults.
+    path: Path = dataclasses.field(default=_ABSENT, kw_only=True)
+    alpha_1se: Array = dataclasses.field(default=_ABSENT, kw_only=True)
+    fit_1se: Fit = dataclasses.field(default=_ABSENT, kw_only=True)
 
     def __repr__(self) -> str:
-        return f"CrossValidation(alpha={self.alpha}, fit={self.fit})"
+        return f"CrossValidation(alpha={self.alpha}, alpha_1se={self.alpha_1se}, fit={self.fit})"
 
 
-def _predictions(design: InputDesign, coef: Any, intercept: Split, loss: str, lanes: int) -> Array:
+def _predictions(
+    design: InputDesign, coef: Any, intercept: Split, offset: Any, loss: str, lanes: int
+) -> Array:
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(coef, *design.numbers)
         working_dtype = jnp.promote_types(dtype, jnp.float32)
     is_wide = any(host.loses_digits(numbers, working_dtype) for numbers in design.numbers)
-    if is_wide and not is_hidden((coef, intercept)):
+    if is_wide and not is_hidden((coef, intercept, offset)):
         z = _predictor_on_host(design, coef, intercept, lanes)
+        if offset is not None:
+            z += np.asarray(offset, float)
         if _is_softmax(loss):
             z -= z.max(-1, keepdims=True)
         return _response(host.cast(z, working_dtype), loss, dtype)
     design = design.astype(working_dtype, keep_digits=True)
-    return _predict(design, coef, intercept, loss, lanes, working_dtype, dtype)
+    offset = None if offset is None else host.cast(offset, working_dtype)
+    return _predict(design, coef, intercept, offset, loss, lanes, working_dtype, dtype)
 
 
 def _predictor_on_host(design: InputDesign, coef: Any, intercept: Split, lanes: int) -> np.ndarray:
@@ -118,12 +146,13 @@ def _predictor_on_host(design: InputDesign, coef: Any, intercept: Split, lanes: 
         return np.moveaxis(z.reshape(len(z), *columns.shape[1:]) + b, 0, lanes)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 @at_full_precision
 def _predict(
     design: InputDesign,
     coef: Array,
     intercept: Split,
+    offset: Array | None,
     loss: str,
     lanes: int,
     working_dtype: Any,
@@ -138,7 +167,8 @@ def _predict(
     def one(coef: Array, intercept: Split) -> Array:
         point = [] if centre is None else [centre]
         at_centre = predictor_at(point, coef, intercept.parts, _is_softmax(loss))
-        return near.product(coef) + at_centre[None]
+        z = near.product(coef) + at_centre[None]
+        return z if offset is None else z + offset
 
     for _ in range(lanes):
         one = jax.vmap(one)
@@ -148,8 +178,8 @@ def _predict(
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _response(z: Array, loss: str, dtype: Any) -> Array:
-    return (NAMED[loss].mean(z) if loss in NAMED else z).astype(dtype)
+    return (KINDS[loss].mean(z) if loss in KINDS else z).astype(dtype)
 
 
 def _is_softmax(loss: str) -> bool:
-    return loss in NAMED and NAMED[loss].one_hot
+    return loss in KINDS and KINDS[loss].one_hot

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero, root, unit_for
 from jaxgmm._problem import Linearization, Point
+from jaxgmm.linear._designs import bulk
 from jaxgmm.linear._designs.base import Design, Moments, Standardised
 from jaxgmm.linear._designs.digits import Split, affine, predictor_at
 from jaxgmm.linear._designs.gram import StoredGram, form_gram
@@ -27,7 +29,7 @@ _WIDEST_UNIT = 0.4
 
 
 class TargetMean(NamedTuple):
-    """The weighted mean of y is `centre + rest`."""
+    """`centre + rest` is taken off y: in least squares its weighted mean, and else a median."""
 
     centre: Split  # exact if y is constant, which must leave no rounding errors to be fitted
     rest: Array
@@ -44,7 +46,8 @@ class Standard(NamedTuple):
     null: Linearization  # at w = 0, with the best intercept
     moments: Moments
     factor: Array  # on each column; 0 for a constant one
-    y_mean: TargetMean | None  # where centring y has eliminated the intercept
+    deviation: Array | None  # what `standardize` divides each column by, with its derivatives
+    y_mean: TargetMean | None  # in least squares, taking it off has eliminated the intercept
     in_range: Array  # of the dtype. NaN and inf show here, or else in the first gradient
     valid: Array
 
@@ -52,16 +55,16 @@ class Standard(NamedTuple):
         """The same problem, on another form of the standardised X."""
         problem = self.problem._replace(design=design)
         null = problem.linearize(self.null.point)
-        if problem.dual_anchor is not None:
-            problem = problem._replace(null_gradient=null.gradient[0])
-        return self._replace(problem=problem, null=null)
+        return self._replace(problem=problem.anchored(problem.dual_anchor), null=null)
 
-    def targets(self, data: Data) -> Array:
-        """The y of this problem, on the rows without weight too."""
-        return centred_targets(data, self.y_mean)
+    @property
+    def unit(self) -> Array:
+        """The user's coefficient for a coordinate of 1. It broadcasts to w."""
+        unit = self.problem.scaled._unit
+        return unit if self.deviation is None else unit / by_row(self.deviation, unit)
 
     def in_gram_form(self, data: Data) -> QuadraticProblem:
-        y, weights, _ = self.problem.observations
+        y, weights, *_ = self.problem.observations
         gram, correlations = form_gram(data.design, self.moments, self.factor, weights, y)
         return self.problem.as_quadratic(gram, self.null._replace(gradient=(-correlations,)))
 
@@ -75,7 +78,7 @@ class Standard(NamedTuple):
 
     def to_user(self, data: Data, x: Coefficients) -> tuple[Array, Split]:
         """The coefficients and the intercept, from an x that has an intercept if the model has."""
-        coef = self.problem.scaled._unit * x[0]
+        coef = self.unit * x[0]
         if not data.fit_intercept:
             zeros = jnp.zeros_like(coef[0])
             return coef, Split(zeros, zeros)
@@ -87,9 +90,11 @@ class Standard(NamedTuple):
         return coef, affine(at_means, self.means(data), -coef)
 
     def from_user(self, data: Data, coef: Array, intercept: Split | None) -> Coefficients:
-        w = coef / self.problem.scaled._unit
+        w = coef / self.unit
         if len(self.null.point.x) > 1 and intercept is not None:
-            return w, predictor_at(self.means(data), coef, intercept.parts, data.loss.one_hot)
+            less_mean = [] if self.y_mean is None else [-part for part in self.y_mean.parts]
+            terms = [*intercept.parts, *less_mean]
+            return w, predictor_at(self.means(data), coef, terms, data.loss.one_hot)
         return w, *self.null.point.x[1:]
 
     def means(self, data: Data) -> list[Array]:
@@ -110,19 +115,15 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
     loss = data.loss
     n, p = data.design.shape
     weights, valid = _normalised_weights(data)
+    valid &= loss.valid()
     if loss.targets is not None:
         is_refused = ~loss.allows(data.y) & jnp.isfinite(data.y)
         valid &= ~jnp.any(where_weighted(weights, is_refused))
 
     y_mean = None
-    if loss.least_squares and data.fit_intercept:
+    if loss.of_residuals and data.fit_intercept:
         y_mean = lax.stop_gradient(_target_mean(data, weights))
-    y = centred_targets(data, y_mean)
-    if weights.ndim:
-        # A row without weight gets a target that no loss overflows on.
-        y = jnp.where(by_row(weights, y) != 0, y, y[heaviest_row(weights)][None])
-    offset = None if loss.least_squares else data.offset
-    observations = Observations(y=y, weights=weights, offset=offset)
+    observations = observe(data, y_mean)
     w = jnp.zeros_like(data.y, shape=(p, *loss.outputs(data.y)))
     null_point = Point(x=(w,), image=jnp.zeros_like(w, shape=(n, *w.shape[1:])))
     if data.fit_intercept and not loss.least_squares:
@@ -130,35 +131,42 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
         null_point = Point(x=(w, intercept), image=null_point.image + intercept[None])
     scales = lax.stop_gradient(_scales(loss, null_point.image, observations))
 
-    moments = _moments(data, lax.stop_gradient(weights))
-    scaled, factor, column_scale_ratio = _scaled_columns(penalty, moments, w)
+    moments = lax.stop_gradient(data.design.moments(lax.stop_gradient(weights), data.centres))
+    deviation = None
+    if data.standardize:
+        moments, deviation = _with_exact_deviations(data, moments, weights)
+    # Least squares needs the means themselves, to be rid of its intercept.
+    if data.centres and not loss.least_squares:
+        moments = lax.stop_gradient(data.design.on_bulk(moments, lax.stop_gradient(weights)))
+    scaled, factor, column_scale_ratio = _scaled_columns(penalty, moments, deviation, w)
     valid &= scaled._penalty._suits(w)
     if data.weights is not None:
         valid &= loss.takes_weights(data.y)
 
     parts = (scaled, None)[: len(null_point.x)]
+    mean_left = moments.mean_left if data.fit_intercept else None
     problem = LossProblem(
         penalty=Composite(parts, null_point.x),
         objective_scale=scales.objective,
         curvature=scales.curvature,
         column_scale_ratio=column_scale_ratio,
         dual_known=dual_known,
-        design=data.design.standardised(moments, factor, weights, data.fit_intercept),
+        design=data.design.standardised(moments, factor, weights, data.centres),
         loss=loss,
         observations=observations,
-        null_gradient=None,
+        anchor_gradient=None,
         dual_anchor=None,
-        column_means=None if moments.mean_left is None else by_row(moments.mean_left * factor, w),
+        column_means=None if mean_left is None else by_row(mean_left * factor, w),
     )
     null = problem.linearize(null_point)
     if len(null_point.x) > 1 and loss.has_dual:
-        anchor = loss.dual_anchor(null_point.image, observations)
-        problem = problem._replace(null_gradient=null.gradient[0], dual_anchor=anchor)
+        problem = problem.anchored(loss.dual_anchor(null_point.image, observations))
     return Standard(
         problem=problem,
         null=null,
         moments=moments,
         factor=factor,
+        deviation=deviation,
         y_mean=y_mean,
         in_range=scales.in_range & jnp.all(jnp.isfinite(moments.deviation)),
         valid=valid,
@@ -167,12 +175,13 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
 
 def _standardise_gram(data: GramData, penalty: Penalty, dual_known: bool) -> Standard:
     w = jnp.zeros_like(data.y)
-    deviation = lax.stop_gradient(root(jnp.abs(jnp.diagonal(data.xx))))
-    zeros = jnp.zeros_like(deviation)
-    moments = Moments(centre=Split(zeros), rest=zeros, deviation=deviation)
-    scaled, factor, column_scale_ratio = _scaled_columns(penalty, moments, w)
+    roots = root(jnp.abs(jnp.diagonal(data.xx)))
+    zeros = jnp.zeros_like(roots)
+    moments = Moments(centre=Split(zeros), rest=zeros, deviation=lax.stop_gradient(roots))
+    deviation = nonzero(roots) if data.standardize else None
+    scaled, factor, column_scale_ratio = _scaled_columns(penalty, moments, deviation, w)
     # A column of zeros stays one in any unit, and keeps its derivatives.
-    unit = scaled._unit.reshape(-1)
+    unit = scaled._unit.reshape(-1) / (1 if deviation is None else deviation)
     null_value = jnp.sum(data.yy) / 2
     scale = lax.stop_gradient(null_value)
     problem = QuadraticProblem(
@@ -184,7 +193,7 @@ def _standardise_gram(data: GramData, penalty: Penalty, dual_known: bool) -> Sta
         hessian=StoredGram(matrix=(data.xx / 2 + data.xx.T / 2) * unit[None] * unit[:, None]),
         origin_w=w,
         origin_value=null_value,
-        origin_gradient=-scaled._unit * data.y,
+        origin_gradient=-by_row(unit, w) * data.y,
     )
     is_finite = tree.is_finite((data.xx, data.y, data.yy))
     return Standard(
@@ -192,22 +201,74 @@ def _standardise_gram(data: GramData, penalty: Penalty, dual_known: bool) -> Sta
         null=problem.origin,
         moments=moments,
         factor=factor,
+        deviation=deviation,
         y_mean=None,
         in_range=is_finite & ((scale == 0) | _is_in_range(scale)),
         valid=scaled._penalty._suits(w) & (data.is_consistent() | ~is_finite),
     )
 
 
-def _scaled_columns(penalty: Penalty, moments: Moments, w: Array) -> tuple[Scaled, Array, Array]:
+def _scaled_columns(
+    penalty: Penalty, moments: Moments, divisor: Array | None, w: Array
+) -> tuple[Scaled, Array, Array]:
     """The penalty in the new units, the factor on each column, and its `column_scale_ratio`."""
-    rounding = _CONSTANT_ROUNDINGS * float(jnp.finfo(w.dtype).eps) * jnp.abs(moments.rest)
-    varies = moments.deviation > rounding
-    deviation = jnp.where(varies, moments.deviation, 0)
+    varies = _varies(moments.deviation, moments.rest)
+    shrinkage = 1 if divisor is None else 1 / lax.stop_gradient(divisor)
+    deviation = jnp.where(varies, moments.deviation * shrinkage, 0)
     penalty = penalty._along_rows(len(w)) if w.ndim == 2 else penalty
     penalty._split(w)  # raises if the penalty does not fit the shape
     unit = _units(penalty, deviation, w)
     ratio = jnp.where(varies, 1 / nonzero(deviation * unit), 1)
-    return Scaled(penalty, by_row(unit, w)), jnp.where(varies, unit, 0), by_row(ratio, w)
+    return (
+        Scaled(penalty, by_row(unit, w)),
+        jnp.where(varies, unit * shrinkage, 0),
+        by_row(ratio, w),
+    )
+
+
+def _varies(deviation: Array, rest: Array) -> Array:
+    return deviation > _CONSTANT_ROUNDINGS * float(jnp.finfo(rest.dtype).eps) * jnp.abs(rest)
+
+
+def _with_exact_deviations(data: Data, moments: Moments, weights: Array) -> tuple[Moments, Array]:
+    """The standard deviations are about the means, with an intercept or without one.
+
+    That of a constant column is taken to be 1.
+    """
+    about_means = moments
+    if not data.centres:
+        about_means = lax.stop_gradient(data.design.moments(lax.stop_gradient(weights), True))
+    exact = data.design.deviations(weights, about_means)
+    if data.centres:
+        moments = moments._replace(deviation=lax.stop_gradient(exact))
+    return moments, jnp.where(_varies(exact, about_means.rest), exact, 1)
+
+
+def observe(data: Data, y_mean: TargetMean | None) -> Observations:
+    """What the loss is given. A row without weight gets values that no loss overflows on."""
+    weights, _ = _normalised_weights(data)
+
+    def tamed(values: Array) -> Array:
+        if weights.ndim == 0:
+            return values
+        return jnp.where(by_row(weights, values) != 0, values, values[heaviest_row(weights)][None])
+
+    y, offset = jax.tree.map(tamed, targets_and_offset(data, y_mean))
+    observations = Observations(y=y, weights=weights, offset=offset)
+    if data.loss.samplewise:
+        return observations
+    return data.loss.prepared(observations, log_total_weight(data))
+
+
+def log_total_weight(data: Data) -> Array:
+    """Of the weights as the user gave them."""
+    dtype = data.working_dtype
+    if data.weights is None:
+        return jnp.log(jnp.asarray(len(data.y), dtype))
+    weights = data.weights.astype(dtype)
+    unit = unit_for(jnp.max(weights))
+    of_unit = 0 if data.log_weight_unit is None else data.log_weight_unit.astype(dtype)
+    return jnp.log(jnp.sum(weights / unit)) + jnp.log(unit) + of_unit
 
 
 def _normalised_weights(data: Data) -> tuple[Array, Array]:
@@ -220,29 +281,27 @@ def _normalised_weights(data: Data) -> tuple[Array, Array]:
     return weights / jnp.sum(weights), valid
 
 
-def _moments(data: Data, weights: Array) -> Moments:
-    moments = data.design.moments(weights, data.fit_intercept)
-    # Least squares needs the means themselves, to be rid of its intercept.
-    if data.fit_intercept and not data.loss.least_squares:
-        moments = data.design.on_bulk(moments, weights)
-    return lax.stop_gradient(moments)
-
-
-def centred_targets(data: Data, mean: TargetMean | None) -> Array:
-    """In least squares, y less its offset and its mean."""
+def targets_and_offset(data: Data, mean: TargetMean | None) -> tuple[Array, Array | None]:
+    """For a loss of the residuals, the offset and the mean are taken off y."""
+    if not data.loss.of_residuals:
+        return data.y, data.offset
     if mean is None:
-        return _less_offset(data).high
-    return _less_offset(data).minus(mean.centre) - mean.rest[None]
+        return tree.total(_less_offset(data).parts), None
+    return _less_offset(data).minus(mean.centre) - mean.rest[None], None
 
 
 def _less_offset(data: Data) -> Split:
     y = Split(data.y, data.y_low)
-    return y.plus(-data.offset) if data.loss.least_squares and data.offset is not None else y
+    return y if data.offset is None else y.plus(-data.offset)
 
 
 def _target_mean(data: Data, weights: Array) -> TargetMean:
     """In two passes, of which the first is about a row that counts."""
     y = _less_offset(data)
+    if not data.loss.least_squares:
+        # An outlier would drag the mean so far that taking it off rounded the other rows away.
+        median = bulk.median(tree.total(y.parts)[bulk.sampled_rows(weights, len(data.y))])
+        return TargetMean(centre=Split(median), rest=jnp.zeros_like(median))
 
     def mean_less(centre: Split) -> Array:
         return weighted_sum(weights, where_weighted(weights, y.minus(centre)))

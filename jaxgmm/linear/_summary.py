@@ -12,7 +12,7 @@ from jaxgmm._core.checks import is_hidden, require
 from jaxgmm._core.numerics import nonzero, root
 from jaxgmm.linear._designs import host
 from jaxgmm.linear._designs.dense import Dense
-from jaxgmm.linear._inputs import Data, as_numbers, common_dtype, working_dtype_of
+from jaxgmm.linear._inputs import Data, as_flag, as_numbers, common_dtype, working_dtype_of
 from jaxgmm.linear._losses import NAMED
 from jaxgmm.linear._rows import by_row
 
@@ -28,6 +28,7 @@ class Gram:
     """The mean products of X and y, which stand in for both under the squared loss.
 
     Pass it as `X`, with `y=None`. The intercept is 0, so centre X and y first if you need one.
+    `standardize` takes the columns to be centred. If xx is a data frame, a fit keeps its names.
 
     Attributes:
         xx: XᵀX/n, of shape (p, p). It may be singular.
@@ -51,8 +52,7 @@ class GramData(Data):
 
     yy: Any
 
-    def __init__(self, gram: Gram, y: Any, loss: Any, sample_weight: Any, num_classes: Any) -> None:
-        unused = {"y": y, "sample_weight": sample_weight, "num_classes": num_classes}
+    def __init__(self, gram: Gram, loss: Any, standardize: bool, **unused: Any) -> None:
         for name, value in unused.items():
             if value is not None:
                 raise ValueError(f"{name} must be None when X is a Gram, which has no rows")
@@ -67,11 +67,13 @@ class GramData(Data):
             y=xy,
             yy=yy,
             weights=None,
+            log_weight_unit=None,
             offset=None,
             x_offset=None,
             y_low=None,
             loss=NAMED[loss],
             fit_intercept=False,
+            standardize=as_flag("standardize", standardize),
             dtype=dtype,
             weights_may_have_lanes=False,
         )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core.node import Node
+from jaxgmm._core.numerics import nonzero, root, with_derivatives_of
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._rows import by_row, weighted_sum
 
@@ -96,6 +97,16 @@ class InputDesign(Design):
         """Rows without weight have no part in them, whatever they hold."""
         raise NotImplementedError
 
+    def deviations(self, weights: Array, moments: Moments) -> Array:
+        """The exact standard deviations, with derivatives, given the moments about the means."""
+        unit = nonzero(moments.deviation)
+        formula = unit * root(self.mean_squares(weights, moments, 1 / unit))
+        return with_derivatives_of(moments.deviation, formula)
+
+    def mean_squares(self, weights: Array, moments: Moments, factor: Array) -> Array:
+        """Of the columns of (X − mean)·factor. Only their derivatives are used."""
+        raise NotImplementedError
+
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
         """With the centres that `bulk` finds, for a model that has an intercept of its own."""
         return moments
@@ -170,6 +181,12 @@ class Standardised(Design):
 
     def row_block(self, start: Any, count: int) -> Design:
         return self._replace(design=self.design.row_block(start, count))
+
+
+def squares(entries: Array) -> Array:
+    """With 0 for those that would overflow, as in a row without weight."""
+    is_in_range = jnp.abs(entries) < float(jnp.finfo(entries.dtype).max) ** 0.5 / 2
+    return jnp.where(is_in_range, entries, 0) ** 2
 
 
 def finite_part(entries: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxgmm.linear._designs.base import (
     Standardised,
     Traits,
     finite_part,
+    squares,
 )
 from jaxgmm.linear._designs.blocks import block_of, sum_blocks
 from jaxgmm.linear._designs.digits import Split
@@ -78,6 +79,10 @@ class Dense(InputDesign):
         size = functools.partial(self._rows_per_block, weights)
         return platform.with_plan(size, work, self, weights)
 
+    def mean_squares(self, weights: Array, moments: Moments, factor: Array) -> Array:
+        near = self._entries.minus(moments.centre) - moments.rest[None]
+        return weighted_sum(weights, squares(near * factor[None]))
+
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
         size = functools.partial(self._rows_per_block, weights)
         return platform.with_plan(size, _on_bulk, self, moments, weights)
@@ -135,11 +140,11 @@ def _moments(size: int, design: Dense, weights: Array, intercept: bool) -> Momen
     shift, spread = totals(centre, lambda near, weights: weights * jnp.abs(near))
     centre = centre.plus(shift) if intercept else centre
     unit = unit_for(spread)
-    rest, squares = totals(
+    rest, of_squares = totals(
         centre, lambda near, weights: (near * (1 / unit)[None] * root(weights)) ** 2
     )
     rest = rest if intercept else zeros
-    variance = jnp.maximum(squares - (rest / unit) ** 2, 0)
+    variance = jnp.maximum(of_squares - (rest / unit) ** 2, 0)
     return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
 
 

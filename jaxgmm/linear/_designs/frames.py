@@ -4,7 +4,11 @@ import numbers
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+
 Names = tuple[Hashable, ...]
+
+_MOST_LISTED = 5
 
 # What to do with each kind of column that holds no numbers.
 _REMEDIES = {
@@ -12,6 +16,14 @@ _REMEDIES = {
     "text": "convert it, or encode it as pandas.get_dummies does",
     "durations": "divide them by a unit, such as a day",
     "dates": "subtract a date from them, and divide by a unit such as a day",
+}
+_POLARS_CONTENTS = {
+    "Categorical": "categories",
+    "Enum": "categories",
+    "String": "text",
+    "Duration": "durations",
+    "Date": "dates",
+    "Datetime": "dates",
 }
 
 
@@ -21,12 +33,14 @@ def column_names(X: Any) -> Names | None:
 
 def check_columns(X: Any) -> None:
     """Raises for a column that NumPy would misread as numbers, or refuse without its name."""
-    if not (_is_frame(X) and hasattr(X, "iloc")):
+    if not _is_frame(X):
         return
     for position, (name, dtype) in enumerate(zip(X.columns, X.dtypes, strict=True)):
-        if dtype.kind in "biufc":
-            continue
-        kind = _contents(X.iloc[:, position])
+        kind = None
+        if hasattr(dtype, "is_numeric"):
+            kind = _contents_in_polars(dtype)
+        elif hasattr(X, "iloc") and dtype.kind not in "biufc":
+            kind = _contents(X.iloc[:, position])
         if kind is not None:
             remedy = _REMEDIES.get(kind, "convert or drop it")
             raise TypeError(f"column {name!r} of X holds {kind}, and must hold numbers: {remedy}")
@@ -49,6 +63,16 @@ def with_columns(X: Any, names: Names | None) -> Any:
     return chosen
 
 
+def in_words(coef: np.ndarray, names: Names) -> str:
+    """The largest coefficients by name. A row of several counts by its norm."""
+    values = np.linalg.norm(coef.astype(float), axis=1) if coef.ndim == 2 else coef.astype(float)
+    count = np.count_nonzero(values)
+    largest = np.argsort(-np.abs(values), kind="stable")[: min(count, _MOST_LISTED)]
+    listed = [f"{names[index]} {values[index]:.4g}" for index in largest]
+    listed += ["…"] if count > _MOST_LISTED else []
+    return f"{count} of {len(names)} features" + (f": {', '.join(listed)}" if listed else "")
+
+
 def _is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and hasattr(X, "dtypes")
 
@@ -56,6 +80,14 @@ def _is_frame(X: Any) -> bool:
 def _are_positions(names: Names) -> bool:
     """As in a frame that was given no names."""
     return names == tuple(range(len(names)))
+
+
+def _contents_in_polars(dtype: Any) -> str | None:
+    """What a column of this type holds, or None for numbers."""
+    name = type(dtype).__name__
+    if dtype.is_numeric() or name == "Boolean":
+        return None
+    return _POLARS_CONTENTS.get(name, f"objects of type {name}")
 
 
 def _contents(column: Any) -> str | None:

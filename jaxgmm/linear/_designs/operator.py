@@ -8,13 +8,15 @@ from jax import Array, lax
 
 from jaxgmm._core.checks import static_int
 from jaxgmm._core.node import static
-from jaxgmm._core.numerics import nonzero, root
+from jaxgmm._core.numerics import nonzero, root, unit_for
 from jaxgmm._core.storable import Arguments, Storable
 from jaxgmm._solve.transforms.arguments import Bound
-from jaxgmm.linear._designs.base import InputDesign, Moments, Traits
+from jaxgmm.linear._designs.base import InputDesign, Moments, Traits, squares
 from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._rows import weighted_sum
 
 _PROBES = 16
+_COLUMNS_AT_ONCE = 32
 
 
 class Operator(Storable):
@@ -92,3 +94,16 @@ class MatrixFree(InputDesign):
             rest=self.adjoint(weights) if intercept else zeros,
             deviation=unit * root(jnp.mean((images / unit[None]) ** 2, 0)),
         )
+
+    def deviations(self, weights: Array, moments: Moments) -> Array:
+        """These change the penalty, so each column takes a product."""
+
+        @jax.checkpoint
+        def of_column(index: Array) -> Array:
+            column = self.product(jax.nn.one_hot(index, self.shape[1], dtype=weights.dtype))
+            near = column - moments.rest[index]
+            near -= lax.stop_gradient(weighted_sum(weights, near))
+            unit = unit_for(weighted_sum(weights, jnp.abs(near)))
+            return unit * root(weighted_sum(weights, squares(near / unit)))
+
+        return lax.map(of_column, jnp.arange(self.shape[1]), batch_size=_COLUMNS_AT_ONCE)

@@ -18,6 +18,7 @@ from jaxgmm.linear._designs.base import (
     Standardised,
     Traits,
     finite_part,
+    squares,
 )
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._rows import by_row, entries_at, heaviest_row, weighted_sum
@@ -214,6 +215,18 @@ class Sparse(InputDesign):
         variance = self._column_totals((root(shares) * deviations) ** 2)
         variance += share_of_zeros * (rest / unit) ** 2
         return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
+
+    def mean_squares(self, weights: Array, moments: Moments, factor: Array) -> Array:
+        columns = self.column_indices
+        weights = jnp.broadcast_to(weights, self.size[:1])
+        is_full = self._column_totals((self.entries != 0).astype(jnp.int32)) == self.size[0]
+        # A zero in a full column only pads.
+        counts = (self.entries != 0) | ~entries_at(is_full, columns)
+        shares = jnp.where(counts, entries_at(weights, self.row_indices), 0)
+        near = self._near(moments.centre, counts) - entries_at(moments.rest, columns)
+        of_entries = self._column_totals(shares * squares(near * entries_at(factor, columns)))
+        share_of_gaps = jnp.where(is_full, 0, jnp.sum(weights) - self._column_totals(shares))
+        return of_entries + share_of_gaps * squares(moments.mean * factor)
 
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
         n, p = self.size

@@ -2,7 +2,8 @@
 
 A solve may ignore what has no effect on it: rows without weight, constant columns, and in least
 squares the intercept. Each has an effect once the data move, so this f keeps them all. The means
-and the units are constants to it, since they only change the variables.
+and the units are constants to it, since they only change the variables. The deviations of
+`standardize` are not, since they change the penalty.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses.base import Loss, Observations
 from jaxgmm.linear._problems import Coefficients, QuadraticProblem
 from jaxgmm.linear._rows import by_row
-from jaxgmm.linear._standardise import Standard
+from jaxgmm.linear._standardise import Standard, targets_and_offset
 from jaxgmm.linear._summary import GramData
 
 # A row without weight is followed while its standardised entries, and the root of its loss over
@@ -72,20 +73,26 @@ def smooth_near(data: Data, standard: Standard, x: Coefficients) -> Smooth | Qua
         return Quadratic(standard.problem)
     moments = standard.moments
     loss = data.loss
-    unit = standard.problem.scaled._unit.reshape(-1)
+    unit = standard.unit.reshape(-1)
     # A constant column stays out if centring leaves rounding errors in it.
-    factor = jnp.where(moments.rest == 0, unit, standard.factor)
+    factor = jnp.where((moments.rest == 0) | (standard.factor != 0), unit, 0)
     design = data.design.centred(moments, factor)
     solved = standard.problem.observations
-    observations = solved._replace(y=standard.targets(data))
+    y, offset = targets_and_offset(data, standard.y_mean)
+    observations = solved._replace(y=y, offset=offset)
     if data.weights is None:
         return Smooth(design=design, loss=loss, observations=observations, followed=None)
 
     followed = solved.weights > 0
     if loss.samplewise:
         followed |= _stays_in_range(design, loss, observations, x, standard.problem.objective_scale)
-    y = jnp.where(by_row(followed, solved.y), observations.y, lax.stop_gradient(solved.y))
-    return Smooth(design=design, loss=loss, observations=solved._replace(y=y), followed=followed)
+
+    def where_followed(given: Array, tamed: Array) -> Array:
+        return jnp.where(by_row(followed, given), given, lax.stop_gradient(tamed))
+
+    y, offset = jax.tree.map(where_followed, (y, offset), (solved.y, solved.offset))
+    observations = solved._replace(y=y, offset=offset)
+    return Smooth(design=design, loss=loss, observations=observations, followed=followed)
 
 
 def _image(design: Design, x: Coefficients) -> Array:

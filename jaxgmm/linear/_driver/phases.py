@@ -170,7 +170,7 @@ def _rounded(
     # At the means of the columns, the rounded model predicts what the fit does.
     low = intercept.low + (intercept.high - short_intercept.astype(coef.dtype))
     low += weighted_sum(tree.total(standard.means(data)), error)
-    unit = standard.problem.scaled._unit
+    unit = standard.unit
     allowed = float(jnp.finfo(data.dtype).eps) * jnp.max(jnp.abs(coef / unit))
     is_held = jnp.all(jnp.abs(error / unit) <= allowed) & tree.is_finite(low)
     return short_coef, Split(short_intercept, lax.stop_gradient(low)), is_held

@@ -160,7 +160,7 @@ def choose(
     # Gathering the columns of a sharded X would move them between devices.
     gathers = gram or (given.traits.has_columns and not is_sharded(given))
     has_faces = gathers and penalty._faces is not None
-    factors = has_faces and w.ndim == 1 and loss.samplewise
+    factors = has_faces and w.ndim == 1 and (loss.samplewise or loss.has_hessian)
     is_sparse = penalty._traits.polyhedral and w.ndim == 1  # a solution frees at most n of w
 
     widths = [p]

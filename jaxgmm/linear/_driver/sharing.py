@@ -45,7 +45,7 @@ def with_shared_design(solve: Callable[[Standard], T], data: Data, standard: Sta
         shared = Standardised(design=design.less(centre), mean=mean, factor=standard.factor)
         return solve(standard.on(shared)._replace(valid=standard.valid & served))
 
-    if not data.fit_intercept:
+    if not data.centres:
         return solve_at(Split(jnp.zeros(reach.shape, reach.dtype)), jnp.bool_(True))
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:

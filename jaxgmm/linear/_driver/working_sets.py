@@ -178,8 +178,8 @@ def _on_subset(
         quadratic = problem.as_quadratic(design, start)
         return Subproblem(problem=quadratic, start=quadratic.origin, subset=subset)
     assert isinstance(problem, LossProblem)
-    null_gradient, means = jax.tree.map(subset.take, (problem.null_gradient, problem.column_means))
-    problem = problem._replace(design=design, null_gradient=null_gradient, column_means=means)
+    of_anchor, means = jax.tree.map(subset.take, (problem.anchor_gradient, problem.column_means))
+    problem = problem._replace(design=design, anchor_gradient=of_anchor, column_means=means)
     return Subproblem(problem=problem, start=start, subset=subset)
 
 

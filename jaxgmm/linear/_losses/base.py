@@ -5,7 +5,7 @@ a term for each sample subclasses `Samplewise`, and needs only `values`.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ class Observations(NamedTuple):
     y: Array
     weights: Array  # they sum to 1; a scalar if they are all alike
     offset: Array | None = None  # a known part of the predictor, shaped like z
+    tables: Any = None  # what `Loss.prepared` has worked out from the rest
 
     def predictor(self, z: Array) -> Array:
         return z if self.offset is None else z + self.offset
@@ -37,18 +38,36 @@ class DualPoint(NamedTuple):
     """A point of the dual problem, as a change to the loss's gradient that keeps its digits."""
 
     shift: Array  # in whatever form the loss's `fenchel_gap` reads
-    null_share: Array | float = 0.0  # of the null model's gradient, which has been blended in
+    anchor_share: Array | float = 0.0  # of the anchor, which has been blended in
+
+
+class Room(NamedTuple):
+    """How far a derivative can fall and rise within the domain of the conjugate, or None."""
+
+    below: Array | None = None
+    above: Array | None = None
+
+
+class Anchor(NamedTuple):
+    """A dual point that an intercept allows, well inside the domain of the conjugate."""
+
+    derivatives: Array  # their weighted sum is 0
+    room: Room  # the least over the samples
 
 
 class Loss(Node):
     """The class variables are its traits, which is all that other code asks about its kind."""
 
-    name: ClassVar[str]  # its key in `NAMED`
+    name: ClassVar[str]  # its key in `KINDS`
+    needs_parameter: ClassVar[bool] = False  # so its name alone cannot ask for it
     targets: ClassVar[str | None] = None  # what `allows` accepts, in words; None for any number
     classifies: ClassVar[bool] = False  # the targets are class labels
     one_hot: ClassVar[bool] = False  # it wants each label as a row with a single 1
+    only_ranks: ClassVar[bool] = False  # it reads the order of the targets, and not their digits
+    of_residuals: ClassVar[bool] = False  # it depends on y − z alone, so y can be centred
     least_squares: ClassVar[bool] = False  # so centring removes b, and the Hessian is XᵀWX
     samplewise: ClassVar[bool] = False  # its Hessian in a vector z is diagonal
+    has_hessian: ClassVar[bool] = False  # though not samplewise, it offers `hessian`
     takes_intercept: ClassVar[bool] = True  # False if adding a constant to z changes nothing
     has_dual: ClassVar[bool] = False  # it offers the last three methods, and so a duality gap
     calls_user: ClassVar[bool] = False  # a user's function, which may close over traced values
@@ -61,8 +80,30 @@ class Loss(Node):
         """Written with operators, so that NumPy and JAX can both test it."""
         return abs(y) < float("inf")
 
-    def check_intercept(self, y: Any) -> None:
-        """Raises if the best intercept is infinite for these targets, which are a NumPy array."""
+    def valid(self) -> Array | bool:
+        """False where a traced parameter would have been refused, had it been concrete."""
+        return True
+
+    def astype(self, dtype: Any) -> Self:
+        """With its parameters in this precision."""
+        if not self.needs_parameter:
+            return self
+        return jax.tree.map(lambda parameter: parameter.astype(dtype), self)
+
+    def unpacked(self, y: Any) -> Any:
+        """The user's targets, in a form that can be read as one array."""
+        return y
+
+    def for_targets(self, y: Any) -> Self:
+        """With what it works out once from y, which still has all its digits."""
+        return self
+
+    def prepared(self, data: Observations, log_total: Array) -> Observations:
+        """For a loss that is not samplewise, with its `tables`. `log_total` is of the weights."""
+        return data
+
+    def check_null_model(self, y: Any) -> None:
+        """Raises if these targets, a NumPy array, leave a model with a free level no best fit."""
 
     def takes_weights(self, y: Any) -> Array | bool:
         """Whether a weight of 0 removes a row. If not it raises, or under a trace is False."""
@@ -84,6 +125,10 @@ class Loss(Node):
 
     def hessian_product(self, z: Array, data: Observations, move: Array) -> Array:
         return jax.jvp(lambda z: self.gradient(z, data), (z,), (move,))[1]
+
+    def hessian(self, z: Array, data: Observations, columns: Array) -> Array:
+        """XᵀHX for the Hessian H in z, where the rows of `columns` are those of Xᵀ."""
+        raise NotImplementedError
 
     def bregman(self, z: Array, data: Observations, move: Array, end: Array) -> tuple[Array, Array]:
         """Terms of the loss at `end` = z + move, and of how far it lies above the tangent at z."""
@@ -133,8 +178,8 @@ class Loss(Node):
         """True where z misses its target by more than rounding."""
         return self.gradient(z, data) != 0
 
-    def dual_anchor(self, null: Array, data: Observations) -> Any:
-        """What `dual_point` needs to know of the null model, whose predictions are `null`."""
+    def dual_anchor(self, null: Array, data: Observations) -> Anchor:
+        """For `dual_point` beside an intercept, given the predictions of the null model."""
         raise NotImplementedError
 
     def dual_point(

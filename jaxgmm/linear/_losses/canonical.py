@@ -3,10 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxgmm._core.numerics import nonzero
-from jaxgmm.linear._losses.samplewise import Room, Samplewise
+from jaxgmm.linear._losses.base import Room
+from jaxgmm.linear._losses.samplewise import Samplewise
+from jaxgmm.linear._rows import weighted_sum
 
 # The logarithm of an outcome that never occurs. Its exponential is exactly 0 in both precisions.
 _NEVER = -1000.0
@@ -32,6 +35,12 @@ def log_share(share: Array) -> Array:
     return jnp.where(share > 0, jnp.log(nonzero(share)), _NEVER)
 
 
+def log_mean_exp(weights: Array, exponents: Array, factors: Array | int = 1) -> Array:
+    """The logarithm of the weighted mean of factors·exp(exponents), with no overflow."""
+    top = lax.stop_gradient(jnp.max(exponents, axis=0))
+    return top + log_share(weighted_sum(weights, factors * jnp.exp(exponents - top[None])))
+
+
 def relative_entropy(mean: Array, log_mean: Array, shift: Array) -> Array:
     """A bound on q·log(q/p) − q + p, for p = mean and q = p + shift, that is accurate near 0."""
     moved = mean + shift
@@ -42,8 +51,13 @@ def relative_entropy(mean: Array, log_mean: Array, shift: Array) -> Array:
     return jnp.where(moved < -jnp.finfo(mean.dtype).eps, jnp.inf, entropy)
 
 
+def require_a_positive(y: Any) -> None:
+    if not y.any():
+        raise ValueError("y is 0 for every sample with weight, so the best intercept is -inf")
+
+
 def require_two_classes(y: Any) -> None:
-    if (y == y[0]).all():
+    if (y == y[0]).all() and np.isin(y[0], (0, 1)).all():
         raise ValueError(
             "y holds only one class among the samples with weight, "
             "so the best intercept is infinite"

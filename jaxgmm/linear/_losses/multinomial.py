@@ -4,15 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxgmm.linear._losses.base import Observations
 from jaxgmm.linear._losses.canonical import (
     Canonical,
+    log_mean_exp,
     log_share,
     relative_entropy,
     require_two_classes,
 )
 from jaxgmm.linear._rows import weighted_sum
+
+_SCALINGS = 64
 
 
 class Multinomial(Canonical):
@@ -24,7 +28,7 @@ class Multinomial(Canonical):
     def allows(self, y: Any) -> Any:
         return ((y == 0) | (y == 1)) & (y.sum(axis=1, keepdims=True) == 1)
 
-    def check_intercept(self, y: Any) -> None:
+    def check_null_model(self, y: Any) -> None:
         require_two_classes(y)
 
     def mean(self, z: Array) -> Array:
@@ -36,6 +40,20 @@ class Multinomial(Canonical):
     def best_constant(self, y: Array, weights: Array) -> Array:
         shares = weighted_sum(weights, y)
         return log_share(shares) - jnp.mean(log_share(shares), where=shares > 0)
+
+    def best_intercept(self, data: Observations) -> Array:
+        """With an offset, by iterative scaling, which comes near enough for a start and a scale."""
+        plain = self.best_constant(data.y, data.weights)
+        offset = data.offset
+        if offset is None:
+            return plain
+        shares = weighted_sum(data.weights, data.y)
+
+        def scale(_: Array, intercept: Array) -> Array:
+            fitted = log_mean_exp(data.weights, jax.nn.log_softmax(offset + intercept[None]))
+            return intercept + jnp.where(shares > 0, log_share(shares) - fitted, 0)
+
+        return lax.fori_loop(0, _SCALINGS, scale, plain - weighted_sum(data.weights, offset))
 
     def canonical_intercept(self, intercept: Array, y: Array) -> Array:
         # Adding a constant to every class changes nothing, so fix it as scikit-learn does.

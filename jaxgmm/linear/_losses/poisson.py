@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core.numerics import nonzero
-from jaxgmm.linear._losses.canonical import Canonical, log_share, relative_entropy
+from jaxgmm.linear._losses.base import Observations
+from jaxgmm.linear._losses.canonical import (
+    Canonical,
+    log_mean_exp,
+    log_share,
+    relative_entropy,
+    require_a_positive,
+)
 from jaxgmm.linear._rows import weighted_sum
 
 
@@ -19,9 +26,8 @@ class Poisson(Canonical):
     def allows(self, y: Any) -> Any:
         return (y >= 0) & super().allows(y)
 
-    def check_intercept(self, y: Any) -> None:
-        if not y.any():
-            raise ValueError("y is 0 for every sample with weight, so the best intercept is -inf")
+    def check_null_model(self, y: Any) -> None:
+        require_a_positive(y)
 
     def mean(self, z: Array) -> Array:
         return jnp.exp(z)
@@ -30,8 +36,11 @@ class Poisson(Canonical):
         miss = z - jnp.log(nonzero(y))
         return jnp.where(y > 0, y * (jnp.expm1(miss) - miss), jnp.exp(z) - y * z)
 
-    def best_constant(self, y: Array, weights: Array) -> Array:
-        return log_share(weighted_sum(weights, y))
+    def exact_intercept(self, data: Observations) -> Array:
+        of_counts = log_share(weighted_sum(data.weights, data.y))
+        if data.offset is None:
+            return of_counts
+        return of_counts - log_mean_exp(data.weights, data.offset)
 
     def divergence(self, z: Array, y: Array, shift: Array) -> Array:
         return relative_entropy(self.mean(z), z, shift)

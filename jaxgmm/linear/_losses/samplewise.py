@@ -1,6 +1,6 @@
 """Losses that are a weighted mean of a term for each sample."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,11 @@ from jax import Array
 
 from jaxgmm._core.numerics import nonzero, root
 from jaxgmm.linear._losses.base import (
+    Anchor,
     DualPoint,
     Loss,
     Observations,
+    Room,
     excess_over_tangent,
     root_of_rising,
 )
@@ -18,18 +20,6 @@ from jaxgmm.linear._rows import by_row
 
 # A constant count is fitted by exp(log y), which leaves up to so many roundings.
 _PERFECT_FIT_ROUNDINGS = 64
-
-
-class Room(NamedTuple):
-    """How far a derivative can fall and rise within the domain of the conjugate, or None."""
-
-    below: Array | None = None
-    above: Array | None = None
-
-
-class _Anchor(NamedTuple):
-    derivatives: Array  # at the null model, where they sum to 0
-    room: Room  # the least over the samples
 
 
 class Samplewise(Loss):
@@ -55,6 +45,10 @@ class Samplewise(Loss):
     def best_constant(self, y: Array, weights: Array) -> Array | None:
         """The constant z with the least loss, if there is a formula for it."""
         return None
+
+    def derivative_scale(self, y: Array) -> Array:
+        """The size of the terms that cancel in the derivative at a perfect fit."""
+        return jnp.abs(y)
 
     def divergence(self, z: Array, y: Array, shift: Array) -> Array:
         """A bound on ℓ(z) + ℓ*(u) − zu at u = ℓ′(z) + shift. It is inf outside the domain of ℓ*."""
@@ -110,25 +104,30 @@ class Samplewise(Loss):
 
     def misfits(self, z: Array, data: Observations) -> Array:
         derivatives = self.derivatives(data.predictor(z), data.y)
-        rounding = _PERFECT_FIT_ROUNDINGS * float(jnp.finfo(z.dtype).eps) * jnp.abs(data.y)
+        rounding = (
+            _PERFECT_FIT_ROUNDINGS * float(jnp.finfo(z.dtype).eps) * self.derivative_scale(data.y)
+        )
         is_missed = ~(jnp.abs(derivatives) <= rounding) | jnp.isinf(derivatives)
         return is_missed & (by_row(data.weights, z) != 0)
 
-    def dual_anchor(self, null: Array, data: Observations) -> _Anchor:
-        z = data.predictor(null)
+    def dual_anchor(self, null: Array, data: Observations) -> Anchor:
+        """At the best constant. An offset is left out, since it can leave a sample no room."""
+        z = null
+        if data.offset is not None:
+            z = jnp.broadcast_to(self.best_intercept(data._replace(offset=None)), null.shape)
         has_weight = by_row(data.weights, z) > 0
         least = jax.tree.map(
             lambda room: jnp.min(jnp.where(has_weight, room, jnp.inf), axis=0), self.room(z, data.y)
         )
-        return _Anchor(derivatives=self.derivatives(z, data.y), room=least)
+        return Anchor(derivatives=self.derivatives(z, data.y), room=least)
 
     def dual_point(
-        self, z: Array, data: Observations, move: Array | None, total: Array | None, anchor: _Anchor
+        self, z: Array, data: Observations, move: Array | None, total: Array | None, anchor: Anchor
     ) -> DualPoint:
-        """Takes the mean off the derivatives, and blends in those of the null model.
+        """Takes the mean off the derivatives, and blends in those of the anchor.
 
         The first makes them sum to 0, but may take them out of the domain of the conjugate by
-        as much as that mean. The null model's lie inside it, so a share of them leads back.
+        as much as that mean. The anchor's lie inside it, so a share of them leads back.
         """
         z = data.predictor(z)
         shift = jnp.zeros_like(z) if move is None else self.second_derivatives(z, data.y, move)
@@ -140,8 +139,8 @@ class Samplewise(Loss):
                 outside = jnp.maximum(outward, 0)
                 share = jnp.maximum(share, jnp.max(outside / nonzero(outside + room)))
         centred = shift - total[None]
-        towards_null = anchor.derivatives - self.derivatives(z, data.y) - centred
-        return DualPoint(shift=centred + share * towards_null, null_share=share)
+        towards_anchor = anchor.derivatives - self.derivatives(z, data.y) - centred
+        return DualPoint(shift=centred + share * towards_anchor, anchor_share=share)
 
     def fenchel_gap(self, z: Array, data: Observations, point: DualPoint, scale: Array) -> Array:
         z = data.predictor(z)

@@ -2,12 +2,13 @@
 
 from jax import Array
 
-from jaxgmm.linear._losses.base import Observations
-from jaxgmm.linear._losses.samplewise import Room, Samplewise
+from jaxgmm.linear._losses.base import Observations, Room
+from jaxgmm.linear._losses.samplewise import Samplewise
 
 
 class Squared(Samplewise):
     name = "squared"
+    of_residuals = True
     least_squares = True
     has_dual = True
     zero_at_perfect_fit = True
