@@ -36,6 +36,7 @@ def test_penalties_methods_and_operators_come_back_the_same(twin):
         "Operator with leaves": linear.Operator(Partial(np.matmul, X), X.shape),
         "Shifted by a pytree": prox.Shifted(prox.GroupLasso(1, [0, 1]), {"a": 1.0, "b": 2j}),
         "a sum": prox.L1(1) + prox.Box(0, 1) + prox.Shifted(prox.Ridge(2) + prox.Box(1, 2), 1),
+        "Along": prox.Along(prox.L2Ball(1), -1),
         "two boxes": prox.Box(0, 2) + prox.Box(1, 3),
         "with moduli": methods.Restarted(methods.GMM(mu_psi=0.5)),
     }

@@ -1,6 +1,7 @@
 """Penalties and constraints, each with `value(x)` and `prox(v, step)`."""
 
 from jaxgmm._core import storable as _storable
+from jaxgmm.prox._along import Along as Along
 from jaxgmm.prox._base import Penalty as Penalty
 from jaxgmm.prox._constraints.affine import Affine as Affine
 from jaxgmm.prox._constraints.ball import L1Ball as L1Ball

@@ -1,6 +1,7 @@
 """The parameters of penalties: how they are declared and checked, and how they meet x."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,6 +45,22 @@ def finite_array(name: str, value: Any) -> Any:
     array = array.astype(complex) if jnp.iscomplexobj(array) else real_array(name, value)
     require(name, array, *FINITE)
     return array
+
+
+def static_axes(axis: Any) -> tuple[int, ...]:
+    """A user's `axis`, as a tuple."""
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    if any(isinstance(one, bool) or not isinstance(one, numbers.Integral) for one in axes):
+        raise TypeError(f"axis must be a Python integer or a tuple of them, got {axis!r}")
+    return tuple(map(int, axes))
+
+
+def axes_of(given: tuple[int, ...], x: Array) -> list[int]:
+    """Those axes of x, counted from the first and in order."""
+    axes = {axis % x.ndim for axis in given if -x.ndim <= axis < x.ndim}
+    if len(axes) != len(given):
+        raise ValueError(f"axis must name distinct axes of x, got {given} for shape {x.shape}")
+    return sorted(axes)
 
 
 def in_precision(name: str, value: Any, x: Array) -> Array:

@@ -296,6 +296,21 @@ CASES = [
         has="difference alpha_max",
     ),
     Case(
+        "Along",
+        lambda s: prox.Along(prox.L1(0.4 * s * GROUP_WEIGHTS) + prox.L2Norm(2 * s), 0),
+        lambda x: 0.4 * l1(x, GROUP_WEIGHTS[:, None]) + 2 * cp.sum(cp.norm(x, axis=0)),
+        shape=(3, 2),
+        has=NORM,
+    ),
+    Case(
+        "Along set",
+        lambda s: prox.Along(prox.L2Ball(2.2 * s), -1),
+        domain=lambda x: [cp.norm(x[row]) <= 2.2 for row in range(3)],
+        shape=(3, 2),
+        complex=True,
+        has="difference dual",
+    ),
+    Case(
         "Shifted",
         lambda s: prox.Shifted(prox.L1(s), s * CENTER),
         lambda x: l1(x - CENTER),

@@ -187,6 +187,7 @@ def test_an_array_step_acts_block_by_block(case):
         "GroupLasso": by_group,
         "SparseGroupLasso": by_group,
         "L1 + GroupLasso": by_group,
+        "Along": [1, 4, 1, 4, 1, 4],
         "GroupLasso + NonNegative + ElasticNet": by_group,
         "GroupLasso by axis": [2, 2, 0.3, 0.3, 4, 4],
     }

@@ -84,7 +84,7 @@ def total(names):
 def minimiser(names, smooth):
     x = cp.Variable(6)
     costs, constraints = zip(*(TERMS[name][1](x) for name in names.split()), strict=True)
-    value = solve(cp.Minimize(smooth(x) + sum(costs)), sum(constraints, []))
+    value = solve(cp.Minimize(smooth(x) + sum(costs)), [*itertools.chain(*constraints)])
     return x.value, value
 
 

@@ -4,7 +4,6 @@ Results for each group come back in a shape that broadcasts to x.
 """
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +17,7 @@ from jaxgmm._core.labels import by_label, has_default_index, is_labelled
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm._core.storable import Arguments
-from jaxgmm.prox._parameters import NON_NEGATIVE
+from jaxgmm.prox._parameters import NON_NEGATIVE, axes_of, static_axes
 
 
 class Grouping(Node):
@@ -76,12 +75,7 @@ class ByAxis(Grouping):
         return jnp.max(terms, self._axis, keepdims=True, initial=-jnp.inf)
 
     def weights(self, x: Array) -> Array:
-        given = range(x.ndim) if self._axis is None else self._axis
-        axes = {axis % x.ndim for axis in given if -x.ndim <= axis < x.ndim}
-        if len(axes) != len(given):
-            raise ValueError(
-                f"axis must name distinct axes of x, got {self._axis} for shape {x.shape}"
-            )
+        axes = range(x.ndim) if self._axis is None else axes_of(self._axis, x)
         weights = jnp.asarray(self._weights, real_dtype(x))
         if weights.ndim == 0:
             return weights
@@ -90,7 +84,7 @@ class ByAxis(Grouping):
             raise ValueError(
                 f"weights must have an entry per group, shape {others}, got {weights.shape}"
             )
-        return jnp.expand_dims(weights.reshape(others), sorted(axes))
+        return jnp.expand_dims(weights.reshape(others), tuple(axes))
 
     def restricted(self, rows: Array, x: Array) -> Grouping:
         weights = self.weights(x)
@@ -166,12 +160,10 @@ def checked_grouping(groups: Any, axis: Any, weights: Any) -> Grouping:
         raise ValueError(f"{choice}, but not both")
     if axis is None:
         return _by_label(groups, weights)
-    axes = axis if isinstance(axis, tuple) else (axis,)
-    if any(isinstance(one, bool) or not isinstance(one, numbers.Integral) for one in axes):
-        raise TypeError(f"axis must be a Python integer or a tuple of them, got {axis!r}")
+    axes = static_axes(axis)
     if is_labelled(weights):
         weights = _along_axis(weights)
-    return ByAxis(_weights=_checked_weights(weights), _axis=tuple(map(int, axes)))
+    return ByAxis(_weights=_checked_weights(weights), _axis=axes)
 
 
 def _checked_weights(weights: Any) -> Any:
