@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core.numerics import largest, unit_for
+from jaxgmm._core.platform import with_plan
 from jaxgmm.prox._parameters import times
-from jaxgmm.prox._regularisers.shrinkage import run_means
+from jaxgmm.prox._regularisers.level_sets import find_jumps
+from jaxgmm.prox._regularisers.shrinkage import prefers_rounds, run_means
 
 _RIGHTWARDS = 1
 _LEFTWARDS = -1
@@ -22,12 +24,17 @@ def denoise(v: Array, threshold: Array) -> Array:
     """
     if v.size < 2:
         return v
-    jumps = _jump_signs(lax.stop_gradient(v), lax.stop_gradient(threshold))
+    jumps = with_plan(prefers_rounds, _jump_signs, *lax.stop_gradient((v, threshold)))
     starts = jnp.pad((jumps != 0) | (threshold == 0), (1, 0), constant_values=True)
     # Adding the shifts to the means, and not to v, keeps a large threshold from swamping the data.
     shifts = jnp.diff(jnp.pad(jumps, 1))
     means, mean_shifts = jax.vmap(run_means, (0, None))(jnp.stack([v, shifts]), starts)
     return jnp.where(jnp.all(jnp.isfinite(v)), means + times(threshold, mean_shifts), jnp.nan)
+
+
+def _jump_signs(in_parallel: bool, v: Array, threshold: Array) -> Array:
+    """The sign of each x[i+1] − x[i] in the prox."""
+    return find_jumps(v, threshold, threshold).signs if in_parallel else _in_one_pass(v, threshold)
 
 
 class _Knots(NamedTuple):
@@ -48,8 +55,8 @@ class _Walker(NamedTuple):
     height: Array
 
 
-def _jump_signs(v: Array, threshold: Array) -> Array:
-    """The sign of each x[i+1] − x[i] in the prox, by the dynamic programme of Johnson (2013).
+def _in_one_pass(v: Array, threshold: Array) -> Array:
+    """Those signs, by the dynamic programme of Johnson (2013).
 
     The least cost of the samples up to i, as a function of x[i+1], has a piecewise linear
     derivative that is clipped to ±threshold. The best x[i] is x[i+1] clipped to the two places

@@ -9,10 +9,13 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import real_array, require
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted
+from jaxgmm._core.platform import with_plan
+from jaxgmm._linalg import scans
 from jaxgmm.prox._base import Penalty, weighted
 from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
 from jaxgmm.prox._parameters import NON_NEGATIVE, in_precision, parameter, times, times_step
-from jaxgmm.prox._regularisers.shrinkage import run_means
+from jaxgmm.prox._regularisers.level_sets import find_jumps
+from jaxgmm.prox._regularisers.shrinkage import prefers_rounds, run_means
 
 
 class Slope(Penalty):
@@ -130,7 +133,7 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     cap = 2 * nonzero(lax.stop_gradient(jnp.sum(sizes)))
     thresholds = jnp.where(thresholds > cap, cap, thresholds)
     rest = sizes - thresholds
-    means = run_means(rest, _cluster_starts(lax.stop_gradient(rest)))
+    means = run_means(rest, with_plan(prefers_rounds, _cluster_starts, lax.stop_gradient(rest)))
 
     ranks = jnp.zeros_like(order).at[order].set(jnp.arange(v.size, dtype=order.dtype))
     shrunk = means[ranks]
@@ -141,8 +144,18 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(v)), x, jnp.nan)
 
 
-def _cluster_starts(y: Array) -> Array:
-    """Where the runs of the falling isotonic regression of y begin: pool adjacent violators."""
+def _cluster_starts(in_parallel: bool, y: Array) -> Array:
+    """Where the runs of the falling isotonic regression of y begin."""
+    if not in_parallel:
+        return _pool_adjacent_violators(y)
+    falls = find_jumps(y, rise=jnp.full((), jnp.inf, y.dtype), fall=jnp.zeros((), y.dtype)).signs
+    starts = jnp.pad(falls != 0, (1, 0), constant_values=True)
+    # Nothing binds a run of equal entries, so each has a derivative of its own.
+    changes = jnp.pad(y[1:] != y[:-1], (1, 0)) & ~starts
+    return starts | (scans.run_means(changes.astype(y.dtype), starts) == 0)
+
+
+def _pool_adjacent_violators(y: Array) -> Array:
     places = jnp.arange(y.size, dtype=jnp.int32)
 
     def append(runs: tuple[Array, Array], end: Array) -> tuple[tuple[Array, Array], None]:

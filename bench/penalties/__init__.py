@@ -1,0 +1,1 @@
+"""What the proxes of the penalties cost."""

@@ -1,0 +1,91 @@
+"""Running combinations along a vector in a few wide kernels, as an accelerator needs them."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# Each kernel makes the span that an entry has combined at most this many times as long.
+_LARGEST_RADIX = 8
+
+
+def scan(combine: Callable[[T, T], T], entries: T, neutral: T, *, reverse: bool = False) -> T:
+    """At each place, `combine(farther, nearer)` of all entries up to it, or with `reverse` from it.
+
+    This is the scan of Hillis and Steele (1986) with a higher radix. It does more arithmetic than
+    `lax.associative_scan`, in far fewer kernels. `combine` must be associative.
+    """
+    n = len(jax.tree.leaves(entries)[0])
+    stages = max(1, math.ceil(math.log(n, _LARGEST_RADIX)))
+    radix = next(radix for radix in itertools.count(1) if radix**stages >= n)
+
+    def padded(leaf: Array, fill: Array) -> Array:
+        return jnp.pad(leaf, (0, n) if reverse else (n, 0), constant_values=fill)
+
+    @jax.jit
+    def widened(entries: T, span: Array) -> tuple[T, None]:
+        wide = jax.tree.map(padded, entries, neutral)
+        for multiple in range(1, radix):
+            places = jnp.minimum(multiple * span, n)
+            start = places if reverse else n - places
+            window = functools.partial(
+                lax.dynamic_slice,
+                start_indices=[start],
+                slice_sizes=[n],
+                allow_negative_indices=False,
+            )
+            entries = combine(jax.tree.map(window, wide), entries)
+        # Fused with the next stage, this one would be computed once for each shift.
+        return lax.optimization_barrier(entries), None
+
+    def in_stages(entries: T, unroll: bool) -> T:
+        spans = radix ** np.arange(stages, dtype=np.int32)
+        return lax.scan(widened, entries, spans, unroll=unroll)[0]
+
+    # A loop costs an accelerator a few copies for each stage. On a CPU, XLA fuses past the barrier.
+    return lax.platform_dependent(
+        entries,
+        cpu=functools.partial(in_stages, unroll=False),
+        default=functools.partial(in_stages, unroll=True),
+    )
+
+
+class _Tally(NamedTuple):
+    total: Array  # since the latest start of a run
+    first: Array  # the place of that start, or -1 if the span holds none
+
+
+def _add_tallies(earlier: _Tally, later: _Tally) -> _Tally:
+    total = jnp.where(later.first < 0, earlier.total + later.total, later.total)
+    return _Tally(total=total, first=jnp.maximum(earlier.first, later.first))
+
+
+def _nearest_marked(
+    farther: tuple[Array, Array], nearer: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    value, is_marked = nearer
+    return jnp.where(is_marked, value, farther[0]), is_marked | farther[1]
+
+
+def next_marked(values: Array, is_marked: Array) -> Array:
+    """Each entry replaced by the first marked one from its place on. The last must be marked."""
+    neutral = jnp.zeros((), values.dtype), jnp.bool_(False)
+    return scan(_nearest_marked, (values, is_marked), neutral, reverse=True)[0]
+
+
+@jax.jit
+def run_means(values: Array, starts: Array) -> Array:
+    """Each entry replaced by the mean of its run, with no scatter. Runs begin at `starts`."""
+    places = jnp.arange(values.size, dtype=jnp.int32)
+    alone = _Tally(total=values, first=jnp.where(starts, places, -1))
+    total, first = scan(_add_tallies, alone, _Tally(jnp.zeros((), values.dtype), jnp.int32(-1)))
+    ends = jnp.pad(starts[1:], (0, 1), constant_values=True)
+    return next_marked(total / (places + 1 - first).astype(values.dtype), ends)
