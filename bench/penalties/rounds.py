@@ -1,4 +1,4 @@
-"""The proxes of total variation and SLOPE on a vector: parallel rounds against a sequential pass.
+"""The proxes of total variation and SLOPE on a vector, under the plan for each kind of device.
 
 `python -m bench.penalties.rounds` runs it alone, and needs only JAX and NumPy.
 """
@@ -19,8 +19,8 @@ from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 _SIZES = (1_000, 10_000, 100_000, 1_000_000)
 _QUICK_SIZES = (1_000, 100_000)
-# On an accelerator, the sequential pass waits for the host at every coordinate.
-_LONGEST_PASS_ON_ACCELERATOR = 10_000
+# On an accelerator, the plan for a CPU launches kernels for every coordinate.
+_LONGEST_PASS_ON_ACCELERATOR = 1_000
 _PATIENCE_SECONDS = 0.1
 _STEPS = 20
 _PERIOD = 50
@@ -74,14 +74,17 @@ def run(options: Options) -> None:
             if not options.selects(name):
                 continue
             call = functools.partial(_prox, *jax.tree.map(jnp.asarray, (penalty, v)))
-            x, in_rounds = _measured(platform.ACCELERATOR, call)
-            in_one_pass = apart = None
+            x, parallel = _measured(platform.ACCELERATOR, call)
+            sequential = apart = None
             if jax.default_backend() == "cpu" or n <= _LONGEST_PASS_ON_ACCELERATOR:
-                other, in_one_pass = _measured(platform.CPU, call)
+                other, sequential = _measured(platform.CPU, call)
                 apart = float(np.max(abs(x - other)) / np.max(abs(v)))
-            rows.append([name, n, int(find_jumps(*chain).rounds), in_rounds, in_one_pass, apart])
-    header = ["prox", "n", "rounds", "in rounds, ms", "in one pass, ms", "difference / max abs(v)"]
-    note = "In float32, warm. An accelerator takes the rounds, and a CPU the pass."
+            rows.append([name, n, int(find_jumps(*chain).rounds), parallel, sequential, apart])
+    header = ["prox", "n", "rounds", "accelerator's plan, ms", "CPU's plan, ms", "their difference"]
+    note = (
+        "In float32, warm. Differences are relative to the largest entry of v. "
+        "The CPU's plan takes no rounds for Slope."
+    )
     report.save("prox_rounds", [note, report.table(header, rows)])
 
 

@@ -1,4 +1,4 @@
-"""Running combinations along a vector in a few wide kernels, as an accelerator needs them."""
+"""Running combinations along a vector: in one pass on a CPU, and else in a few wide kernels."""
 
 import functools
 import itertools
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgmm._core.platform import Costs, with_plan
+
 T = TypeVar("T")
 
 # Each kernel makes the span that an entry has combined at most this many times as long.
@@ -20,8 +22,34 @@ _LARGEST_RADIX = 8
 def scan(combine: Callable[[T, T], T], entries: T, neutral: T, *, reverse: bool = False) -> T:
     """At each place, `combine(farther, nearer)` of all entries up to it, or with `reverse` from it.
 
-    This is the scan of Hillis and Steele (1986) with a higher radix. It does more arithmetic than
-    `lax.associative_scan`, in far fewer kernels. `combine` must be associative.
+    `combine` must be associative.
+    """
+
+    def planned(in_parallel: bool, entries: T) -> T:
+        return (_in_stages if in_parallel else _in_one_pass)(combine, entries, neutral, reverse)
+
+    # Under `shard_map`, this gives the entries the types that they will have once combined.
+    return with_plan(is_parallel, planned, combine(neutral, entries))
+
+
+def is_parallel(costs: Costs) -> bool:
+    """Whether a few wide kernels beat one pass that goes from entry to entry."""
+    return costs.is_launch_bound
+
+
+def _in_one_pass(combine: Callable[[T, T], T], entries: T, neutral: T, reverse: bool) -> T:
+    def advance(farther: T, nearer: T) -> tuple[T, T]:
+        combined = combine(farther, nearer)
+        return combined, combined
+
+    start = jax.tree.map(lambda leaf, fill: jnp.full_like(leaf[0], fill), entries, neutral)
+    return lax.scan(advance, start, entries, reverse=reverse)[1]
+
+
+def _in_stages(combine: Callable[[T, T], T], entries: T, neutral: T, reverse: bool) -> T:
+    """The scan of Hillis and Steele (1986), with a higher radix.
+
+    It does more arithmetic than `lax.associative_scan`, in far fewer kernels.
     """
     n = len(jax.tree.leaves(entries)[0])
     stages = max(1, math.ceil(math.log(n, _LARGEST_RADIX)))
@@ -46,15 +74,15 @@ def scan(combine: Callable[[T, T], T], entries: T, neutral: T, *, reverse: bool 
         # Fused with the next stage, this one would be computed once for each shift.
         return lax.optimization_barrier(entries), None
 
-    def in_stages(entries: T, unroll: bool) -> T:
+    def all_stages(entries: T, unroll: bool) -> T:
         spans = radix ** np.arange(stages, dtype=np.int32)
         return lax.scan(widened, entries, spans, unroll=unroll)[0]
 
     # A loop costs an accelerator a few copies for each stage. On a CPU, XLA fuses past the barrier.
     return lax.platform_dependent(
         entries,
-        cpu=functools.partial(in_stages, unroll=False),
-        default=functools.partial(in_stages, unroll=True),
+        cpu=functools.partial(all_stages, unroll=False),
+        default=functools.partial(all_stages, unroll=True),
     )
 
 
@@ -75,15 +103,23 @@ def _nearest_marked(
     return jnp.where(is_marked, value, farther[0]), is_marked | farther[1]
 
 
+@jax.jit
 def next_marked(values: Array, is_marked: Array) -> Array:
     """Each entry replaced by the first marked one from its place on. The last must be marked."""
     neutral = jnp.zeros((), values.dtype), jnp.bool_(False)
     return scan(_nearest_marked, (values, is_marked), neutral, reverse=True)[0]
 
 
-@jax.jit
 def run_means(values: Array, starts: Array) -> Array:
-    """Each entry replaced by the mean of its run, with no scatter. Runs begin at `starts`."""
+    """Each entry replaced by the mean of its run. `starts` marks where runs begin."""
+    # A long running sum drifts, so a second pass averages what the first one left.
+    rough = rough_run_means(lax.stop_gradient(values), starts)
+    return rough + rough_run_means(values - rough, starts)
+
+
+@jax.jit
+def rough_run_means(values: Array, starts: Array) -> Array:
+    """The same in one pass. A scatter-add would have all entries of a run contend for one place."""
     places = jnp.arange(values.size, dtype=jnp.int32)
     alone = _Tally(total=values, first=jnp.where(starts, places, -1))
     total, first = scan(_add_tallies, alone, _Tally(jnp.zeros((), values.dtype), jnp.int32(-1)))

@@ -77,7 +77,7 @@ def _split_runs(
     # The running sum of x − y stays between the prices, and is at one of them where x jumps.
     at_ends = jnp.where(signs > 0, rise, jnp.where(signs < 0, -fall, 0))
     pulls = at_ends - _previous(at_ends, 0)
-    corrections = scans.run_means((y - centres) + pulls, _previous(ends, True))
+    corrections = scans.rough_run_means((y - centres) + pulls, _previous(ends, True))
     excess = corrections - (y - centres)
 
     # Viterbi's algorithm. A margin is the least cost up to an entry if that lies above the mean,

@@ -1,12 +1,9 @@
 """Small steps that several regularisers share."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted, unit_for
-from jaxgmm._core.platform import Costs, with_plan
-from jaxgmm._linalg import scans
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:
@@ -36,29 +33,3 @@ def orthant(x: Array, has_kink: Array | bool) -> tuple[Array, Array]:
     low = jnp.where(has_kink & (x > 0), 0, -jnp.inf)
     high = jnp.where(has_kink & (x < 0), 0, jnp.inf)
     return low.astype(x.dtype), high.astype(x.dtype)
-
-
-def run_means(values: Array, starts: Array) -> Array:
-    """Each entry of a vector replaced by the mean of its run. `starts` marks where runs begin."""
-
-    def in_two_passes(in_parallel: bool, values: Array, starts: Array) -> Array:
-        means = scans.run_means if in_parallel else _scattered_means
-        # A long running sum drifts, so a second pass averages what the first one left.
-        rough = means(lax.stop_gradient(values), starts)
-        return rough + means(values - rough, starts)
-
-    return with_plan(prefers_rounds, in_two_passes, values, starts)
-
-
-def prefers_rounds(costs: Costs) -> bool:
-    """Whether a few rounds of wide kernels beat one pass that goes from entry to entry."""
-    return costs.is_launch_bound
-
-
-def _scattered_means(values: Array, starts: Array) -> Array:
-    run = jnp.cumsum(starts) - 1
-
-    def totals(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, run, values.size, indices_are_sorted=True)[run]
-
-    return totals(values) / totals(jnp.ones_like(run)).astype(values.dtype)

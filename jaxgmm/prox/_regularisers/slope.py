@@ -15,7 +15,6 @@ from jaxgmm.prox._base import Penalty, weighted
 from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
 from jaxgmm.prox._parameters import NON_NEGATIVE, in_precision, parameter, times, times_step
 from jaxgmm.prox._regularisers.level_sets import find_jumps
-from jaxgmm.prox._regularisers.shrinkage import prefers_rounds, run_means
 
 
 class Slope(Penalty):
@@ -133,7 +132,8 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     cap = 2 * nonzero(lax.stop_gradient(jnp.sum(sizes)))
     thresholds = jnp.where(thresholds > cap, cap, thresholds)
     rest = sizes - thresholds
-    means = run_means(rest, with_plan(prefers_rounds, _cluster_starts, lax.stop_gradient(rest)))
+    starts = with_plan(scans.is_parallel, _cluster_starts, lax.stop_gradient(rest))
+    means = scans.run_means(rest, starts)
 
     ranks = jnp.zeros_like(order).at[order].set(jnp.arange(v.size, dtype=order.dtype))
     shrunk = means[ranks]
@@ -152,7 +152,7 @@ def _cluster_starts(in_parallel: bool, y: Array) -> Array:
     starts = jnp.pad(falls != 0, (1, 0), constant_values=True)
     # Nothing binds a run of equal entries, so each has a derivative of its own.
     changes = jnp.pad(y[1:] != y[:-1], (1, 0)) & ~starts
-    return starts | (scans.run_means(changes.astype(y.dtype), starts) == 0)
+    return starts | (scans.rough_run_means(changes.astype(y.dtype), starts) == 0)
 
 
 def _pool_adjacent_violators(y: Array) -> Array:
