@@ -1,5 +1,6 @@
 """The user's penalty argument, bound to the structure of x."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from jaxgmm._core import tree
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm.prox._base import Penalty, Split
-from jaxgmm.prox._capabilities import Difference
+from jaxgmm.prox._capabilities import Difference, Term
+from jaxgmm.prox._composition.terms import as_term, has_closed_form, splitting_of
 from jaxgmm.prox._custom import Custom
 
 
@@ -89,6 +91,22 @@ class Composite(Node):
 
         return self._replace(parts=tuple(map(nearby, self._split((x,)))))
 
+    def has_closed_form(self, x: ArrayTree) -> bool:
+        return all(has_closed_form(part, subtree) for _, part, subtree in self._penalised(x))
+
+    def splitting(self, x: ArrayTree) -> "CompositeSplitting":
+        """Ψ as g(x) + Σ h(Kx), with as much in g as one closed form can take."""
+        simple = list(self.parts)
+        terms = []
+        sets = []
+        for index, part, subtree in self._penalised(x):
+            on_x, on_images = splitting_of(part, subtree)
+            simple[index], *others = sorted(on_x, key=_claim_on_x) or [None]
+            covered = functools.partial(self._subtree, index)
+            terms += [term.after(covered, 1.0) for term in (*map(as_term, others), *on_images)]
+            sets += [self._only(index, one) for one in others if not one._traits.without_bounds]
+        return CompositeSplitting(self._replace(parts=tuple(simple)), tuple(terms), tuple(sets))
+
     def strong_convexity(self, x: ArrayTree) -> Array:
         """μ_Ψ, the strong convexity of the sum."""
         zero = jnp.zeros((), real_dtype(x))
@@ -98,6 +116,17 @@ class Composite(Node):
         ]
         least = jnp.stack(bounds).min()
         return jnp.where(jnp.isfinite(least), least, 0)
+
+    def fenchel_gap(self, x: ArrayTree, z: ArrayTree) -> Array:
+        """Ψ(x) + Ψ*(z) − ⟨x, z⟩, or inf unless every part knows its conjugate to be finite."""
+
+        def of_piece(part: Penalty | None, x: Any, z: Any) -> Array:
+            dual = None if part is None else part._dual
+            if dual is None:
+                return jnp.full((), jnp.inf, real_dtype(x))
+            return jnp.where(dual.exists(x) & (dual.scale(z) == 1), dual.gap(x, z), jnp.inf)
+
+        return tree.total([of_piece(*row) for row in self.pieces(x, z)])
 
     def remember(self, x: ArrayTree, subgradient: ArrayTree) -> list[Any]:
         """What `change` needs to know of a point, piece by piece: nothing, Ψ, or a subgradient."""
@@ -134,6 +163,22 @@ class Composite(Node):
         ]
         return self.prefix.unflatten(joined)
 
+    def _penalised(self, x: ArrayTree) -> list[tuple[int, Penalty, ArrayTree]]:
+        """Each penalty that covers some numbers, after its position and before its subtree."""
+        rows = enumerate(zip(self.parts, self.prefix.flatten_up_to(x), strict=True))
+        return [
+            (index, part, subtree)
+            for index, (part, subtree) in rows
+            if part is not None and jax.tree.leaves(subtree)
+        ]
+
+    def _subtree(self, index: int, x: ArrayTree) -> ArrayTree:
+        return self.prefix.flatten_up_to(x)[index]
+
+    def _only(self, index: int, part: Penalty) -> "Composite":
+        parts = [part if place == index else None for place in range(len(self.parts))]
+        return self._replace(parts=tuple(parts))
+
     def _split(self, trees: tuple[ArrayTree, ...]) -> list["_Subtree"]:
         split = []
         for part, *subtrees in zip(self.parts, *map(self.prefix.flatten_up_to, trees), strict=True):
@@ -141,6 +186,12 @@ class Composite(Node):
             pieces, joins = zip(*map(cut, subtrees), strict=True)
             split.append(_Subtree(part=part, rows=list(zip(*pieces, strict=True)), join=joins[0]))
         return split
+
+
+class CompositeSplitting(NamedTuple):
+    simple: Composite  # g
+    terms: tuple[Term, ...]
+    sets: tuple[Composite, ...]  # those among the terms that bound x itself
 
 
 class _Subtree(NamedTuple):
@@ -194,6 +245,12 @@ def _change_of_piece(part: Penalty, move: _Move, rounding: Any) -> Change:
     # A user's indicator may call its own projection infeasible.
     linear = Change(bound=bound, estimate=bound, noise=noise)
     return tree.select(jnp.isfinite(change), known, linear)
+
+
+def _claim_on_x(part: Penalty) -> tuple[bool, ...]:
+    """The least goes into g. Only there may Ψ be non-convex, and are bounds and zeros exact."""
+    traits = part._traits
+    return traits.convex, traits.without_bounds, not traits.separable
 
 
 def _by_leaf(x: ArrayTree) -> Split:

@@ -78,6 +78,9 @@ class Problem(Node):
         """Costs one gradient."""
         raise NotImplementedError
 
+    def linearize_at(self, x: ArrayTree) -> Linearization:
+        return self.linearize(self.embed(x))
+
     def bregman(self, linearization: Linearization, end: Point, move: Point) -> Bregman:
         raise NotImplementedError
 

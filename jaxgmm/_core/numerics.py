@@ -116,3 +116,10 @@ def rounding(x: ArrayTree) -> float:
 def resolution(x: ArrayTree) -> float:
     """The machine epsilon of the coarsest leaf."""
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
+
+
+def chirp(like: Array) -> Array:
+    """A fixed probe with a share in every frequency."""
+    # It is computed where it is used, so that no program holds a constant as large as x.
+    places = jnp.arange(like.size, dtype=jnp.float32).reshape(like.shape)
+    return jnp.cos(places**2).astype(like.dtype)

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import real_dtype, unit_for
-from jaxgmm._problem import epsilon
+from jaxgmm._problem import Iterate, epsilon
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import has_failed
@@ -152,12 +152,13 @@ def _witness(solver: Solver, x: ArrayTree, lipschitz: Array) -> _Witness:
     at_x = problem.linearize(problem.embed(x))
     # Products with a power of two are exact, however the compiler fuses them.
     lipschitz = unit_for(lipschitz)
+    value = problem.value(Iterate(at_x.point, at_x.smooth, None))
     return _Witness(
-        value=at_x.smooth + (problem.penalty.value(x) if problem.penalty.has_value else 0),
+        value=at_x.smooth if value is None else value,
         gradient=at_x.gradient,
         short_step=prox_gradient(problem, x, at_x.gradient, lipschitz)[0],
         long_step=prox_gradient(problem, x, at_x.gradient, lipschitz / _LONG_STEP)[0],
-        settings=[jnp.asarray(leaf) for leaf in jax.tree.leaves((problem.penalty, solver.method))],
+        settings=[jnp.asarray(leaf) for leaf in jax.tree.leaves((problem, solver.method))],
     )
 
 

@@ -15,12 +15,15 @@ from jax.typing import ArrayLike
 from jaxgmm._composite import Composite
 from jaxgmm._core.checks import real_scalar
 from jaxgmm._core.reductions import merged
+from jaxgmm._problem import Problem
 from jaxgmm._solve import checkpoint, inputs, loop, models
 from jaxgmm._solve import history as histories
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.result import Solution, is_invalid, warn_unless_converged
+from jaxgmm._solve.splitting import run as splitting
+from jaxgmm._solve.splitting.derivative import Duals, attached, duals_of, trust_in
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Budget, Criterion, has_failed
 from jaxgmm._solve.stopping.stationarity import Stationarity as StoppingRule
@@ -72,7 +75,8 @@ def minimize(
         has_aux: Whether `fun` returns a pair `(value, aux)`.
         method: One of `jaxgmm.methods`. `None` is our best choice.
         tol: The bound on `residual`. The default is 2e-6 in float32 and 1e-9 in float64. With 0
-            the solve runs on to `max_steps` or the rounding floor.
+            the solve runs on to `max_steps` or the rounding floor. For a penalty without a closed
+            form it estimates the relative error in F, and the defaults are 3e-5 and 2e-8.
         max_steps: The most accepted steps, 20,000 by default. Static when `history` is on.
         lipschitz: A first guess at the Lipschitz constant of the gradient. `None` measures one.
         history: Record each step in `Solution.history`.
@@ -116,7 +120,7 @@ def minimize(
     penalty = models.matched(penalty, x0)
     steps = DEFAULT_STEPS if max_steps is None else max_steps
     options = Options(method, tol, steps, history, progress, strict_derivatives)
-    solution = _solve(
+    solution = solve(
         bound_fun,
         bound_grad,
         x0,
@@ -135,7 +139,7 @@ def minimize(
 
 @functools.partial(bounded_jit, static_argnums=(7, 8))
 @at_full_precision
-def _solve(
+def solve(
     fun: Bound,
     grad: Bound | None,
     x0: ArrayTree,
@@ -146,6 +150,7 @@ def _solve(
     has_aux: bool,
     keep_state: bool,
 ) -> Solution:
+    """The compiled part of `minimize`, which neither raises for a value nor warns."""
     x0 = inputs.inexact(x0)
     checked = Bound(inputs.value_and_aux, (fun, has_aux))
     start = sharding.per_device(
@@ -153,9 +158,9 @@ def _solve(
     )
     paired = sharding.portable(checked, start)
     gradient = None if grad is None else sharding.portable(Bound(inputs.gradient, (grad,)), start)
-    solve = functools.partial(_differentiable, keep_state=keep_state)
+    differentiable = functools.partial(_differentiable, keep_state=keep_state)
     arguments = paired, gradient, start, penalty, options, lipschitz, state
-    solution = sharding.on_automatic_axes(solve, *arguments, like=x0, lanes=False)
+    solution = sharding.on_automatic_axes(differentiable, *arguments, like=x0, lanes=False)
     return dataclasses.replace(solution, x=jax.tree.map(sharding.matched, solution.x, x0))
 
 
@@ -170,45 +175,52 @@ def _differentiable(
     keep_state: bool,
 ) -> Solution:
     problem = inputs.black_box(paired, grad, penalty)
-    solver = Solver(problem, options.method or DEFAULT_METHOD, CRITERION)
-    solution, step, trust = frozen(
-        merged(lambda: _iterate(solver, start, options, lipschitz, state, keep_state))
-    )
-    condition = Optimality(solution.x, problem.fun, penalty.prox, step, trust, grad)
-    x = condition.solution(solution.x)
-    value = None
-    if penalty.has_value:
-        value = condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x)
+    iterate = functools.partial(_iterate, problem, start, options, lipschitz, state, keep_state)
+    solution, settings, trust = frozen(merged(lambda: iterate()))
+    value = solution.value
+    if isinstance(settings, Duals):
+        x, value = attached(problem.fun, grad, penalty, solution.x, value, settings, trust)
+    else:
+        condition = Optimality(solution.x, problem.fun, penalty.prox, settings, trust, grad)
+        x = condition.solution(solution.x)
+        if penalty.has_value:
+            value = condition.minimum(lambda x: problem.fun(x) + penalty.value(x), x)
     return dataclasses.replace(solution, x=x, value=value, aux=paired(x)[1])
 
 
 def _iterate(
-    solver: Solver,
+    problem: Problem,
     start: ArrayTree,
     options: Options,
     lipschitz: Array | None,
     state: Any,
     keep_state: bool,
-) -> tuple[Solution, Array, Trust]:
-    """The solution but for `value` and `aux`, then what `derivative_settings` returns."""
-    problem, method, _ = solver
-    method._check(problem)
+) -> tuple[Solution, Array | Duals, Trust]:
+    """The solution but for `aux` and perhaps `value`, and then what its derivatives need."""
     valid = options.valid() & (lipschitz is None or (lipschitz > 0) & jnp.isfinite(lipschitz))
+    is_split = not problem.penalty.has_closed_form(start)
+    if is_split:
+        valid &= problem.penalty.valid() & problem.penalty.suits(start)
+        solver = splitting.solver_for(problem, options.method, start)
+    else:
+        solver = Solver(problem, options.method or DEFAULT_METHOD, CRITERION)
+    method = solver.method
+    method._check(solver.problem)
     if state is None:
         carry = cold_start(solver, start, lipschitz, valid)
     else:
         carry = checkpoint.resume(solver, state, start, valid)
 
     dtype = carry.state.guarantee.dtype
-    tol = options.tolerance(tolerances(dtype).stationarity, dtype)
+    defaults = tolerances(dtype)
+    tol = options.tolerance(defaults.saddle if is_split else defaults.stationarity, dtype)
     if options.history is not None:
         history = histories.blank(options.history, tol, problem.penalty.has_value)
         carry = carry._replace(history=history)
     bar = Bar("minimize") if options.progress else None
     budget = Budget(tol, steps=carry.steps + options.max_steps, first=carry.steps)
-    carry = loop.solve(
-        solver, carry, budget, None if bar is None else functools.partial(loop.show_on, bar)
-    )
+    show = None if bar is None else functools.partial(loop.show_on, bar)
+    carry = (splitting.solve if is_split else loop.solve)(solver, carry, budget, show)
 
     solution = Solution(
         x=loop.answer(solver, carry),
@@ -217,14 +229,18 @@ def _iterate(
         num_steps=carry.steps,
         num_grads=carry.grads,
         residual=loop.residual(solver, carry),
-        gap=jnp.where(has_failed(carry.status), jnp.inf, method._bound(problem, carry.state)),
+        gap=jnp.where(has_failed(carry.status), jnp.inf, method._bound(solver.problem, carry.state)),
         history=carry.history,
         aux=None,
         state=checkpoint.save(solver, carry) if keep_state else None,
     )
     if bar is not None:
         bar.close(solution.num_steps, solution.residual)
-    return solution, *derivative_settings(solver, carry, options.strict_derivatives)
+    if not is_split:
+        return solution, *derivative_settings(solver, carry, options.strict_derivatives)
+    x, value, status, gap = splitting.finished(solver, carry, solution.gap)
+    solution = dataclasses.replace(solution, x=x, value=value, status=status, gap=gap)
+    return solution, duals_of(carry.state), trust_in(status, solution.residual, options.strict_derivatives)
 
 
 def derivative_settings(solver: Solver, carry: LoopState, strict: bool) -> tuple[Array, Trust]:

@@ -49,6 +49,8 @@ def idle(x: ArrayTree, penalty: Composite, method: Method, criterion: Criterion)
     """The loop's state before f is known. Pause it with an f of inf, which no problem matches."""
     zero = jnp.zeros((), real_dtype(x))
     problem = BlackBox(lambda _: zero, None, penalty)
+    if not penalty.has_closed_form(x):
+        raise ValueError("penalty must have a prox in closed form here; jaxgmm.minimize takes any")
     method._check(problem)
     flat = Linearization(Point(x, None), zero, tree.zeros_like(x))
     solver = Solver(problem, method, criterion)

@@ -7,6 +7,7 @@ from jaxgmm.methods._base import Method as Method
 from jaxgmm.methods._fista import FISTA as FISTA
 from jaxgmm.methods._gmm import GMM as GMM
 from jaxgmm.methods._original import OriginalGMM as OriginalGMM
+from jaxgmm.methods._primal_dual.method import PrimalDual as PrimalDual
 from jaxgmm.methods._quasi_newton import QuasiNewton as QuasiNewton
 from jaxgmm.methods._restarted import Restarted as Restarted
 

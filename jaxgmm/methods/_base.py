@@ -158,12 +158,12 @@ def checked_convexity(name: str, value: Any) -> Any:
     """A checked μ, or None for a plain 0, so that its terms drop out of the program."""
     if value is None:
         return None
-    mu = real_scalar(name, value, _is_convexity, "finite and non-negative")
+    mu = real_scalar(name, value, is_convexity, "finite and non-negative")
     return mu if is_traced(mu) or mu > 0 else None
 
 
 def is_valid_convexity(mu: Any) -> Array:
-    return jnp.asarray(mu is None or _is_convexity(mu))
+    return jnp.asarray(mu is None or is_convexity(mu))
 
 
 def penalty_convexity(
@@ -180,5 +180,5 @@ def convexity_argument(given: Any, reads_penalty: bool) -> Any:
     return 0.0 if given is None and not reads_penalty else given
 
 
-def _is_convexity(mu: Any) -> Any:
+def is_convexity(mu: Any) -> Any:
     return (mu >= 0) & (mu < jnp.inf)

@@ -3,6 +3,7 @@
 from jaxgmm._core import storable as _storable
 from jaxgmm.prox._along import Along as Along
 from jaxgmm.prox._base import Penalty as Penalty
+from jaxgmm.prox._composition.composed import Composed as Composed
 from jaxgmm.prox._constraints.affine import Affine as Affine
 from jaxgmm.prox._constraints.ball import L1Ball as L1Ball
 from jaxgmm.prox._constraints.ball import L2Ball as L2Ball

@@ -21,7 +21,7 @@ from jaxgmm._core.numerics import (
     with_derivatives_of,
 )
 from jaxgmm._core.storable import Arguments, Storable
-from jaxgmm.prox._capabilities import Difference, Dual, Faces, Path, Screening, Traits
+from jaxgmm.prox._capabilities import Difference, Dual, Faces, Path, Screening, Splitting, Traits
 from jaxgmm.prox._parameters import NON_NEGATIVE, Rule, aligned, times
 
 P = TypeVar("P", bound="Penalty")
@@ -159,6 +159,10 @@ class Penalty(Storable):
         """Whether the prox needs no solve of its own. Only the shapes and dtypes of x are known."""
         return True
 
+    def _splitting(self, x: Any) -> Splitting:
+        """Only without a closed form: parts that have one."""
+        raise NotImplementedError
+
     def _strong_convexity(self, x: Array) -> Array:
         """μ_Ψ: a scalar, or a bound for each coordinate."""
         return jnp.zeros((), real_dtype(x))
@@ -257,9 +261,13 @@ def restrict_parameters(penalty: P, rows: Array, x: Array) -> P:
 
 def admit(penalty: Penalty, x: Any, slack: Array) -> Any:
     """x, moved into the domain of Ψ if rounding has left it outside by no more than `slack`."""
+    parts = (penalty,) if penalty._has_closed_form(x) else penalty._splitting(x).on_x
 
     def nudge(outside: Any) -> Any:
-        inside = penalty._prox(outside, jnp.asarray(_VANISHING_STEP, real_dtype(outside)))
+        inside = outside
+        for part in parts:
+            pieces, join = as_one_piece(inside) if part is penalty else part._split(inside)
+            inside = join([part._prox(piece, jnp.asarray(_VANISHING_STEP, real_dtype(piece))) for piece in pieces])
         distance = norm(jax.tree.map(jnp.subtract, inside, outside))
         near = distance.astype(slack.dtype) <= slack
         return jax.tree.map(lambda new, old: jnp.where(near, new, old), inside, outside)

@@ -6,7 +6,8 @@ Every `x` here is one piece of `Penalty._split`, and every `z` has the shape of 
 
 import abc
 import dataclasses
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -44,6 +45,30 @@ class Elastic(NamedTuple):
     l1: Array
     l2: Array | None
     positive: bool
+
+
+class Term(NamedTuple):
+    """h(Kx), for a linear K and a convex h whose prox has a closed form. Kx may be any pytree."""
+
+    operator: Callable[[Any], Any]
+    prox: Callable[[Any, Array], Any]  # of h, at a scalar step
+    value: Callable[[Any], Array] | None  # of h; None for a bare prox
+    norm: ArrayLike | None  # a bound on ‖K‖, if one is known
+
+    def after(self, inner: Callable[[Any], Any], norm: ArrayLike | None) -> "Term":
+        """h(K·inner(x)), for a linear map with that bound on its norm."""
+        bound: Any = self.norm
+        return self._replace(
+            operator=lambda x: self.operator(inner(x)),
+            norm=None if norm is None or bound is None else bound * norm,
+        )
+
+
+class Splitting(NamedTuple):
+    """Parts that add up to a penalty, for a method that takes their proxes one by one."""
+
+    on_x: tuple[Any, ...]  # penalties with a closed form
+    terms: tuple[Term, ...]
 
 
 @dataclasses.dataclass(frozen=True)

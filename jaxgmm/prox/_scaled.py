@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxgmm._core.numerics import take_rows
 from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Dual, Elastic, Face, Faces, Path, Screening
+from jaxgmm.prox._capabilities import Difference, Dual, Elastic, Face, Faces, Path, Screening, Term
 from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
 
 
@@ -29,6 +29,9 @@ class Scaled(Wrapper):
 
     def _strong_convexity(self, x: Array) -> Array:
         return self._penalty._strong_convexity(x) * self._unit**2
+
+    def _outer_term(self, term: Term, x: Array) -> Term:
+        return term.after(lambda u: self._unit * u, norm=jnp.max(self._unit))
 
     def _on_support(self, x: Array) -> Penalty:
         return self._replace(_penalty=self._penalty._on_support(self._unit * x))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
+from jaxgmm._core import tree
 from jaxgmm._core.numerics import norm, products, promoted, ravel, resolution, rounding
 from jaxgmm.prox._base import Penalty, Split, admit, as_one_vector, is_array
-from jaxgmm.prox._capabilities import Difference, Dual, Traits
+from jaxgmm.prox._capabilities import Difference, Dual, Term, Traits
 from jaxgmm.prox._constraints.base import NoDifference
 from jaxgmm.prox._parameters import aligned, finite_array, in_precision
 from jaxgmm.prox._wrapper import Wrapper, present
@@ -80,6 +81,15 @@ class Shifted(Wrapper):
 
     def _pool(self, curvature: Array) -> Array:
         return self._penalty._pool(curvature)
+
+    def _outer_term(self, term: Term, x: Any) -> Term:
+        """h(K(x − center)) is h, shifted by K·center."""
+        shift = term.operator(jax.tree.map(jnp.add, tree.zeros_like(x), self._origin(x)))
+        value = term.value
+        return term._replace(
+            prox=lambda v, step: tree.add(term.prox(tree.sub(v, shift), step), shift),
+            value=value and (lambda z: value(tree.sub(z, shift))),
+        )
 
     def _on_support(self, x: Any) -> Penalty:
         return self._replace(_penalty=self._penalty._on_support(self._offset(x)))

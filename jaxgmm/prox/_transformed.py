@@ -11,9 +11,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgmm._core.checks import is_traced
-from jaxgmm._core.numerics import norm, real_dtype, rounding
+from jaxgmm._core.numerics import chirp, norm, real_dtype, rounding
 from jaxgmm.prox._base import Penalty, Split, admit, as_one_piece
-from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
+from jaxgmm.prox._capabilities import Difference, Dual, Path, Splitting, Term, Traits
+from jaxgmm.prox._composition.terms import splitting_of
 from jaxgmm.prox._constraints.base import NoDifference
 from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
 
@@ -102,7 +103,7 @@ class Transformed(Wrapper):
 
     def _is_orthogonal(self, x: Any) -> Array:
         """Tries the maps on a fixed point, as x is often zero. Raises if it can see them fail."""
-        probe = jax.tree.map(_probe_like, x)
+        probe = jax.tree.map(chirp, x)
         coefficients, back = self._round_trip(probe)
         length = norm(probe)
         mapped_length = norm(coefficients).astype(length.dtype)
@@ -120,6 +121,12 @@ class Transformed(Wrapper):
 
     def _has_closed_form(self, x: Any) -> bool:
         return all(map(self._penalty._has_closed_form, jax.eval_shape(self._pieces, x)))
+
+    def _inner_splitting(self, x: Any) -> Splitting:
+        return splitting_of(self._penalty, _apply(self._forward, x))
+
+    def _outer_term(self, term: Term, x: Any) -> Term:
+        return term.after(functools.partial(_apply, self._forward), norm=1.0)
 
     def _strong_convexity(self, x: Array) -> Array:
         bounds = [jnp.min(self._penalty._strong_convexity(piece)) for piece in self._pieces(x)]
@@ -202,10 +209,3 @@ def _size(x: ArrayTree) -> int:
 def _real_size(x: ArrayTree) -> int:
     """A complex number counts as two."""
     return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
-
-
-def _probe_like(leaf: Array) -> Array:
-    """A chirp, which has a share in every frequency."""
-    # It is computed where it is used, so that no program holds a constant as large as x.
-    places = jnp.arange(leaf.size, dtype=jnp.float32).reshape(leaf.shape)
-    return jnp.cos(places**2).astype(leaf.dtype)

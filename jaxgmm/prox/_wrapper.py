@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm.prox._base import Penalty, no_alpha_max
-from jaxgmm.prox._capabilities import Path, Traits
+from jaxgmm.prox._capabilities import Path, Splitting, Term, Traits
 
 W = TypeVar("W", bound="Wrapper")
 C = TypeVar("C")
@@ -42,6 +42,20 @@ class Wrapper(Penalty):
 
     def _has_closed_form(self, x: Any) -> bool:
         return self._penalty._has_closed_form(x)
+
+    def _splitting(self, x: Any) -> Splitting:
+        on_x, terms = self._inner_splitting(x)
+        return Splitting(
+            on_x=tuple(self._replace(_penalty=part) for part in on_x),
+            terms=tuple(self._outer_term(term, x) for term in terms),
+        )
+
+    def _inner_splitting(self, x: Any) -> Splitting:
+        return self._penalty._splitting(x)
+
+    def _outer_term(self, term: Term, x: Any) -> Term:
+        """A term of the inner penalty, as a function of x."""
+        raise NotImplementedError
 
     def _along_rows(self, rows: int) -> Self:
         return self._replace(_penalty=self._penalty._along_rows(rows))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxgmm
-from bench.blackbox.sweep import edges, least_squares, likelihoods, planted
+from bench.blackbox.sweep import composed, edges, least_squares, likelihoods, planted
 from bench.blackbox.sweep.case import Case
 from bench.common import report
 from bench.common.options import Options
@@ -23,6 +23,7 @@ _QUICK_SEEDS = 50
 class Kind(NamedTuple):
     case: Callable[[str, int], Case]  # from the dtype and a seed
     seeds: int  # in each precision
+    allowed: dict[str, float] = ALLOWED
 
 
 KINDS = {
@@ -30,6 +31,7 @@ KINDS = {
     **{name: Kind(functools.partial(edges.case, name), 400) for name in edges.KINDS},
     "log-likelihoods": Kind(likelihoods.case, 400),
     "Moré–Garbow–Hillstrom": Kind(least_squares.case, 360),
+    **{name: Kind(functools.partial(composed.case, name), 40, composed.ALLOWED) for name in composed.KINDS},
 }
 
 
@@ -63,11 +65,11 @@ def solve(kind: str, dtype: str, seeds: Iterable[int], **options: Any) -> list[O
     return outcomes
 
 
-def wrong(outcomes: list[Outcome], dtype: str) -> list[Outcome]:
+def wrong(outcomes: list[Outcome], dtype: str, allowed: dict[str, float] = ALLOWED) -> list[Outcome]:
     """Those that converged to a wrong answer, or that hold a NaN and do not say so."""
 
     def is_wrong(outcome: Outcome) -> bool:
-        if outcome.status == Status.CONVERGED and not abs(outcome.error) <= ALLOWED[dtype]:
+        if outcome.status == Status.CONVERGED and not abs(outcome.error) <= allowed[dtype]:
             return True
         return not outcome.finite and outcome.status != Status.NON_FINITE
 
@@ -85,16 +87,17 @@ def run(options: Options) -> None:
             outcomes = solve(
                 kind, dtype, range(_QUICK_SEEDS if options.quick else KINDS[kind].seeds)
             )
-            faults += [f"{kind}, {dtype}, seed {fault.seed}" for fault in wrong(outcomes, dtype)]
-            rows.append([kind, dtype, *_summary(outcomes, dtype)])
+            found = wrong(outcomes, dtype, KINDS[kind].allowed)
+            faults += [f"{kind}, {dtype}, seed {fault.seed}" for fault in found]
+            rows.append([kind, dtype, *_summary(outcomes, len(found))])
     header = ["kind", "dtype", "problems", *Status.__members__, "wrong", "worst converged error"]
     report.save("sweep_minimize", [report.table([*header, "median gradients"], rows)])
     if faults:
         raise SystemExit(f"These solves were wrong and did not say so: {'; '.join(faults)}")
 
 
-def _summary(outcomes: list[Outcome], dtype: str) -> list[Any]:
+def _summary(outcomes: list[Outcome], faults: int) -> list[Any]:
     counts = [sum(outcome.status == status for outcome in outcomes) for status in Status]
     errors = [outcome.error for outcome in outcomes if outcome.status == Status.CONVERGED]
     median = int(np.median([outcome.grads for outcome in outcomes]))
-    return [len(outcomes), *counts, len(wrong(outcomes, dtype)), max(errors, default=None), median]
+    return [len(outcomes), *counts, faults, max(errors, default=None), median]

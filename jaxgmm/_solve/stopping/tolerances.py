@@ -8,6 +8,7 @@ import numpy as np
 class Tolerances(NamedTuple):
     stationarity: float  # the default `tol` of `minimize`
     duality_gap: float  # the default `tol` of a linear fit
+    saddle: float  # the default `tol` of either, where the penalty has no closed form
     # A gap of 1e-10 leaves five digits in the coefficients. Estimators try for more on small data.
     sharp_duality_gap: float
     # A solve that was asked for more digits than there are ends unconverged. With a residual
@@ -23,6 +24,7 @@ class Tolerances(NamedTuple):
 SINGLE = Tolerances(
     stationarity=2e-6,
     duality_gap=1e-6,
+    saddle=3e-5,
     sharp_duality_gap=1e-6,
     differentiable=1e-5,
     derivative_error=1e-2,
@@ -32,6 +34,7 @@ SINGLE = Tolerances(
 DOUBLE = Tolerances(
     stationarity=1e-9,
     duality_gap=1e-10,
+    saddle=2e-8,
     sharp_duality_gap=1e-13,
     differentiable=1e-9,
     derivative_error=1e-5,

@@ -22,7 +22,7 @@ from jaxgmm._core.node import Node, static
 from jaxgmm._core.status import Status
 from jaxgmm._solve.stopping.criterion import has_failed
 from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm._solve.transforms import reverse, sharding, tangent
+from jaxgmm._solve.transforms import reverse, saddle, sharding, tangent
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import Hoisted
 
@@ -56,6 +56,8 @@ class Optimality(Node):
             each coordinate, if the prox takes one: that preconditions the linear system.
         trust: Whether x has derivatives.
         grad: What `jax.grad(smooth)` would return, if autodiff is not to be used.
+        is_saddle: x is a pair of a point and its duals, and `grad` their field, whose Jacobian is
+            symmetric but for the sign of the duals' rows.
     """
 
     smooth_or_grad: Hoisted
@@ -63,6 +65,7 @@ class Optimality(Node):
     step: Any
     trust: Trust
     has_grad: bool = static()
+    is_saddle: bool = static()
 
     def __init__(
         self,
@@ -72,6 +75,7 @@ class Optimality(Node):
         step: Any,
         trust: Trust,
         grad: Callable[[ArrayTree], ArrayTree] | None = None,
+        is_saddle: bool = False,
     ) -> None:
         step = jax.lax.stop_gradient(step)
         self._set(
@@ -80,6 +84,7 @@ class Optimality(Node):
             step=step,
             trust=trust,
             has_grad=grad is not None,
+            is_saddle=is_saddle,
         )
 
     def solution(self, x: ArrayTree) -> ArrayTree:
@@ -135,18 +140,19 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
     is_reverse_only = reverse.is_reverse_only(step_hessian, x)
     if is_reverse_only:
         step_hessian = reverse.step_hessian(condition._gradient, x, steps)
+        if condition.is_saddle:
+            step_hessian = saddle.transposed(step_hessian)
 
     # In the variables x/√t, both D and tH are symmetric.
     longest = tree.largest(steps)
-    units = jax.tree.map(lambda step: jnp.sqrt(step / longest), steps)
+    units = jax.tree.map(lambda step: jnp.sqrt(step) / jnp.sqrt(longest), steps)
     jacobian = _in_units(prox_jacobian, units)
     hessian = _in_units(step_hessian, units)
 
     def solve(rhs: ArrayTree, transposed: bool) -> tuple[ArrayTree, Array]:
         trust = condition.trust
-        delta, is_accurate = tangent.solve_checked(
-            jacobian, hessian, trust.granted, rhs, transposed
-        )
+        solve_checked = saddle.solve_checked if condition.is_saddle else tangent.solve_checked
+        delta, is_accurate = solve_checked(jacobian, hessian, trust.granted, rhs, transposed)
         return delta, is_accurate if trust.strict else trust.granted
 
     product = functools.partial(tangent.apply, jacobian, hessian)

@@ -1,34 +1,63 @@
-"""Total variation in one dimension, which makes a signal piecewise constant."""
+"""Total variation, which makes a signal or an image piecewise constant."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgmm._core import tree
+from jaxgmm._core.node import static
+from jaxgmm._core.numerics import modulus, nonzero, products, real_dtype, root
 from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Traits
-from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, parameter, times, times_step
+from jaxgmm.prox._capabilities import Difference, Splitting, Term, Traits
+from jaxgmm.prox._composition.terms import solved_prox
+from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, axes_of, parameter, static_axes, times, times_step
 from jaxgmm.prox._regularisers.denoising import denoise
+from jaxgmm.prox._regularisers.shrinkage import soft_threshold
+
+# A bound on ‖D‖² for the differences along one axis.
+_SQUARED_NORM_PER_AXIS = 4
 
 
 class TotalVariation(Penalty):
-    """α·Σ|x[i+1] − x[i]| for a real vector. The prox is exact, and takes linear time.
+    """α times the sizes of the forward differences of x, summed. There is none past the edge.
+
+    Along one axis of a real x its prox is exact. Otherwise a solve handles it by a primal–dual
+    method.
 
     Args:
         alpha: A non-negative scalar. `inf` makes x constant.
+        axis: The axis or axes along which the differences run. `None` is all.
+        isotropic: Take the Euclidean norm of the differences at each point, or else the sum of
+            their moduli.
     """
 
     _alpha: Any = parameter(NON_NEGATIVE)
+    # Older pickles have neither.
+    _axis: tuple[int, ...] | None = static(default=None)
+    _isotropic: bool = static(default=True)
 
-    def __init__(self, alpha: ArrayLike) -> None:
+    def __init__(
+        self, alpha: ArrayLike, *, axis: int | tuple[int, ...] | None = None, isotropic: bool = True
+    ) -> None:
         self._store(alpha=alpha)
+        self._set(_axis=None if axis is None else static_axes(axis), _isotropic=bool(isotropic))
 
     def _value(self, x: Array) -> Array:
-        return times(aligned("alpha", self._alpha, x), jnp.sum(jnp.abs(jnp.diff(x))))
+        if not self._axes(x):
+            return jnp.zeros((), real_dtype(x))
+        return self._value_of_differences(self._differences(x))
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return denoise(v, times_step(aligned("alpha", self._alpha, v), step))
+        if not self._has_closed_form(v):
+            return solved_prox(self, v, step)
+        if not self._axes(v):
+            return v
+        threshold = times_step(aligned("alpha", self._alpha, v), step)
+        return jnp.apply_along_axis(denoise, self._axes(v)[0], v, threshold)
 
     @property
     def _traits(self) -> Traits:
@@ -38,21 +67,70 @@ class TotalVariation(Penalty):
     def _difference(self) -> Difference["TotalVariation"]:
         return _Difference(self)
 
+    def _has_closed_form(self, x: Any) -> bool:
+        is_complex = jnp.issubdtype(x.dtype, jnp.complexfloating)
+        return len(self._axes(x)) <= (0 if is_complex else 1)
+
+    def _splitting(self, x: Array) -> Splitting:
+        term = Term(
+            operator=self._differences,
+            prox=self._prox_of_differences,
+            value=self._value_of_differences,
+            norm=(_SQUARED_NORM_PER_AXIS * len(self._axes(x))) ** 0.5,
+        )
+        return Splitting(on_x=(), terms=(term,))
+
     def _check(self, x: Array) -> None:
-        if jnp.iscomplexobj(x):
-            raise TypeError(
-                "penalty TotalVariation has an exact prox for real x only, got complex x"
-            )
-        if x.ndim != 1:
-            raise ValueError(f"penalty TotalVariation needs a vector, got shape {x.shape}")
+        self._axes(x)
+
+    def _axes(self, x: Any) -> list[int]:
+        """Those along which there is a difference."""
+        axes = range(x.ndim) if self._axis is None else axes_of(self._axis, x)
+        return [axis for axis in axes if x.shape[axis] > 1]
+
+    def _differences(self, x: Array) -> list[Array]:
+        """An array for each axis. Where they meet in a norm, zeros give them the shape of x."""
+        axes = self._axes(x)
+        differences = [jnp.diff(x, axis=axis) for axis in axes]
+        if not self._is_joint(differences):
+            return differences
+        paddings = ([(0, int(other == axis)) for other in range(x.ndim)] for axis in axes)
+        return list(map(jnp.pad, differences, paddings))
+
+    def _is_joint(self, differences: list[Array]) -> bool:
+        return self._isotropic and len(differences) > 1
+
+    def _value_of_differences(self, differences: list[Array]) -> Array:
+        is_joint = self._is_joint(differences)
+        sizes = [_lengths(differences)] if is_joint else map(modulus, differences)
+        total = tree.total([jnp.sum(size) for size in sizes])
+        return times(aligned("alpha", self._alpha, total), total)
+
+    def _prox_of_differences(self, differences: list[Array], step: Array) -> list[Array]:
+        threshold = times_step(aligned("alpha", self._alpha, step), step)
+        if not self._is_joint(differences):
+            return [soft_threshold(along, threshold) for along in differences]
+        lengths = _lengths(differences)
+        is_zeroed = (lengths <= threshold) & (threshold != 0)
+        shrinkage = jnp.where(is_zeroed, 0, threshold) / nonzero(lengths)
+        return tree.scale(jnp.where(is_zeroed, 0, 1 - shrinkage), differences)
 
 
 class _Difference(Difference[TotalVariation]):
     def terms(self, old: Array, new: Array) -> Array:
-        before = jnp.diff(old)
-        after = jnp.diff(new)
+        penalty = self.penalty
+        axes = penalty._axes(new)
+        if not (axes and penalty._has_closed_form(new)):
+            return penalty._value(new) - penalty._value(old)
+        jumps = functools.partial(jnp.diff, axis=axes[0])
+        before = jumps(old)
+        after = jumps(new)
         # A jump that keeps its sign changes by the jump of the move, which is accurate.
         same_sign = jnp.sign(before) == jnp.sign(after)
-        by_move = jnp.sign(after) * jnp.diff(new - old)
+        by_move = jnp.sign(after) * jumps(new - old)
         terms = jnp.where(same_sign, by_move, jnp.abs(after) - jnp.abs(before))
-        return times(aligned("alpha", self.penalty._alpha, new), terms)
+        return times(aligned("alpha", penalty._alpha, new), terms)
+
+
+def _lengths(differences: list[Array]) -> Array:
+    return root(tree.total(jax.tree.map(products, differences, differences)))

@@ -15,7 +15,8 @@ from jax import Array
 from jaxgmm._core.checks import is_hidden
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm.prox._base import Penalty, Split, as_one_piece, as_one_vector, is_array
-from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Traits
+from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Splitting, Traits
+from jaxgmm.prox._composition.terms import has_closed_form, solved_prox, splitting_of
 from jaxgmm.prox._constraints.box import NonNegative
 from jaxgmm.prox._sums.closed_form import ClosedForm, boxes_of, closed_form, intersection, is_simple
 from jaxgmm.prox._sums.conjugates import dual_of, screening_of
@@ -53,7 +54,7 @@ class Sum(Penalty):
         groups: list[list[Penalty]] = []
         lone: list[list[Penalty]] = []
         for term in sorted(self._terms, key=_precedence):
-            if not _is_closed_on(term, x):
+            if not has_closed_form(term, x):
                 lone.append([term])
                 continue
             hosts = (group for group in groups if closed_form([*group, term]) is not None)
@@ -75,7 +76,11 @@ class Sum(Penalty):
         return closed_form(self._terms)
 
     def _has_closed_form(self, x: Any) -> bool:
-        return self._closed_form is not None and all(_is_closed_on(t, x) for t in self._terms)
+        return self._closed_form is not None and all(has_closed_form(t, x) for t in self._terms)
+
+    def _splitting(self, x: Any) -> Splitting:
+        on_x, terms = zip(*(splitting_of(part, x) for part in self._merged(x)), strict=True)
+        return Splitting(on_x=tuple(itertools.chain(*on_x)), terms=tuple(itertools.chain(*terms)))
 
     def _value(self, x: Any) -> Array:
         array, _ = as_array(x)
@@ -83,7 +88,7 @@ class Sum(Penalty):
 
     def _prox(self, v: Any, step: Any) -> Any:
         if not self._has_closed_form(v):
-            raise NotImplementedError(f"the prox of {self._name} has no closed form")
+            return solved_prox(self, v, step)
         array, restore = as_array(v)
         form = present(closed_form(self._on_array(v)))
         return restore(form.prox(array, as_array(step)[0]))
@@ -229,11 +234,6 @@ def _precedence(term: Penalty) -> tuple[bool, bool]:
     """Sets choose their group first, and the terms that suit most groups last."""
     is_set = term._traits.indicator or bool(boxes_of([term]))
     return not is_set, is_simple(term) and not is_set
-
-
-def _is_closed_on(term: Penalty, x: Any) -> bool:
-    pieces = [x] if is_array(x) else jax.eval_shape(lambda x: term._split(x)[0], x)
-    return all(map(term._has_closed_form, pieces))
 
 
 def _total(parts: Sequence[Array]) -> Array:

@@ -1,0 +1,1 @@
+"""Solves whose penalty has no prox in closed form."""

@@ -1,0 +1,91 @@
+"""Derivatives of a saddle point.
+
+The pair (x, u) is a fixed point of a prox step along the field (∇f + Kᵀu, −Kx), so the one
+derivative rule applies to it. The duals need not be unique for x to have a derivative.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._composite import Composite
+from jaxgmm._core import tree
+from jaxgmm._core.numerics import with_derivatives_of
+from jaxgmm._core.status import Status
+from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._solve.stopping.criterion import has_failed
+from jaxgmm._solve.stopping.tolerances import tolerances
+from jaxgmm._solve.transforms.derivative import Optimality, Trust
+from jaxgmm.methods._base import MethodState
+from jaxgmm.methods._primal_dual.method import Saddle
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, dual_prox
+
+# Near the end a solve's primal step may be far too short for the linear system. It is raised to
+# this share of 1/L, by at most the second factor.
+_LEAST_STEP = 1e-2
+_MOST_RAISE = 1000.0
+
+Pair = tuple[ArrayTree, ByTerm]
+
+
+class Duals(NamedTuple):
+    """What a derivative needs of a solve, beside x."""
+
+    duals: ByTerm
+    primal_step: Array
+    dual_steps: ByTerm
+
+
+def duals_of(state: MethodState) -> Duals:
+    saddle: Saddle = state.iterate.memo
+    sizes = saddle.sizes
+    step = jnp.clip(_LEAST_STEP / sizes.lipschitz, sizes.plain, _MOST_RAISE * sizes.plain)
+    steps = saddle.balance._replace(primal=step).sizes(sizes.lipschitz)
+    return Duals(duals=saddle.duals, primal_step=step, dual_steps=steps.duals)
+
+
+def trust_in(status: Array, residual: Array, strict: bool) -> Trust:
+    """A solve that was asked for more than the default, and has met that, is as good as any."""
+    is_accurate = (residual <= tolerances(residual.dtype).saddle) & ~has_failed(status)
+    return Trust(jnp.where(is_accurate, Status.CONVERGED, status), residual, strict)
+
+
+def attached(
+    smooth: Callable[[ArrayTree], Array],
+    grad: Callable[[ArrayTree], ArrayTree] | None,
+    penalty: Composite,
+    x: ArrayTree,
+    value: Array | None,
+    found: Duals,
+    trust: Trust,
+) -> tuple[ArrayTree, Array | None]:
+    """The constants x and F(x), with the derivatives of an exact solution."""
+    problem = SplitProblem(BlackBox(smooth, grad, penalty), x)
+    simple = problem.penalty.near(x)
+
+    def field(pair: Pair) -> Pair:
+        x, duals = pair
+        gradient = tree.add(problem.linearize_at(x).gradient, problem.adjoint(duals, x))
+        # `Optimality` expects what `jax.grad` would return.
+        return optax.tree.conj((gradient, tree.scale(-1, problem.images(x))))
+
+    def prox(v: Pair, steps: tuple[Array, ByTerm]) -> Pair:
+        moved = map(dual_prox, problem.terms, v[1], steps[1])
+        return simple.prox(v[0], steps[0]), [step.dual for step in moved]
+
+    def augmented_lagrangian(pair: Pair) -> Array:
+        """It equals F at a saddle point, and is stationary there in all that moves freely."""
+        added, _ = problem.augmentation(*pair, found.dual_steps)
+        return smooth(pair[0]) + simple.value(pair[0]) + added
+
+    pair: Any = x, found.duals
+    steps = found.primal_step, found.dual_steps
+    condition = Optimality(pair, smooth, prox, steps, trust, grad=field, is_saddle=True)
+    pair = condition.solution(pair)
+    if value is None:
+        return pair[0], None
+    return pair[0], with_derivatives_of(value, condition.minimum(augmented_lagrangian, pair))

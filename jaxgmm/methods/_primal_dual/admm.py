@@ -1,0 +1,168 @@
+"""A proposer for a small problem whose K is ill-conditioned, as in trend filtering.
+
+The iterations that `PrimalDual` needs go with the condition number of K, which for third
+differences reaches millions. ADMM (Boyd et al., 2011) solves with KᵀK instead, here by a singular
+value decomposition, which keeps the digits that KᵀK would lose. It linearises f, and treats g as
+one more term.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array, lax
+
+from jaxgmm._core import platform, tree
+from jaxgmm._core.lanes import typed_as, while_any
+from jaxgmm._core.numerics import nonzero, ravel
+from jaxgmm._problem import Iterate, epsilon
+from jaxgmm.methods._primal_dual.balance import EPOCH_SHARE
+from jaxgmm.methods._primal_dual.method import Saddle
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted, dual_prox
+from jaxgmm.prox._capabilities import Term
+
+ITERATIONS_PER_SWEEP = 20
+_MOST_VARIABLES = 2048
+_MOST_ENTRIES = 2**24
+_RELAXATION = 1.8
+# ρ‖K‖²/L at first, and at most as a share of 1/eps.
+_FIRST_WEIGHT = 100.0
+_MOST_WEIGHT = 0.1
+# ρ goes halfway to this multiple of the ratio of the duals' moves to those of the images.
+_DUAL_BIAS = 2.0
+_MOST_CHANGE = 5.0
+# It has converged once a sweep moves x by so few roundings.
+_LEAST_ROUNDINGS = 16
+
+
+class Proposal(NamedTuple):
+    x: ArrayTree
+    duals: ByTerm
+    is_better: Array
+    grads: Array
+
+
+class _Point(NamedTuple):
+    """The last entry of each list is that of g."""
+
+    x: ArrayTree
+    duals: ByTerm
+    contacts: ByTerm
+
+
+class _Run(NamedTuple):
+    point: _Point
+    anchor: _Point  # where ρ last changed
+    anchor_sweeps: Array
+    rho: Array
+    sweeps: Array
+    is_moving: Array
+
+
+def suits(problem: SplitProblem, x: ArrayTree) -> bool:
+    """The operators of known norm are first differences at worst, which need no help."""
+    images = jax.eval_shape(problem.images, x)
+    rows, columns = (sum(leaf.size for leaf in jax.tree.leaves(part)) for part in (images, x))
+    return (
+        any(term.norm is None for term in problem.terms)
+        and problem.penalty.convex
+        and columns <= _MOST_VARIABLES
+        and rows * columns <= _MOST_ENTRIES
+        and not any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves((images, x)))
+        and not platform.is_sharded(x)
+    )
+
+
+def propose(problem: SplitProblem, answer: Iterate, most_sweeps: Array, live: Array) -> Proposal:
+    x = answer.point.x
+    saddle: Saddle = answer.memo
+    lipschitz = saddle.lipschitz
+    norms = [nonzero(norm) for norm in saddle.balance.norms]
+    eps = epsilon(lipschitz)
+    values, basis = _decomposed(problem, norms, x)
+    terms = (*problem.terms, Term(lambda x: x, problem.penalty.prox, value=None, norm=1.0))
+
+    def iterate(rho: Array, old: _Point) -> _Point:
+        weights = [*(rho / norm / norm for norm in norms), lipschitz]
+        rows = zip(terms, old.duals, old.contacts, weights, strict=True)
+        *pulls, of_simple = (
+            tree.add_scaled(dual, weight, tree.sub(term.operator(old.x), contact))
+            for term, dual, contact, weight in rows
+        )
+        gradient = tree.add(problem.linearize_at(old.x).gradient, of_simple)
+        gradient, unravel = ravel(tree.add(gradient, problem.adjoint(pulls, x)))
+        move = (basis @ gradient / (2 * lipschitz + rho * values**2)) @ basis
+        new = tree.sub(old.x, unravel(move))
+        steps = []
+        for term, dual, contact, weight in zip(terms, old.duals, old.contacts, weights, strict=True):
+            relaxed = tree.add_scaled(contact, _RELAXATION, tree.sub(term.operator(new), contact))
+            steps.append(dual_prox(term, tree.add_scaled(dual, weight, relaxed), weight))
+        return _Point(new, [step.dual for step in steps], [step.contact for step in steps])
+
+    def one_sweep(old: _Run, live: Array) -> _Run:
+        point = lax.fori_loop(
+            0, ITERATIONS_PER_SWEEP, lambda _, point: iterate(old.rho, point), old.point
+        )
+        moved = tree.norm(tree.sub(point.x, old.point.x))
+        new = old._replace(
+            point=point,
+            sweeps=old.sweeps + 1,
+            is_moving=moved > _LEAST_ROUNDINGS * eps * tree.norm(point.x),
+        )
+        rho = jnp.minimum(_next_rho(new, norms), _MOST_WEIGHT / eps * lipschitz)
+        renewed = new._replace(anchor=point, anchor_sweeps=new.sweeps, rho=rho)
+        is_due = old.anchor_sweeps.astype(rho.dtype) <= (1 - EPOCH_SHARE) * new.sweeps.astype(rho.dtype)
+        return tree.select(live, tree.select(is_due, renewed, new), old)
+
+    subgradient = tree.scale(-1, tree.add(saddle.gradient, problem.adjoint(saddle.duals, x)))
+    start = _Point(x, [*saddle.duals, subgradient], [*problem.images(x), x])
+    start = typed_as(live, start)
+    none = jnp.int32(0)
+    first = _Run(start, start, none, _FIRST_WEIGHT * lipschitz, none, is_moving=live)
+    last = while_any(lambda run: run.is_moving & (run.sweeps < most_sweeps), one_sweep, first)
+    found = problem.penalty.project(last.point.x)
+    duals = last.point.duals[:-1]
+    is_better = _merit(problem, found, duals) <= _merit(problem, x, duals)
+    return Proposal(
+        x=found,
+        duals=duals,
+        is_better=live & is_better & tree.is_finite(last.point),
+        grads=last.sweeps * ITERATIONS_PER_SWEEP,
+    )
+
+
+def _decomposed(problem: SplitProblem, norms: ByTerm, like: ArrayTree) -> tuple[Array, Array]:
+    """The singular values and the right singular vectors of all the K, stacked at unit norm."""
+    flat, unravel = ravel(like)
+
+    def column(unit: Array) -> Array:
+        images = problem.images(unravel(unit))
+        return ravel([tree.scale(1 / norm, z) for norm, z in zip(norms, images, strict=True)])[0]
+
+    matrix = jax.vmap(column, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype))
+    # Rows of zeros give a wide matrix the vectors of its null space. An SVD of NaN may never end.
+    matrix = jnp.pad(matrix, ((0, max(flat.size - len(matrix), 0)), (0, 0)))
+    return jnp.linalg.svd(jnp.where(jnp.isfinite(matrix), matrix, 0), full_matrices=False)[1:]
+
+
+def _next_rho(run: _Run, norms: ByTerm) -> Array:
+    def length(moves: ByTerm, factors: list[Any]) -> Array:
+        return tree.norm(list(map(tree.scale, factors, moves)))
+
+    _, duals, contacts = tree.sub(run.point, run.anchor)
+    pull = length(duals, norms)
+    distance = length(contacts, [1 / norm for norm in norms])
+    change = jnp.sqrt(_DUAL_BIAS * pull / (run.rho * distance))
+    return run.rho * jnp.clip(jnp.where(pull + distance > 0, change, 1), 1 / _MOST_CHANGE, _MOST_CHANGE)
+
+
+def _merit(problem: SplitProblem, x: ArrayTree, duals: ByTerm) -> Array:
+    """F, with an exact penalty for each constraint on Kx. Without values, all points are alike."""
+    at = problem.linearize_at(x)
+    value = problem.value(Iterate(at.point, at.smooth, None))
+    if value is None:
+        return 0 * at.smooth
+    for term, image, dual in zip(problem.terms, problem.images(x), duals, strict=True):
+        value += 2 * tree.norm(dual) * tree.norm(tree.sub(image, admitted(term, image)))
+    return value

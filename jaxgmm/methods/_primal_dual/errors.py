@@ -1,0 +1,90 @@
+"""How far a point and its duals are from a saddle point.
+
+With s a subgradient of g at x, let r = ∇f(x) + s + Σ Kᵀu, and ε = Σ h(Kx) + h*(u) − ⟨u, Kx⟩. For a
+convex F, F(x) − F* ≤ ε + ⟨r, x − x*⟩.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from jaxgmm._core import tree
+from jaxgmm._core.numerics import nonzero
+from jaxgmm._problem import Linearization, epsilon
+from jaxgmm.methods._primal_dual.iteration import Sweep
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted
+from jaxgmm.prox._capabilities import Term
+
+# A gradient or an image within so many roundings of x is taken for 0.
+_VANISHING_ROUNDINGS = 16
+
+
+class Errors(NamedTuple):
+    fenchel_gap: Array  # ε
+    imbalance: Array  # ‖r‖
+    infeasibility: Array  # of Kx, relative to ‖K‖ times the entries of x
+    of_terms: Array  # Σ h(Kx)
+    scale: Array  # of F
+    is_perfect: Array  # f and the terms are all at their own minima, so F has no scale
+
+
+class _OfTerm(NamedTuple):
+    value: Array
+    gap: Array
+    violation: Array
+
+
+def unknown(zero: Array) -> Errors:
+    return Errors(*[zero + jnp.inf] * 4, scale=zero, is_perfect=jnp.bool_(False))
+
+
+def measure(
+    problem: SplitProblem, at: Linearization, done: Sweep, norms: ByTerm, curvature: Array
+) -> Errors:
+    """At the sweep's answer. `curvature` is the largest that f has shown."""
+    x = at.point.x
+    images = problem.images(x)
+    terms = list(map(_of_term, problem.terms, images, done.position.duals, done.contacts))
+    of_terms = tree.total([term.value for term in terms])
+    imbalance = tree.norm(tree.add(tree.add(at.gradient, done.force), done.answer.subgradient))
+    extent = jnp.maximum(tree.largest(x), tree.largest(at.gradient) / curvature)
+    violations = [term.violation / nonzero(norm * extent) for term, norm in zip(terms, norms, strict=True)]
+
+    # What Ψ costs, and what it withholds from f. Unlike F, that ignores a constant in f.
+    of_simple = problem.penalty.value(x) if problem.penalty.has_value else jnp.zeros_like(of_terms)
+    withheld = tree.quadratic_form(at.gradient, 1 / curvature) / 2 + jnp.abs(tree.inner(at.gradient, x))
+    costs = jnp.abs(of_terms) + jnp.abs(jnp.where(jnp.isfinite(of_simple), of_simple, 0))
+    scale = costs + jnp.where(at.smooth == 0, withheld, jnp.minimum(jnp.abs(at.smooth), withheld))
+
+    rounding = _VANISHING_ROUNDINGS * epsilon(scale) * tree.norm(x)
+    is_perfect = tree.norm(at.gradient) + imbalance <= curvature * rounding
+    for term, image, norm in zip(terms, images, norms, strict=True):
+        is_perfect &= (term.value == 0) | (tree.norm(image) <= norm * rounding)
+    return Errors(
+        fenchel_gap=tree.total([term.gap for term in terms]),
+        imbalance=imbalance,
+        infeasibility=functools.reduce(jnp.maximum, violations),
+        of_terms=of_terms,
+        scale=scale,
+        is_perfect=is_perfect,
+    )
+
+
+def _of_term(term: Term, image: ArrayTree, dual: ArrayTree, contact: ArrayTree) -> _OfTerm:
+    """h*(u) = ⟨u, contact⟩ − h(contact), so no conjugate is needed."""
+    inside = admitted(term, image)
+    violation = tree.sub(image, inside)
+    slack = tree.sub(inside, contact)
+    # The gap is the difference of two slopes along the slack, and |u| stands in for an unknown one.
+    gap = 2 * tree.norm(dual) * tree.norm(slack)
+    value = jnp.abs(tree.inner(dual, contact))
+    if term.value is not None:
+        exact = term.value(inside)
+        exact_gap = exact - term.value(contact) - tree.inner(dual, slack)
+        # A user's indicator may call its own projection infeasible.
+        is_known = ~jnp.isinf(exact) & ~jnp.isinf(term.value(contact))
+        value, gap = tree.select(is_known, (exact, jnp.abs(exact_gap)), (value, gap))
+    return _OfTerm(value, gap + tree.overlap(dual, violation), tree.largest(violation))
