@@ -69,7 +69,12 @@ class Composite(Node):
         return self.map(lambda part, piece: piece if part is None else part._prox(piece, step), v)
 
     def project(self, x: ArrayTree) -> ArrayTree:
-        """The nearest point at which Ψ is finite: the prox at a step that moves no other point."""
+        """The nearest point at which Ψ is finite: the prox at a step that moves no other point.
+
+        Without a closed form, only the part that `splitting` leaves on x counts.
+        """
+        if not self.has_closed_form(x):
+            return self.splitting(x).simple.project(x)
         limits = jnp.finfo(real_dtype(x))
         near = self.prox(x, jnp.asarray(limits.tiny / limits.eps, limits.dtype))
         # A prox that divides by its step may overflow at this one.

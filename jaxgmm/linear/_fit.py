@@ -9,7 +9,7 @@ from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
-from jaxgmm.linear._driver import opening, phases, rounds
+from jaxgmm.linear._driver import opening, phases, rounds, split
 from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._families import LossLike
 from jaxgmm.linear._proposers import annealing
@@ -130,10 +130,18 @@ def fit_traced(request: Request) -> Fit:
     standard = standardise(data, request.penalty, request.dual_known)
 
     def solve(standard: Standard) -> phases.Found:
-        task, plan, start, null, status = phases.prepare(
-            data, standard, request.init, request.options, on_path=False
-        )
+        setup = phases.prepare(data, standard, request.init, request.options, on_path=False)
         bar = Bar("fit") if request.options.progress else None
+        if split.is_needed(setup):
+            found = split.solve(setup, bar=bar)
+        else:
+            found = in_rounds(standard, setup, bar)
+        if bar is not None:
+            bar.close(found.steps, found.residual)
+        return found
+
+    def in_rounds(standard: Standard, setup: phases.Setup, bar: Bar | None) -> phases.Found:
+        task, plan, start, null, status = setup
         state = rounds.start(
             task, start, task.problem.curvature, (None,) * len(plan.stages), status
         )
@@ -143,10 +151,7 @@ def fit_traced(request: Request) -> Fit:
             is_warm = request.init is not None
             state = opening.opened(task, state, null, data.design.shape[0], is_warm)
         state = rounds.solve(task, plan, state, bar)
-        found = phases.conclude(data, standard, task, state)
-        if bar is not None:
-            bar.close(found.steps, found.residual)
-        return found
+        return phases.conclude(data, standard, task, state)
 
     found = frozen(lambda: with_shared_design(solve, data, standard))
     strict = request.options.strict_derivatives

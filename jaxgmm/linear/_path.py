@@ -21,7 +21,7 @@ from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._designs.digits import Split
-from jaxgmm.linear._driver import derivatives, phases, rounds, working_sets
+from jaxgmm.linear._driver import derivatives, phases, rounds, split, working_sets
 from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._fit import fit_traced
 from jaxgmm.linear._inputs import Data
@@ -198,12 +198,22 @@ def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
     def solve(standard: Standard) -> phases.Found:
         order = jnp.argsort(-alphas)
         falling = alphas[order]
-        strides = extrapolation.strides(falling)
         strongest = standard._replace(problem=at(standard.problem, jnp.maximum(falling[0], 0)))
-        task, plan, start, _, status = phases.prepare(
-            data, strongest, request.init, options, on_path=True
-        )
+        setup = phases.prepare(data, strongest, request.init, options, on_path=True)
         bar = Bar("path") if options.progress else None
+        if split.is_needed(setup):
+            found = split.solve_each(setup, functools.partial(at, setup.task.problem), falling, bar)
+        else:
+            found = in_rounds(standard, setup, falling, bar)
+        if bar is not None:
+            bar.close(jnp.sum(found.steps), jnp.max(found.residual))
+        return jax.tree.map(lambda column: column[jnp.argsort(order)], found)
+
+    def in_rounds(
+        standard: Standard, setup: phases.Setup, falling: Array, bar: Bar | None
+    ) -> phases.Found:
+        task, plan, start, _, status = setup
+        strides = extrapolation.strides(falling)
 
         def fit_next(warm: _WarmStart, index: Array) -> tuple[_WarmStart, phases.Found]:
             problem = at(task.problem, falling[index])
@@ -233,10 +243,7 @@ def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
         )
         is_valid = task.problem.penalty.valid() & options.valid()
         depends_on_all = is_valid & jnp.any(start.gradient[0] > 0)
-        _, found = lax.scan(fit_next, typed_as(depends_on_all, cold), jnp.arange(len(alphas)))
-        if bar is not None:
-            bar.close(jnp.sum(found.steps), jnp.max(found.residual))
-        return jax.tree.map(lambda column: column[jnp.argsort(order)], found)
+        return lax.scan(fit_next, typed_as(depends_on_all, cold), jnp.arange(len(alphas)))[1]
 
     def report(alpha: Array, found: phases.Found) -> Any:
         problem = at(standard.problem, alpha)

@@ -34,6 +34,14 @@ class NewtonSystem(NamedTuple):
     intercept_step: Callable[[Array], Coefficients]  # from theirs; empty without an intercept
 
 
+class TermsOnImages(NamedTuple):
+    """Terms h(Kw) beside the penalty, with duals u. Each h must be non-negative."""
+
+    force: Array  # Σ Kᵀu
+    gap: Array  # Σ h(Kw) + h*(u) − ⟨u, Kw⟩
+    value: Array  # Σ h(Kw)
+
+
 class LinearProblem(Problem):
     """What the two forms of a linear model share."""
 
@@ -42,6 +50,7 @@ class LinearProblem(Problem):
     # Each column's scale over its own deviation, which is large where it shares a scale.
     column_scale_ratio: Array
     dual_known: bool = static()  # the strengths were seen to give a dual, before tracing
+    terms: TermsOnImages | None = None  # only `duality_gap` counts them
 
     @property
     def least_squares(self) -> bool:
@@ -138,11 +147,21 @@ class LinearProblem(Problem):
 
     def _least_squares_gap(self, w: Array, gradient: Array, smooth: Array, apart: Any) -> Array:
         """`gradient` comes from residuals that lie `apart` from those at w, in units of √f."""
+        scale, of_penalty = self._penalty_gap(w, gradient)
+        return ((1 - scale) * jnp.sqrt(jnp.abs(smooth)) + apart) ** 2 + of_penalty
+
+    def _penalty_gap(self, w: Array, gradient: Array) -> tuple[Array, Array]:
+        """The scale that makes a dual point feasible, and the penalty's part of the gap there."""
         dual = self.scaled._dual
         assert dual is not None
+        if self.terms is not None:
+            gradient += self.terms.force
         scale = dual.scale(-gradient)
-        of_loss = ((1 - scale) * jnp.sqrt(jnp.abs(smooth)) + apart) ** 2
-        return of_loss + dual.gap(w, -scale * gradient)
+        gap = dual.gap(w, -scale * gradient)
+        if self.terms is not None:
+            # The terms' gap is convex in their duals, and at 0 it is at most their value.
+            gap += scale * self.terms.gap + (1 - scale) * self.terms.value
+        return scale, gap
 
 
 class LossProblem(LinearProblem):
@@ -244,11 +263,9 @@ class LossProblem(LinearProblem):
             in_w -= self.column_means * gradient[1][None]
         if self.anchor_gradient is not None:
             in_w += point.anchor_share * (self.anchor_gradient - in_w)
-        dual = self.scaled._dual
-        assert dual is not None
-        scale = dual.scale(-in_w)
+        scale, of_penalty = self._penalty_gap(w, in_w)
         of_loss = self.loss.fenchel_gap(at.point.image, self.observations, point, scale)
-        return tree.sum(of_loss) + dual.gap(w, -scale * in_w)
+        return tree.sum(of_loss) + of_penalty
 
     def gram(self) -> ImplicitGram:
         return ImplicitGram(design=self.design, weights=self.observations.weights)

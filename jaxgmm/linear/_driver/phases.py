@@ -14,6 +14,7 @@ from jaxgmm._core.status import Status
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.splitting.derivative import Duals, attached, trust_in
 from jaxgmm._solve.stopping.criterion import RUNNING, has_failed
 from jaxgmm._solve.transforms.derivative import Optimality, Trust
 from jaxgmm.linear._designs.digits import Split
@@ -49,6 +50,7 @@ class Found(NamedTuple):
     residual: Array
     gap: Array
     history: History | None
+    duals: Duals | None = None  # where the penalty has no closed form
 
 
 def prepare(data: Data, standard: Standard, init: Any, options: Options, on_path: bool) -> Setup:
@@ -129,15 +131,21 @@ def report(
     """The fit in the user's units, with the derivatives of an exact solution."""
     x = derivatives.with_intercept(data, found.x)
     smooth = derivatives.smooth_near(data, standard, x)
-    penalty = Composite((problem.scaled, None)[: len(x)], x).near(x)
-    trust = Trust(found.status, found.residual, strict)
-    condition = Optimality(x, smooth.value, penalty.prox, 1 / problem.curvature, trust)
-    x = condition.solution(x)
+    penalty = Composite((problem.scaled, None)[: len(x)], x)
+    value = found.value if penalty.has_value else None
+    if found.duals is not None:
+        trust = trust_in(found.status, found.residual, strict)
+        x, value = attached(smooth.value, None, penalty, x, value, found.duals, trust)
+    else:
+        penalty = penalty.near(x)
+        trust = Trust(found.status, found.residual, strict)
+        condition = Optimality(x, smooth.value, penalty.prox, 1 / problem.curvature, trust)
+        x = condition.solution(x)
+        if penalty.has_value:
+            value = condition.minimum(lambda x: smooth.value(x) + penalty.value(x), x)
     doubt = smooth.doubt(data.weights)
-    value = None
-    if penalty.has_value:
-        minimum = condition.minimum(lambda x: smooth.value(x) + penalty.value(x), x)
-        value = with_derivatives_of(found.value, minimum + doubt)
+    if value is not None:
+        value = with_derivatives_of(found.value, value + doubt)
     x = tuple(with_derivatives_of(part, part + doubt) for part in x)
     coef, intercept, is_held = _rounded(data, standard, *standard.to_user(data, x))
     is_lost = ~is_held & ~has_failed(found.status)

@@ -61,7 +61,7 @@ class Composed(Wrapper):
     def _traits(self) -> Traits:
         inner = self._penalty._traits
         # Like a user's function, K takes x whole.
-        return Traits(has_value=inner.has_value, indicator=inner.indicator, calls_user=True)
+        return Traits(has_value=inner.has_value, indicator=inner.indicator, has_jacobian=inner.has_jacobian, calls_user=True)
 
     def _has_closed_form(self, x: Any) -> bool:
         return False
