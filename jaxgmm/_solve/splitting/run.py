@@ -1,5 +1,6 @@
 """What such a solve adds around the loop: proposals on the way, and exact feasibility at the end."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,10 +18,10 @@ from jaxgmm._solve import loop
 from jaxgmm._solve.loop import LoopState, Show, Solver
 from jaxgmm._solve.options import MAX_STEPS
 from jaxgmm._solve.stopping.criterion import RUNNING, Budget, has_failed
-from jaxgmm._solve.stopping.saddle import SaddleError
+from jaxgmm._solve.stopping.saddle import SaddleError, residual_of
 from jaxgmm.methods import Method, PrimalDual
 from jaxgmm.methods._primal_dual import admm
-from jaxgmm.methods._primal_dual.method import moved_to
+from jaxgmm.methods._primal_dual.method import answered_by, moved_to
 from jaxgmm.methods._primal_dual.problem import SplitProblem
 
 # The first proposal waits for a step for each variable, which cost about as much as it will, and
@@ -58,22 +59,30 @@ def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = 
 
     def one_stretch(run: tuple[LoopState, Array], live: Array) -> tuple[LoopState, Array]:
         carry = run[0]
+        had_stalled = carry.status == Status.STALLED
         is_unfinished = (carry.status == RUNNING) | (carry.status == Status.MAX_STEPS)
-        is_due = live & is_unfinished & jnp.any(at_steps == carry.steps) & (carry.steps < budget.steps)
+        is_pause = is_unfinished & jnp.any(at_steps == carry.steps)
+        is_due = live & (is_pause | had_stalled) & (carry.steps < budget.steps)
         sweeps = _FIRST_SWEEPS << jnp.sum(at_steps < carry.steps, dtype=jnp.int32)
-
-        def with_proposal(carry: LoopState) -> LoopState:
-            found = admm.propose(problem, carry.state.iterate, sweeps, is_due)
-            state = moved_to(carry.state, found.x, found.duals, found.is_better)
-            return carry._replace(state=state, grads=carry.grads + found.grads)
-
-        carry = if_any(is_due, with_proposal, carry)
+        carry = if_any(is_due, functools.partial(_with_proposal, problem, sweeps, is_due), carry)
         end = jnp.min(jnp.where(at_steps > carry.steps, at_steps, budget.steps))
         stretch = budget._replace(steps=jnp.minimum(end, budget.steps))
         carry = loop.solve(solver, carry, stretch, show and show_all)
-        return carry, (carry.status == Status.MAX_STEPS) & (carry.steps < budget.steps)
+        has_paused = (carry.status == Status.MAX_STEPS) | ((carry.status == Status.STALLED) & ~had_stalled)
+        return carry, live & has_paused & (carry.steps < budget.steps)
 
     return while_any(lambda run: run[1], one_stretch, (carry, ~has_failed(carry.status)))[0]
+
+
+def _with_proposal(problem: SplitProblem, sweeps: Array, live: Array, carry: LoopState) -> LoopState:
+    found = admm.propose(problem, carry.state.iterate, sweeps, live)
+    state = moved_to(carry.state, found.x, found.duals, found.is_better)
+    stopping = carry.stopping
+    if admm.rounds_with_care(problem, found.x):
+        state = answered_by(problem, state, found.x, found.contacts, found.is_better)
+        judged = stopping._replace(residual=residual_of(stopping, state.iterate.memo))
+        stopping = tree.select(found.is_better, judged, stopping)
+    return carry._replace(state=state, stopping=stopping, grads=carry.grads + found.grads)
 
 
 class Finished(NamedTuple):

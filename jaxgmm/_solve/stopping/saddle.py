@@ -67,16 +67,11 @@ class SaddleError(Criterion):
         self, problem: Any, memory: SaddleMemory, answer: Iterate, report: StepReport
     ) -> SaddleMemory:
         saddle: Saddle = answer.memo
-        errors = saddle.errors
-        error = errors.fenchel_gap + memory.doubt * _hidden_gain(saddle)
-        relative = jnp.where(error == 0, 0, error / errors.scale)
-        relative = jnp.where(errors.is_perfect & (memory.refutations == 0), 0, relative)
-        # An estimate is no better than a rounding, and so never meets a `tol` of 0.
-        residual = jnp.maximum(jnp.maximum(relative, errors.infeasibility), epsilon(error))
+        residual = residual_of(memory, saddle)
         size = tree.norm(answer.point.x)
         first_size = jnp.where(memory.first_size > 0, memory.first_size, size)
         has_run_away = (epsilon(size) ** 1.5 * size > first_size) & (answer.smooth < 0)
-        has_run_away &= saddle.lipschitz < epsilon(size) * saddle.curvature
+        has_run_away &= saddle.lipschitz * size * size < epsilon(size) * -answer.smooth
         return memory._replace(
             residual=jnp.where(report.accepted, residual, memory.residual),
             first_size=first_size,
@@ -106,7 +101,7 @@ class SaddleError(Criterion):
         def search(old: tuple[SaddleMemory, Array]) -> tuple[SaddleMemory, Array]:
             finding, gain = _descend(problem, answer, tol, grads, memory.refutations > 0, needed)
             doubt = _MARGIN * jnp.maximum(memory.doubt, gain / nonzero(_hidden_gain(answer.memo)))
-            is_hopeless = finding.is_blind | (memory.refutations >= _MOST_REFUTATIONS)
+            is_hopeless = memory.refutations >= _MOST_REFUTATIONS
             refuted = memory._replace(
                 residual=jnp.full_like(tol, jnp.inf),
                 doubt=doubt,
@@ -120,9 +115,24 @@ class SaddleError(Criterion):
         return Confirmation(*if_any(needed, search, (memory, jnp.int32(0))))
 
 
+def residual_of(memory: SaddleMemory, saddle: Saddle) -> Array:
+    errors = saddle.errors
+    error = errors.fenchel_gap + memory.doubt * _hidden_gain(saddle)
+    relative = jnp.where(error == 0, 0, error / errors.scale)
+    relative = jnp.where(errors.is_perfect & (memory.refutations == 0), 0, relative)
+    # An estimate is no better than a rounding, and so never meets a `tol` of 0.
+    return jnp.maximum(jnp.maximum(relative, errors.infeasibility), epsilon(error))
+
+
 def _hidden_gain(saddle: Saddle) -> Array:
-    imbalance = saddle.errors.imbalance
-    return imbalance * jnp.maximum(saddle.distance, imbalance / saddle.curvature)
+    """An estimate of ⟨r, x − x*⟩. Its last form holds where steps are too short to show a thing."""
+    errors = saddle.errors
+    by_distance = errors.imbalance * jnp.maximum(saddle.distance, errors.imbalance / saddle.curvature)
+    return jnp.maximum(by_distance, errors.scale * (errors.imbalance / nonzero(errors.force)) ** 2)
+
+
+def _search_step(saddle: Saddle) -> Array:
+    return jnp.minimum(1 / saddle.curvature, _MOST_SOFTENING * saddle.sizes.primal)
 
 
 class _Augmented(BlackBox):
@@ -130,8 +140,7 @@ class _Augmented(BlackBox):
 
     def __init__(self, problem: SplitProblem, answer: Iterate) -> None:
         saddle: Saddle = answer.memo
-        primal = jnp.minimum(1 / saddle.lipschitz, _MOST_SOFTENING * saddle.sizes.primal)
-        steps = saddle.balance._replace(primal=primal).sizes(saddle.lipschitz).duals
+        steps = saddle.balance._replace(primal=_search_step(saddle)).sizes(saddle.lipschitz).duals
 
         @jax.jit
         def value_and_grad(x: ArrayTree) -> tuple[Array, ArrayTree]:
@@ -164,7 +173,7 @@ def _descend(
     demand = Demand(
         yardstick=yardstick,
         gain_share=share,
-        curvature=saddle.lipschitz,
+        curvature=1 / _search_step(saddle),
         noise=jnp.zeros_like(tol),
         grads=grads,
         is_thorough=is_in_doubt,

@@ -15,13 +15,15 @@ from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._problem import epsilon
 from jaxgmm.methods._primal_dual.iteration import Position, StepSizes, Sweep
-from jaxgmm.methods._primal_dual.problem import ByTerm
+from jaxgmm.methods._primal_dual.problem import ByTerm, pull_of
 
 # An epoch ends once it holds this share of all steps so far.
 EPOCH_SHARE = 0.3
 # F is of first order in the errors of Kx, which favours a shorter primal step than the ratio.
 _PRIMAL_BIAS = 0.6
 _MOST_CHANGE = 8.0
+# Nor is it more than so many times the ratio of the sizes of x and the duals.
+_MOST_ABOVE_SIZES = 100.0
 # Each term keeps at least this much of an even share of the dual steps.
 _LEAST_SHARE = 1 / 16
 # A step along the forces on x must move it by so many roundings.
@@ -124,7 +126,12 @@ def _rebalanced(
     distance = tree.norm(drift[0])
     pulls = [tree.norm(move) * norm for move, norm in zip(drift[1], old.norms, strict=True)]
     pull = tree.total(pulls)
+    size = tree.norm(done.position.mean)
+    of_duals = pull_of(done.position.duals, old.norms)
+    by_sizes = jnp.where((size > 0) & (of_duals > 0), size / nonzero(of_duals), jnp.inf)
     by_distances = jnp.where(pull > 0, _PRIMAL_BIAS * distance / nonzero(pull), jnp.inf)
+    # A step that rounding has stopped shows no distance, and the sizes have to stand in.
+    by_distances = jnp.minimum(by_distances, jnp.where(distance > 0, _MOST_ABOVE_SIZES, 1) * by_sizes)
     # With f of curvature μ along the drift, momentum beyond τ = 1/√(Lμ) would only ripple.
     gradient = done.linearization.gradient
     rise = tree.inner(tree.sub(gradient, anchor.gradient), drift[0])
@@ -133,14 +140,14 @@ def _rebalanced(
     change = jnp.clip(jnp.sqrt(aim / primal), 1 / _MOST_CHANGE, _MOST_CHANGE)
 
     forces = tree.norm(gradient) + tree.norm(done.force)
-    shortest = _LEAST_ROUNDINGS * epsilon(primal) * tree.norm(done.position.mean) / nonzero(forces)
+    shortest = _LEAST_ROUNDINGS * epsilon(primal) * size / nonzero(forces)
+    longest = jnp.minimum(_MOST_CHANGE * primal, 1 / lipschitz)
     least = _LEAST_SHARE / len(pulls)
     weights = [
         jnp.sqrt(share * jnp.maximum(own / nonzero(pull), least))
         for share, own in zip(old.shares, pulls, strict=True)
     ]
-    new = old._replace(
-        primal=jnp.maximum(primal * change, jnp.minimum(shortest, sizes.plain * _MOST_CHANGE)),
+    return old._replace(
+        primal=jnp.maximum(primal * change, jnp.minimum(shortest, longest)),
         shares=[weight / tree.total(weights) for weight in weights],
     )
-    return tree.select(distance + pull > 0, new, old)

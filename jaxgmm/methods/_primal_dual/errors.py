@@ -14,21 +14,30 @@ from jax import Array
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._problem import Linearization, epsilon
-from jaxgmm.methods._primal_dual.iteration import Sweep
-from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted, pull_of
 from jaxgmm.prox._capabilities import Term
 
-# A gradient or an image within so many roundings of x is taken for 0.
-_VANISHING_ROUNDINGS = 16
+# A gradient or an image is taken for 0 if a change of x by eps to this power would explain it.
+_VANISHING_POWER = 0.8
 
 
 class Errors(NamedTuple):
     fenchel_gap: Array  # ε
     imbalance: Array  # ‖r‖
+    force: Array  # a bound on the norms of its terms
     infeasibility: Array  # of Kx, relative to ‖K‖ times the entries of x
     of_terms: Array  # Σ h(Kx)
     scale: Array  # of F
     is_perfect: Array  # f and the terms are all at their own minima, so F has no scale
+
+
+class Forces(NamedTuple):
+    """What holds x against ∇f."""
+
+    duals: ByTerm
+    contacts: ByTerm  # at which the duals are subgradients
+    of_duals: ArrayTree  # Σ Kᵀu
+    subgradient: ArrayTree  # s
 
 
 class _OfTerm(NamedTuple):
@@ -38,18 +47,18 @@ class _OfTerm(NamedTuple):
 
 
 def unknown(zero: Array) -> Errors:
-    return Errors(*[zero + jnp.inf] * 4, scale=zero, is_perfect=jnp.bool_(False))
+    return Errors(*[zero + jnp.inf] * 5, scale=zero, is_perfect=jnp.bool_(False))
 
 
 def measure(
-    problem: SplitProblem, at: Linearization, done: Sweep, norms: ByTerm, curvature: Array
+    problem: SplitProblem, at: Linearization, forces: Forces, norms: ByTerm, curvature: Array, step: Array
 ) -> Errors:
-    """At the sweep's answer. `curvature` is the largest that f has shown."""
+    """`curvature` is the largest that f has shown, and `step` that which gave s."""
     x = at.point.x
     images = problem.images(x)
-    terms = list(map(_of_term, problem.terms, images, done.position.duals, done.contacts))
+    terms = list(map(_of_term, problem.terms, images, forces.duals, forces.contacts))
     of_terms = tree.total([term.value for term in terms])
-    imbalance = tree.norm(tree.add(tree.add(at.gradient, done.force), done.answer.subgradient))
+    imbalance = _imbalance(problem, at, forces, step)
     extent = jnp.maximum(tree.largest(x), tree.largest(at.gradient) / curvature)
     violations = [term.violation / nonzero(norm * extent) for term, norm in zip(terms, norms, strict=True)]
 
@@ -59,18 +68,30 @@ def measure(
     costs = jnp.abs(of_terms) + jnp.abs(jnp.where(jnp.isfinite(of_simple), of_simple, 0))
     scale = costs + jnp.where(at.smooth == 0, withheld, jnp.minimum(jnp.abs(at.smooth), withheld))
 
-    rounding = _VANISHING_ROUNDINGS * epsilon(scale) * tree.norm(x)
+    rounding = epsilon(scale) ** _VANISHING_POWER * tree.norm(x)
     is_perfect = tree.norm(at.gradient) + imbalance <= curvature * rounding
+    is_perfect &= of_simple == 0
     for term, image, norm in zip(terms, images, norms, strict=True):
         is_perfect &= (term.value == 0) | (tree.norm(image) <= norm * rounding)
     return Errors(
         fenchel_gap=tree.total([term.gap for term in terms]),
         imbalance=imbalance,
+        force=imbalance + tree.norm(at.gradient) + pull_of(forces.duals, norms),
         infeasibility=functools.reduce(jnp.maximum, violations),
         of_terms=of_terms,
         scale=scale,
         is_perfect=is_perfect,
     )
+
+
+def _imbalance(problem: SplitProblem, at: Linearization, forces: Forces, step: Array) -> Array:
+    """Rounding in the prox can swallow a short step. A long one bounds ‖r‖ from below."""
+    gradient = tree.add(at.gradient, forces.of_duals)
+    long_step = step / epsilon(step)
+    end = problem.penalty.prox(tree.add_scaled(at.point.x, -long_step, gradient), long_step)
+    least = tree.norm(tree.sub(end, at.point.x)) / long_step
+    imbalance = tree.norm(tree.add(gradient, forces.subgradient))
+    return jnp.where(jnp.isfinite(least), jnp.maximum(imbalance, least), imbalance)
 
 
 def _of_term(term: Term, image: ArrayTree, dual: ArrayTree, contact: ArrayTree) -> _OfTerm:

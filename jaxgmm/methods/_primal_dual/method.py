@@ -18,6 +18,7 @@ from jaxgmm.methods._base import Method, MethodState, StepReport, is_convexity, 
 from jaxgmm.methods._primal_dual import balance as balancing
 from jaxgmm.methods._primal_dual import errors
 from jaxgmm.methods._primal_dual.balance import Anchor, Balance, Epoch
+from jaxgmm.methods._primal_dual.errors import Forces
 from jaxgmm.methods._primal_dual.iteration import Position, StepSizes, sweep
 from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, adjoint
 from jaxgmm.methods._search import in_range, start_search
@@ -27,8 +28,8 @@ from jaxgmm.prox._capabilities import Term
 ITERATIONS_PER_STEP = 16
 _POWER_STEPS = 20
 _NORM_MARGIN = 1.05  # the power method approaches ‖K‖ from below
-# L falls so slowly that an unstable direction shows in the secants before it does harm. Along a
-# move without any curvature it falls by the second factor.
+# L falls so slowly that an unstable direction shows in the secants before it does harm. While f
+# shows no curvature it falls by the second factor.
 _LIPSCHITZ_DOWN = 0.97
 _LIPSCHITZ_DOWN_IF_FLAT = 0.25
 # A step is rejected if its length times the curvature exceeds this. At 2 it would not contract.
@@ -50,11 +51,16 @@ class Saddle(NamedTuple):
     distance: Array  # that x has covered lately
     balance: Balance
     lipschitz: Array
-    curvature: Array  # the largest L so far
+    largest_secant: Array  # so far
 
     @property
     def sizes(self) -> StepSizes:
         return self.balance.sizes(self.lipschitz)
+
+    @property
+    def curvature(self) -> Array:
+        """That of f, for which the step stands in if f has shown none."""
+        return jnp.where(self.largest_secant > 0, self.largest_secant, 1 / self.sizes.plain)
 
 
 class Memory(NamedTuple):
@@ -109,7 +115,7 @@ class PrimalDual(Method):
             distance=zero,
             balance=balance,
             lipschitz=lipschitz,
-            curvature=lipschitz,
+            largest_secant=zero,
         )
         return MethodState(
             iterate=Iterate(start.point, start.smooth, saddle),
@@ -132,17 +138,18 @@ class PrimalDual(Method):
         balance = balance._replace(norms=_raised_norms(problem, balance.norms, move))
 
         epoch = balancing.extended(epoch, balance, sizes, position, done)
-        lipschitz = _next_lipschitz(sizes.lipschitz, secant)
-        curvature = jnp.maximum(old.curvature, lipschitz)
+        lipschitz = _next_lipschitz(sizes.lipschitz, secant, old.largest_secant)
         saddle = Saddle(
             duals=done.position.duals,
             gradient=at.gradient,
-            errors=errors.measure(problem, at, done, balance.norms, curvature),
+            errors=old.errors,
             distance=jnp.maximum(epoch.review.distance, epoch.last_distance),
             balance=balance,
             lipschitz=lipschitz,
-            curvature=curvature,
+            largest_secant=jnp.maximum(old.largest_secant, secant),
         )
+        forces = Forces(saddle.duals, done.contacts, done.force, done.answer.subgradient)
+        saddle = _measured(problem, at, saddle, forces)
         advanced = state._replace(
             iterate=Iterate(at.point, at.smooth, saddle),
             search=state.search._replace(lipschitz=lipschitz),
@@ -193,6 +200,23 @@ def moved_to(state: MethodState, x: ArrayTree, duals: ByTerm, where: Array) -> M
         memory=_memory_at(x, saddle, state.memory.steps),
     )
     return tree.select(where, moved, state)
+
+
+def answered_by(
+    problem: SplitProblem, state: MethodState, x: ArrayTree, contacts: ByTerm, where: Array
+) -> MethodState:
+    """After `moved_to`, and only without a g: x itself becomes the answer, with its errors."""
+    at = problem.linearize_at(x)
+    saddle = state.iterate.memo
+    saddle = saddle._replace(gradient=at.gradient, distance=jnp.zeros_like(saddle.distance))
+    forces = Forces(saddle.duals, contacts, problem.adjoint(saddle.duals, x), tree.zeros_like(x))
+    iterate = Iterate(at.point, at.smooth, _measured(problem, at, saddle, forces))
+    return tree.select(where, state._replace(iterate=iterate), state)
+
+
+def _measured(problem: SplitProblem, at: Linearization, saddle: Saddle, forces: Forces) -> Saddle:
+    found = errors.measure(problem, at, forces, saddle.balance.norms, saddle.curvature, saddle.sizes.plain)
+    return saddle._replace(errors=found)
 
 
 def _memory_at(x: ArrayTree, saddle: Saddle, steps: Array) -> Memory:
@@ -247,9 +271,10 @@ def _secant(start: Linearization, end: Linearization) -> Array:
     return jnp.where(is_visible & (length > least * tree.norm(end.point.x)), secant, -1)
 
 
-def _next_lipschitz(lipschitz: Array, secant: Array) -> Array:
-    lowered = lipschitz * jnp.where(secant == 0, _LIPSCHITZ_DOWN_IF_FLAT, _LIPSCHITZ_DOWN)
-    return jnp.where(secant < 0, lipschitz, in_range(jnp.maximum(secant, lowered)))
+def _next_lipschitz(lipschitz: Array, secant: Array, largest_secant: Array) -> Array:
+    down = jnp.where(secant < 0, 1, jnp.full_like(secant, _LIPSCHITZ_DOWN))
+    is_flat = (secant == 0) | ((secant < 0) & (largest_secant == 0))
+    return in_range(jnp.maximum(secant, jnp.where(is_flat, _LIPSCHITZ_DOWN_IF_FLAT, down) * lipschitz))
 
 
 def _headway(old: Position, new: Position, sizes: StepSizes) -> Change:

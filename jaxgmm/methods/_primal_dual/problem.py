@@ -85,6 +85,11 @@ def adjoint(operator: Any, image: ArrayTree, like: ArrayTree) -> ArrayTree:
     return optax.tree.conj(transposed(optax.tree.conj(image))[0])
 
 
+def pull_of(duals: ByTerm, norms: ByTerm) -> Array:
+    """Σ ‖K‖‖u‖, the size of some duals in the units of a gradient."""
+    return tree.total([norm * tree.norm(dual) for dual, norm in zip(duals, norms, strict=True)])
+
+
 def dual_prox(term: Term, v: ArrayTree, step: Array) -> DualStep:
     """The prox of h*, by Moreau's identity."""
     scaled = tree.scale(1 / step, v)
