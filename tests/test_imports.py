@@ -27,7 +27,7 @@ LAYERS = [
     {"_migrations"},
 ]
 # What other packages may know of penalties. `_migrations` rebuilds old ones, and may know more.
-PENALTY_MODULES = {"_base", "_capabilities", "_custom", "_scaled"}
+PENALTY_MODULES = {"_base", "_capabilities", "_composition", "_custom", "_scaled"}
 PENALTY_INTERFACE = {
     *("_value", "_prox", "_split", "_valid", "_strong_convexity", "_pool", "_along_rows"),
     *("_traits", "_difference", "_dual", "_faces", "_screening", "_path", "_require_path"),

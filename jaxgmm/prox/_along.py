@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgmm._core.node import static
 from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Traits
+from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Splitting, Term, Traits
 from jaxgmm.prox._parameters import axes_of, static_axes
 from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
 
@@ -84,6 +84,22 @@ class Along(Wrapper):
 
     def _has_closed_form(self, x: Any) -> bool:
         return self._penalty._has_closed_form(jax.ShapeDtypeStruct(self._slice_shape(x), x.dtype))
+
+    def _inner_splitting(self, x: Array) -> Splitting:
+        return self._penalty._splitting(self._blank_slice(x))
+
+    def _outer_term(self, term: Term, x: Array) -> Term:
+        """Kx has the images of the slices, `_stacked`."""
+        prox = term.prox
+        value = term.value
+        for _ in self._other_axes(x):
+            prox = jax.vmap(prox, (0, None))
+            value = value and jax.vmap(value)
+        return term._replace(
+            operator=lambda x: self._stacked(lambda _, part: term.operator(part), x),
+            prox=prox,
+            value=value and (lambda images: jnp.sum(value(images))),
+        )
 
     def _strong_convexity(self, x: Array) -> Array:
         return self._in_place(lambda inner, part: inner._strong_convexity(part), x)
