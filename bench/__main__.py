@@ -25,6 +25,8 @@ SUITES = {
     "training": "bench.training",
     "blackbox": "bench.blackbox.comparison",
     "confirmation": "bench.blackbox.confirmation",
+    "imaging": "bench.penalties.imaging",
+    "rounds": "bench.penalties.rounds",
     "paper": "bench.paper.tables",
     "paper_timing": "bench.paper.timing",
     "accuracy": "bench.linear.accuracy",

@@ -229,7 +229,9 @@ def _iterate(
         num_steps=carry.steps,
         num_grads=carry.grads,
         residual=loop.residual(solver, carry),
-        gap=jnp.where(has_failed(carry.status), jnp.inf, method._bound(solver.problem, carry.state)),
+        gap=jnp.where(
+            has_failed(carry.status), jnp.inf, method._bound(solver.problem, carry.state)
+        ),
         history=carry.history,
         aux=None,
         state=checkpoint.save(solver, carry) if keep_state else None,
@@ -240,7 +242,11 @@ def _iterate(
         return solution, *derivative_settings(solver, carry, options.strict_derivatives)
     x, value, status, gap = splitting.finished(solver, carry, solution.gap)
     solution = dataclasses.replace(solution, x=x, value=value, status=status, gap=gap)
-    return solution, duals_of(carry.state), trust_in(status, solution.residual, options.strict_derivatives)
+    return (
+        solution,
+        duals_of(carry.state),
+        trust_in(status, solution.residual, options.strict_derivatives),
+    )
 
 
 def derivative_settings(solver: Solver, carry: LoopState, strict: bool) -> tuple[Array, Trust]:

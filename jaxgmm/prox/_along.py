@@ -9,7 +9,17 @@ from jax import Array
 
 from jaxgmm._core.node import static
 from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Splitting, Term, Traits
+from jaxgmm.prox._capabilities import (
+    Difference,
+    Dual,
+    Face,
+    Faces,
+    Path,
+    Screening,
+    Splitting,
+    Term,
+    Traits,
+)
 from jaxgmm.prox._parameters import axes_of, static_axes
 from jaxgmm.prox._wrapper import Wrapper, WrapperPath, present
 

@@ -267,7 +267,12 @@ def admit(penalty: Penalty, x: Any, slack: Array) -> Any:
         inside = outside
         for part in parts:
             pieces, join = as_one_piece(inside) if part is penalty else part._split(inside)
-            inside = join([part._prox(piece, jnp.asarray(_VANISHING_STEP, real_dtype(piece))) for piece in pieces])
+            inside = join(
+                [
+                    part._prox(piece, jnp.asarray(_VANISHING_STEP, real_dtype(piece)))
+                    for piece in pieces
+                ]
+            )
         distance = norm(jax.tree.map(jnp.subtract, inside, outside))
         near = distance.astype(slack.dtype) <= slack
         return jax.tree.map(lambda new, old: jnp.where(near, new, old), inside, outside)

@@ -14,14 +14,16 @@ STEP = 1e-4
 
 
 def by_differences(isotropic):
-    """Of the squared error and of the minimum, in the strength and along a direction of the data."""
+    """Of the squared error and of the minimum, in the strength and along a move of the data."""
 
     def at(alpha, noisy):
         x, value = reference(alpha, noisy, isotropic)
         return np.array([np.sum((x - CLEAN) ** 2), value])
 
     moves = [(STEP, 0), (0, STEP * DIRECTION)]
-    return np.array([at(ALPHA + a, NOISY + d) - at(ALPHA - a, NOISY - d) for a, d in moves]).T / (2 * STEP)
+    return np.array([at(ALPHA + a, NOISY + d) - at(ALPHA - a, NOISY - d) for a, d in moves]).T / (
+        2 * STEP
+    )
 
 
 @pytest.mark.parametrize(("isotropic", "mode"), [(True, jax.jacrev), (False, jax.jacfwd)])

@@ -112,7 +112,9 @@ def test_wrappers_and_two_sets_which_are_both_met_exactly():
     assert found.converged
     assert found.x.min() >= 0 and found.x.max() <= 0.9
     assert np.linalg.norm(found.x - centre) <= 0.7 * (1 + 1e-13)
-    np.testing.assert_allclose([found.value, penalty.value(found.x) + misfit(found.x, NOISY[3:8, :4])], least, rtol=1e-7)
+    np.testing.assert_allclose(
+        [found.value, penalty.value(found.x) + misfit(found.x, NOISY[3:8, :4])], least, rtol=1e-7
+    )
 
 
 @slow
@@ -160,7 +162,14 @@ def test_every_form_of_a_matrix_gives_one_value_and_is_pickled():
     matrix = np.array([[1.0, 0, -2], [0, 0, 0], [0, 3, 1], [1, 1, 0]])
     sparse = scipy.sparse.csr_array(matrix)
     padded = BCOO.fromdense(matrix, nse=9)
-    forms = [matrix.tolist(), matrix.astype(int), sparse, sparse.tolil(), padded, BCSR.fromdense(matrix)]
+    forms = [
+        matrix.tolist(),
+        matrix.astype(int),
+        sparse,
+        sparse.tolil(),
+        padded,
+        BCSR.fromdense(matrix),
+    ]
     penalties = [prox.Composed(prox.L1(0.5), form) for form in forms]
     assert b"jaxgmm.prox._" not in pickle.dumps(penalties)
     penalties += pickle.loads(pickle.dumps(penalties))

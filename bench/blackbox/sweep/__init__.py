@@ -31,7 +31,10 @@ KINDS = {
     **{name: Kind(functools.partial(edges.case, name), 400) for name in edges.KINDS},
     "log-likelihoods": Kind(likelihoods.case, 400),
     "Moré–Garbow–Hillstrom": Kind(least_squares.case, 360),
-    **{name: Kind(functools.partial(composed.case, name), 40, composed.ALLOWED) for name in composed.KINDS},
+    **{
+        name: Kind(functools.partial(composed.case, name), 40, composed.ALLOWED)
+        for name in composed.KINDS
+    },
 }
 
 
@@ -65,7 +68,9 @@ def solve(kind: str, dtype: str, seeds: Iterable[int], **options: Any) -> list[O
     return outcomes
 
 
-def wrong(outcomes: list[Outcome], dtype: str, allowed: dict[str, float] = ALLOWED) -> list[Outcome]:
+def wrong(
+    outcomes: list[Outcome], dtype: str, allowed: dict[str, float] = ALLOWED
+) -> list[Outcome]:
     """Those that converged to a wrong answer, or that hold a NaN and do not say so."""
 
     def is_wrong(outcome: Outcome) -> bool:

@@ -209,7 +209,9 @@ def _fused_on_graph(decades: float, rng: np.random.Generator) -> Draw:
         shape=(_FEATURES,),
         design=design,
         targets=targets,
-        penalty=lambda by, _: prox.L1(by * alpha / 4) + prox.Composed(prox.L1(by * alpha), incidence),
+        penalty=lambda by, _: (
+            prox.L1(by * alpha / 4) + prox.Composed(prox.L1(by * alpha), incidence)
+        ),
         term=lambda x: alpha * (cp.norm1(x) / 4 + cp.norm1(incidence @ x)),
     )
 
@@ -295,11 +297,12 @@ def case(kind: str, dtype: str, seed: int) -> Case:
         problem = cp.Problem(cp.Minimize(smooth + draw.term(x)), draw.sets(x))
         limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _REFERENCE_TOLERANCE)
         problem.solve("CLARABEL", **limits)
-        best = problem.value
+        best: Any = problem.value
         x.value = np.asarray(answer, float).ravel() / unit
         violations = [np.max(one.violation()) for one in problem.constraints]
         miss = max(violations, default=0) / (_SLACK * max(np.abs(x.value).max(), 1))
-        return max(abs(problem.objective.value - best) / best, miss)
+        value: Any = problem.objective.value
+        return max(abs(value - best) / best, miss)
 
     return Case(
         fun=poisson if draw.loss == "poisson" else least_squares,

@@ -1,4 +1,4 @@
-"""What such a solve adds around the loop: proposals on the way, and exact feasibility at the end."""
+"""What such a solve adds to the loop: proposals on the way, and exact feasibility at the end."""
 
 import functools
 from typing import NamedTuple
@@ -68,13 +68,17 @@ def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = 
         end = jnp.min(jnp.where(at_steps > carry.steps, at_steps, budget.steps))
         stretch = budget._replace(steps=jnp.minimum(end, budget.steps))
         carry = loop.solve(solver, carry, stretch, show and show_all)
-        has_paused = (carry.status == Status.MAX_STEPS) | ((carry.status == Status.STALLED) & ~had_stalled)
+        has_paused = (carry.status == Status.MAX_STEPS) | (
+            (carry.status == Status.STALLED) & ~had_stalled
+        )
         return carry, live & has_paused & (carry.steps < budget.steps)
 
     return while_any(lambda run: run[1], one_stretch, (carry, ~has_failed(carry.status)))[0]
 
 
-def _with_proposal(problem: SplitProblem, sweeps: Array, live: Array, carry: LoopState) -> LoopState:
+def _with_proposal(
+    problem: SplitProblem, sweeps: Array, live: Array, carry: LoopState
+) -> LoopState:
     found = admm.propose(problem, carry.state.iterate, sweeps, live)
     state = moved_to(carry.state, found.x, found.duals, found.is_better)
     stopping = carry.stopping

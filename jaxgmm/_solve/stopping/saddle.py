@@ -14,7 +14,7 @@ from jax import Array
 from jaxgmm._core import tree
 from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._problem import Iterate, Linearization, Point, epsilon
+from jaxgmm._problem import Iterate, Linearization, epsilon
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.stopping import stall
 from jaxgmm._solve.stopping.confirmation.descent import Demand, Finding, descend
@@ -49,7 +49,9 @@ class SaddleMemory(NamedTuple):
 class SaddleError(Criterion):
     """The residual is the larger of that estimate and the relative violation of a set on Kx."""
 
-    def init(self, problem: Any, start: Linearization, curvature: Array) -> tuple[SaddleMemory, int]:
+    def init(
+        self, problem: Any, start: Linearization, curvature: Array
+    ) -> tuple[SaddleMemory, int]:
         zero = jnp.zeros_like(curvature)
         memory = SaddleMemory(
             residual=zero + jnp.inf,
@@ -127,7 +129,9 @@ def residual_of(memory: SaddleMemory, saddle: Saddle) -> Array:
 def _hidden_gain(saddle: Saddle) -> Array:
     """An estimate of ⟨r, x − x*⟩. Its last form holds where steps are too short to show a thing."""
     errors = saddle.errors
-    by_distance = errors.imbalance * jnp.maximum(saddle.distance, errors.imbalance / saddle.curvature)
+    by_distance = errors.imbalance * jnp.maximum(
+        saddle.distance, errors.imbalance / saddle.curvature
+    )
     return jnp.maximum(by_distance, errors.scale * (errors.imbalance / nonzero(errors.force)) ** 2)
 
 
@@ -153,7 +157,12 @@ class _Augmented(BlackBox):
 
 
 def _descend(
-    problem: SplitProblem, answer: Iterate, tol: Array, grads: Array, is_in_doubt: Array, live: Array
+    problem: SplitProblem,
+    answer: Iterate,
+    tol: Array,
+    grads: Array,
+    is_in_doubt: Array,
+    live: Array,
 ) -> tuple[Finding, Array]:
     """What the search finds, and its gain in the units of F."""
     x = answer.point.x

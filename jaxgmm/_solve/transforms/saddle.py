@@ -1,4 +1,4 @@
-"""The linearised optimality condition of a saddle point, which no change of variables makes definite.
+"""The linearised optimality condition of a saddle point, which is indefinite in any variables.
 
 Its matrix A is singular where the duals are not unique. Craig's method, which is conjugate
 gradients on AAᵀ, finds the solution of least norm. It takes as many steps as the condition number

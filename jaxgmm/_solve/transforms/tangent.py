@@ -86,7 +86,9 @@ def solve_checked(
     return tree.scale(length, delta), live & is_sound
 
 
-def most_accurate(operator: Linear, rhs: ArrayTree, like: Array, live: Array, enough: Any = 0.0) -> _Best:
+def most_accurate(
+    operator: Linear, rhs: ArrayTree, like: Array, live: Array, enough: Any = 0.0
+) -> _Best:
     """The best iterate for a right-hand side of order 1, or the first whose residual is `enough`.
 
     On a singular system the iterates diverge once only rounding is left of the residual, so the

@@ -35,7 +35,9 @@ def solve_each(
     def fit_next(warm: tuple[Coefficients, ByTerm], index: Array) -> tuple[Any, Found]:
         x, duals = warm
         problem = problem_at(alphas[index])
-        now = setup._replace(task=setup.task._replace(problem=problem), start=problem.linearize_at(x))
+        now = setup._replace(
+            task=setup.task._replace(problem=problem), start=problem.linearize_at(x)
+        )
         found = solve(now, duals)
         if bar is not None:
             bar.update((index + 1).astype(float) / len(alphas), found.steps, found.residual)
@@ -67,7 +69,7 @@ def solve(setup: Setup, duals: ByTerm | None = None, bar: Bar | None = None) -> 
     if options.history is not None:
         history = histories.blank(options.history, tol, problem.penalty.has_value)
         carry = carry._replace(history=history)
-    show = bar and functools.partial(loop.show_on, bar)
+    show = None if bar is None else functools.partial(loop.show_on, bar)
     carry = splitting.solve(solver, carry, Budget(tol, options.max_steps), show)
 
     assert isinstance(solver.problem, SplitProblem)

@@ -1,1 +1,1 @@
-"""The method for f(x) + g(x) + Σ h(Kx), where the sum of the penalties has no prox in closed form."""
+"""The method for f(x) + g(x) + Σ h(Kx), where g and each h have a prox in closed form."""

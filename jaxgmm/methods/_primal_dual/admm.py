@@ -108,7 +108,9 @@ def propose(problem: SplitProblem, answer: Iterate, most_sweeps: Array, live: Ar
         move = (basis @ gradient / (2 * lipschitz + rho * values**2)) @ basis
         new = tree.sub(old.offset, unravel(move))
         steps = []
-        for term, image, dual, contact, weight in zip(terms, images(new), old.duals, old.contacts, weights, strict=True):
+        for term, image, dual, contact, weight in zip(
+            terms, images(new), old.duals, old.contacts, weights, strict=True
+        ):
             relaxed = tree.add_scaled(contact, _RELAXATION, tree.sub(image, contact))
             steps.append(dual_prox(term, tree.add_scaled(dual, weight, relaxed), weight))
         return _Point(new, [step.dual for step in steps], [step.contact for step in steps])
@@ -125,7 +127,9 @@ def propose(problem: SplitProblem, answer: Iterate, most_sweeps: Array, live: Ar
         )
         rho = jnp.minimum(_next_rho(new, norms), _MOST_WEIGHT / eps * lipschitz)
         renewed = new._replace(anchor=point, anchor_sweeps=new.sweeps, rho=rho)
-        is_due = old.anchor_sweeps.astype(rho.dtype) <= (1 - EPOCH_SHARE) * new.sweeps.astype(rho.dtype)
+        is_due = old.anchor_sweeps.astype(rho.dtype) <= (1 - EPOCH_SHARE) * new.sweeps.astype(
+            rho.dtype
+        )
         return tree.select(live, tree.select(is_due, renewed, new), old)
 
     subgradient = tree.scale(-1, tree.add(saddle.gradient, problem.adjoint(saddle.duals, x)))
@@ -150,7 +154,7 @@ def propose(problem: SplitProblem, answer: Iterate, most_sweeps: Array, live: Ar
 
 
 def rounds_with_care(problem: SplitProblem, x: ArrayTree) -> bool:
-    """If so, a proposal must be judged as it stands. Without a g, it needs no prox to be an answer."""
+    """If so, a proposal must be judged as it stands. Without a g, no prox has to follow it."""
     return real_dtype(x) == jnp.float32 and all(part is None for part in problem.penalty.parts)
 
 
@@ -176,7 +180,9 @@ def _next_rho(run: _Run, norms: ByTerm) -> Array:
     pull = length(duals, norms)
     distance = length(contacts, [1 / norm for norm in norms])
     change = jnp.sqrt(_DUAL_BIAS * pull / (run.rho * distance))
-    return run.rho * jnp.clip(jnp.where(pull + distance > 0, change, 1), 1 / _MOST_CHANGE, _MOST_CHANGE)
+    return run.rho * jnp.clip(
+        jnp.where(pull + distance > 0, change, 1), 1 / _MOST_CHANGE, _MOST_CHANGE
+    )
 
 
 def _merit(problem: SplitProblem, x: ArrayTree, duals: ByTerm) -> Array:

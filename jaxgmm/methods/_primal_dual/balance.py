@@ -40,7 +40,9 @@ class Balance(NamedTuple):
     def sizes(self, lipschitz: Array) -> StepSizes:
         primal = jnp.minimum(self.primal, epsilon(lipschitz) ** _LONGEST_MEAN / lipschitz)
         rows = zip(self.shares, map(nonzero, self.norms), strict=True)
-        return StepSizes(primal, [share / norm / (primal * norm) for share, norm in rows], lipschitz)
+        return StepSizes(
+            primal, [share / norm / (primal * norm) for share, norm in rows], lipschitz
+        )
 
 
 class Anchor(NamedTuple):
@@ -84,7 +86,9 @@ def renewed_if_due(
     """Before a step, of which there have been so many. `gradient` is the latest."""
     length = epoch.steps.astype(balance.primal.dtype)
     is_due = (length > 0) & (length >= EPOCH_SHARE * steps.astype(length.dtype))
-    x, duals = tree.add_scaled((epoch.anchor.x, epoch.anchor.duals), 1 / nonzero(length), epoch.total)
+    x, duals = tree.add_scaled(
+        (epoch.anchor.x, epoch.anchor.duals), 1 / nonzero(length), epoch.total
+    )
     position = tree.select(is_due & epoch.review.is_circling, Position(x, x, duals), position)
     # The first epoch shows only how far off the start was.
     learnt = tree.select(is_due & (steps > 1), epoch.review.balance, balance)
@@ -103,7 +107,9 @@ def extended(
     latest = tree.sub((after.mean, after.duals), (before.mean, before.duals))
     steps = epoch.steps + 1
     # For an affine iteration, the mean of the moves is the move from the mean of the iterates.
-    is_circling = square(drift, sizes) < steps.astype(sizes.primal.dtype) ** 2 * square(latest, sizes)
+    is_circling = square(drift, sizes) < steps.astype(sizes.primal.dtype) ** 2 * square(
+        latest, sizes
+    )
     review = Review(
         distance=tree.norm(drift[0]),
         balance=_rebalanced(balance, sizes, drift, epoch.anchor, done),
@@ -131,7 +137,9 @@ def _rebalanced(
     by_sizes = jnp.where((size > 0) & (of_duals > 0), size / nonzero(of_duals), jnp.inf)
     by_distances = jnp.where(pull > 0, _PRIMAL_BIAS * distance / nonzero(pull), jnp.inf)
     # A step that rounding has stopped shows no distance, and the sizes have to stand in.
-    by_distances = jnp.minimum(by_distances, jnp.where(distance > 0, _MOST_ABOVE_SIZES, 1) * by_sizes)
+    by_distances = jnp.minimum(
+        by_distances, jnp.where(distance > 0, _MOST_ABOVE_SIZES, 1) * by_sizes
+    )
     # With f of curvature μ along the drift, momentum beyond τ = 1/√(Lμ) would only ripple.
     gradient = done.linearization.gradient
     rise = tree.inner(tree.sub(gradient, anchor.gradient), drift[0])

@@ -47,11 +47,17 @@ class _OfTerm(NamedTuple):
 
 
 def unknown(zero: Array) -> Errors:
-    return Errors(*[zero + jnp.inf] * 5, scale=zero, is_perfect=jnp.bool_(False))
+    large = zero + jnp.inf
+    return Errors(large, large, large, large, large, scale=zero, is_perfect=jnp.bool_(False))
 
 
 def measure(
-    problem: SplitProblem, at: Linearization, forces: Forces, norms: ByTerm, curvature: Array, step: Array
+    problem: SplitProblem,
+    at: Linearization,
+    forces: Forces,
+    norms: ByTerm,
+    curvature: Array,
+    step: Array,
 ) -> Errors:
     """`curvature` is the largest that f has shown, and `step` that which gave s."""
     x = at.point.x
@@ -60,11 +66,15 @@ def measure(
     of_terms = tree.total([term.value for term in terms])
     imbalance = _imbalance(problem, at, forces, step)
     extent = jnp.maximum(tree.largest(x), tree.largest(at.gradient) / curvature)
-    violations = [term.violation / nonzero(norm * extent) for term, norm in zip(terms, norms, strict=True)]
+    violations = [
+        term.violation / nonzero(norm * extent) for term, norm in zip(terms, norms, strict=True)
+    ]
 
     # What Ψ costs, and what it withholds from f. Unlike F, that ignores a constant in f.
     of_simple = problem.penalty.value(x) if problem.penalty.has_value else jnp.zeros_like(of_terms)
-    withheld = tree.quadratic_form(at.gradient, 1 / curvature) / 2 + jnp.abs(tree.inner(at.gradient, x))
+    withheld = tree.quadratic_form(at.gradient, 1 / curvature) / 2 + jnp.abs(
+        tree.inner(at.gradient, x)
+    )
     costs = jnp.abs(of_terms) + jnp.abs(jnp.where(jnp.isfinite(of_simple), of_simple, 0))
     scale = costs + jnp.where(at.smooth == 0, withheld, jnp.minimum(jnp.abs(at.smooth), withheld))
 

@@ -63,7 +63,9 @@ def sweep(problem: SplitProblem, start: Position, sizes: StepSizes, iterations: 
         return Sweep(
             position=Position(lead=lead, mean=trailing(lead, old.mean), duals=duals),
             linearization=at,
-            answer=prox_gradient(problem, at.point.x, tree.add(at.gradient, force), 1 / sizes.plain),
+            answer=prox_gradient(
+                problem, at.point.x, tree.add(at.gradient, force), 1 / sizes.plain
+            ),
             force=force,
             contacts=[step.contact for step in steps],
         )

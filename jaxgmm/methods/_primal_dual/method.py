@@ -12,7 +12,7 @@ from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
 from jaxgmm._core.lanes import typed_as
-from jaxgmm._core.numerics import chirp, nonzero, rounding
+from jaxgmm._core.numerics import chirp, nonzero
 from jaxgmm._problem import Iterate, Linearization, Problem, ProxGradStep, epsilon
 from jaxgmm.methods._base import Method, MethodState, StepReport, is_convexity, is_valid_convexity
 from jaxgmm.methods._primal_dual import balance as balancing
@@ -124,7 +124,9 @@ class PrimalDual(Method):
             memory=_memory_at(x, saddle, steps=jnp.int32(0)),
         )
 
-    def _step(self, problem: Any, state: MethodState, live: Array) -> tuple[MethodState, StepReport]:
+    def _step(
+        self, problem: Any, state: MethodState, live: Array
+    ) -> tuple[MethodState, StepReport]:
         old: Saddle = state.iterate.memo
         lead, mean, epoch, steps = state.memory
         epoch, balance, position = balancing.renewed_if_due(
@@ -165,7 +167,9 @@ class PrimalDual(Method):
             grads=jnp.int32(ITERATIONS_PER_STEP + 1),
             inner_steps=jnp.int32(ITERATIONS_PER_STEP),
             linearization=at,
-            step=ProxGradStep(move, sizes.lipschitz, tree.quadratic_form(move, 1 / sizes.plain), secant),
+            step=ProxGradStep(
+                move, sizes.lipschitz, tree.quadratic_form(move, 1 / sizes.plain), secant
+            ),
             change=_headway(position, done.position, sizes),
             restarted=accepted & (epoch.steps == 1) & (steps > 0),
             noise=state.search.noise,
@@ -189,7 +193,10 @@ class PrimalDual(Method):
 
 def fenchel_bound(saddle: Saddle) -> Array:
     """ε, and what rounding may have taken off it."""
-    return saddle.errors.fenchel_gap + epsilon(saddle.lipschitz) * _LEAST_ROUNDINGS * saddle.errors.of_terms
+    return (
+        saddle.errors.fenchel_gap
+        + epsilon(saddle.lipschitz) * _LEAST_ROUNDINGS * saddle.errors.of_terms
+    )
 
 
 def moved_to(state: MethodState, x: ArrayTree, duals: ByTerm, where: Array) -> MethodState:
@@ -215,7 +222,9 @@ def answered_by(
 
 
 def _measured(problem: SplitProblem, at: Linearization, saddle: Saddle, forces: Forces) -> Saddle:
-    found = errors.measure(problem, at, forces, saddle.balance.norms, saddle.curvature, saddle.sizes.plain)
+    found = errors.measure(
+        problem, at, forces, saddle.balance.norms, saddle.curvature, saddle.sizes.plain
+    )
     return saddle._replace(errors=found)
 
 
@@ -246,11 +255,13 @@ def _norm_of(term: Term, like: ArrayTree) -> Any:
         return unit(adjoint(term.operator, unit(term.operator(v)), like))
 
     probe = tree.add(tree.zeros_like(like), jax.tree.map(chirp, like))
-    return _NORM_MARGIN * tree.norm(term.operator(lax.fori_loop(0, _POWER_STEPS, power_step, probe)))
+    return _NORM_MARGIN * tree.norm(
+        term.operator(lax.fori_loop(0, _POWER_STEPS, power_step, probe))
+    )
 
 
 def _raised_norms(problem: SplitProblem, norms: ByTerm, move: ArrayTree) -> ByTerm:
-    """If an estimate is too low, the direction that refutes it grows until it shows in the moves."""
+    """If an estimate is too low, the direction that refutes it grows until the moves show it."""
     direction = tree.scale(1 / nonzero(tree.norm(move)), move)
     return [
         norm if term.norm is not None else jnp.fmax(norm, tree.norm(term.operator(direction)))
@@ -274,7 +285,9 @@ def _secant(start: Linearization, end: Linearization) -> Array:
 def _next_lipschitz(lipschitz: Array, secant: Array, largest_secant: Array) -> Array:
     down = jnp.where(secant < 0, 1, jnp.full_like(secant, _LIPSCHITZ_DOWN))
     is_flat = (secant == 0) | ((secant < 0) & (largest_secant == 0))
-    return in_range(jnp.maximum(secant, jnp.where(is_flat, _LIPSCHITZ_DOWN_IF_FLAT, down) * lipschitz))
+    return in_range(
+        jnp.maximum(secant, jnp.where(is_flat, _LIPSCHITZ_DOWN_IF_FLAT, down) * lipschitz)
+    )
 
 
 def _headway(old: Position, new: Position, sizes: StepSizes) -> Change:

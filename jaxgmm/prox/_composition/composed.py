@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced
-from jaxgmm._core.numerics import chirp, norm, real_dtype
+from jaxgmm._core.numerics import chirp, norm
 from jaxgmm._core.storable import Arguments
 from jaxgmm.prox._base import Penalty, Split, as_one_piece
 from jaxgmm.prox._capabilities import Splitting, Traits
@@ -61,7 +61,12 @@ class Composed(Wrapper):
     def _traits(self) -> Traits:
         inner = self._penalty._traits
         # Like a user's function, K takes x whole.
-        return Traits(has_value=inner.has_value, indicator=inner.indicator, has_jacobian=inner.has_jacobian, calls_user=True)
+        return Traits(
+            has_value=inner.has_value,
+            indicator=inner.indicator,
+            has_jacobian=inner.has_jacobian,
+            calls_user=True,
+        )
 
     def _has_closed_form(self, x: Any) -> bool:
         return False

@@ -92,4 +92,6 @@ def _operand(shape: tuple[int, ...], x: ArrayTree) -> Array:
 
 def _in_precision(array: Any, x: ArrayTree) -> Array:
     real = real_dtype(x)
-    return jnp.asarray(array, np.result_type(real, np.complex64) if jnp.iscomplexobj(array) else real)
+    return jnp.asarray(
+        array, np.result_type(real, np.complex64) if jnp.iscomplexobj(array) else real
+    )

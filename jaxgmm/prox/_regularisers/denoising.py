@@ -1,6 +1,5 @@
 """The prox of total variation along a vector."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

@@ -14,7 +14,15 @@ from jaxgmm._core.numerics import modulus, nonzero, products, real_dtype, root
 from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._capabilities import Difference, Splitting, Term, Traits
 from jaxgmm.prox._composition.terms import solved_prox
-from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, axes_of, parameter, static_axes, times, times_step
+from jaxgmm.prox._parameters import (
+    NON_NEGATIVE,
+    aligned,
+    axes_of,
+    parameter,
+    static_axes,
+    times,
+    times_step,
+)
 from jaxgmm.prox._regularisers.denoising import denoise
 from jaxgmm.prox._regularisers.shrinkage import soft_threshold
 

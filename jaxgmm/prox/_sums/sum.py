@@ -15,7 +15,16 @@ from jax import Array
 from jaxgmm._core.checks import is_hidden
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm.prox._base import Penalty, Split, as_one_piece, as_one_vector, is_array
-from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Splitting, Traits
+from jaxgmm.prox._capabilities import (
+    Difference,
+    Dual,
+    Face,
+    Faces,
+    Path,
+    Screening,
+    Splitting,
+    Traits,
+)
 from jaxgmm.prox._composition.terms import has_closed_form, solved_prox, splitting_of
 from jaxgmm.prox._constraints.box import NonNegative
 from jaxgmm.prox._sums.closed_form import ClosedForm, boxes_of, closed_form, intersection, is_simple
