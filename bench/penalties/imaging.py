@@ -82,7 +82,9 @@ def _peers(problem: Restoration, judge: Judge) -> dict[str, Entry]:
 
     sigma = _best_dual_step(problem, judge)
     start = _start(problem)
-    peers = {_LOOP: counted(lambda count: condat_vu(problem, sigma, count, start)[0], f"σ = {sigma:g}")}
+    peers = {
+        _LOOP: counted(lambda count: condat_vu(problem, sigma, count, start)[0], f"σ = {sigma:g}")
+    }
     if problem.spectrum is not None:
         return peers
     noisy = np.array(problem.observed)
