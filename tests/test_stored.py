@@ -163,7 +163,8 @@ def stored_methods():
 
 def test_every_method_has_its_settings():
     stored = load("methods")
-    assert {type(one).__name__ for one in stored.values()} == set(methods.__all__) - {"Method"}
+    released = set(methods.__all__) - {"Method", "PrimalDual"}
+    assert {type(one).__name__ for one in stored.values()} == released
     assert_same(stored, stored_methods())
 
 

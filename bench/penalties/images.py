@@ -1,4 +1,4 @@
-"""Total variation problems on photographs, and their optima by code that calls nothing of jaxgmm."""
+"""Restoring photographs, and the optima by code that calls nothing of jaxgmm."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ def dual_step(duals: Any, step: Any, x: Array, alpha: Array) -> tuple[Array, Arr
 
 
 def _photograph(name: str, side: int) -> np.ndarray:
-    image = skimage.img_as_float(getattr(skimage.data, name)())
+    image = skimage.util.img_as_float(getattr(skimage.data, name)())
     grey = skimage.color.rgb2gray(image) if image.ndim == 3 else image
     return skimage.transform.resize(grey, (side, side))
 

@@ -40,7 +40,7 @@ _LOOP = "Condat–Vũ, jitted"
 
 @jax.jit
 def restore(problem: Restoration, tol: Any) -> Array:
-    penalty = prox.TotalVariation(problem.alpha)
+    penalty: prox.Penalty = prox.TotalVariation(problem.alpha)
     if problem.spectrum is not None:
         penalty += prox.Box(0.0, 1.0)
     return jaxgmm.minimize(problem.misfit, problem.observed, penalty, tol=tol).x
@@ -66,7 +66,7 @@ def _start(problem: Restoration) -> Any:
 def _best_dual_step(problem: Restoration, judge: Judge) -> float:
     """All run abreast, until one gets there."""
     states = {float(sigma): _start(problem) for sigma in _DUAL_STEPS}
-    for look in range(1, _ITERATIONS[-1] // _ITERATIONS_PER_LOOK):
+    for _ in range(_ITERATIONS[-1] // _ITERATIONS_PER_LOOK):
         for sigma, state in states.items():
             states[sigma] = condat_vu(problem, sigma, _ITERATIONS_PER_LOOK, state)
         errors = {sigma: judge.error(x, 1) for sigma, (x, _) in states.items()}

@@ -100,6 +100,11 @@ def convex_cases():
         "Shifted": (prox.Shifted(prox.L1(1.0), 0.5), V, 0.5 + soft(V - 0.5, 1)),
         "Transformed": (rotated, V, ROTATION.T @ soft(ROTATION @ V, 1)),
         "Custom": (custom, V, V / 2),
+        "Along": (
+            prox.Along(prox.L2Norm(1.0), 0),
+            MATRIX,
+            np.apply_along_axis(shrunk, 0, MATRIX, 1),
+        ),
     }
 
 
@@ -134,7 +139,7 @@ def assert_all_close(found, cases, tolerance):
 def test_every_penalty_has_the_right_prox():
     cases = convex_cases() | concave_cases() | cardinality_cases()
     public = {name for name in prox.__all__ if inspect.isclass(getattr(prox, name))}
-    assert set(cases) == public - {"Penalty"}
+    assert set(cases) == public - {"Penalty", "Composed"}
 
     @jax.jit
     def proxes(penalties, points):
@@ -157,6 +162,14 @@ def test_each_kind_of_penalty_works_in_a_solve():
     solution = minimize(distance, start, column(cases, 0), args=(points,), method=method, tol=1e-5)
     assert solution.converged
     assert_all_close(solution.x, cases, 1e-3)
+
+
+def test_a_penalty_on_an_image_of_x_is_solved():
+    """The differences, given as a matrix, make total variation."""
+    penalty = prox.Composed(prox.L1(0.5), np.diff(np.eye(len(V)), axis=0)) + prox.Box(-1.0, 0.5)
+    solution = minimize(lambda x: jnp.sum((x - V) ** 2) / 2, np.zeros(len(V)), penalty)
+    assert solution.converged
+    assert_close(solution.x, total_variation(V, 0.5).clip(-1, 0.5), 1e-3)
 
 
 def test_a_complex_prox_shrinks_the_modulus():
