@@ -12,8 +12,14 @@ from jaxgmm._core.extras import optional as _optional
 
 _optional("sklearn", "sklearn", "jaxgmm.estimators")
 
+from jaxgmm.estimators._general import GLMClassifier, GLMRegressor  # noqa: E402
+from jaxgmm.estimators._general_cv import GLMClassifierCV, GLMRegressorCV  # noqa: E402
 from jaxgmm.estimators._logistic import SparseLogisticRegression, SparseLogisticRegressionCV  # noqa: E402
-from jaxgmm.estimators._multi_task import MultiTaskLasso, MultiTaskLassoCV  # noqa: E402
+from jaxgmm.estimators._multi_task import (  # noqa: E402
+    MultiTaskElasticNet,
+    MultiTaskLasso,
+    MultiTaskLassoCV,
+)
 from jaxgmm.estimators._regression import (  # noqa: E402
     ElasticNet,
     GroupLasso,
@@ -25,9 +31,14 @@ from jaxgmm.estimators._regression_cv import ElasticNetCV, LassoCV  # noqa: E402
 __all__ = [
     "ElasticNet",
     "ElasticNetCV",
+    "GLMClassifier",
+    "GLMClassifierCV",
+    "GLMRegressor",
+    "GLMRegressorCV",
     "GroupLasso",
     "Lasso",
     "LassoCV",
+    "MultiTaskElasticNet",
     "MultiTaskLasso",
     "MultiTaskLassoCV",
     "SparseLogisticRegression",

@@ -65,7 +65,12 @@ class Net(NamedTuple):
         """For several tasks: the norm of a feature's coefficients takes the place of |w|."""
         alpha = number("alpha", alpha)
         weights = None if self.factors is None else self._strengths(1.0, width)
-        return prox.GroupLasso(alpha, axis=1, weights=weights)
+        norms = prox.GroupLasso(alpha * self.l1_ratio, axis=-1, weights=weights)
+        if self.l1_ratio == 1:
+            return norms
+        squares = self._strengths(alpha * (1 - self.l1_ratio), width)
+        ridge = prox.Ridge(squares if self.factors is None else squares[:, None])
+        return ridge if self.l1_ratio == 0 else norms + ridge
 
     def _strengths(self, alpha: float, width: int) -> Any:
         if self.factors is None:

@@ -7,9 +7,11 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxgmm._core.checks import require
 from jaxgmm._core.status import Status
 from jaxgmm.estimators._arguments import Net, checked_net, flag
 from jaxgmm.estimators._fitter import Fitted
+from jaxgmm.linear._inputs import as_offset
 
 _ACCEPTED = {"accept_sparse": ("csr", "csc"), "dtype": (np.float64, np.float32)}
 
@@ -30,9 +32,14 @@ class LinearModel(BaseEstimator):
         multi_output = self.__sklearn_tags__().target_tags.multi_output
         return validate_data(self, X, y, multi_output=multi_output, **_ACCEPTED, **checks)
 
-    def _linear_predictor(self, X: Any) -> np.ndarray:
+    def _linear_predictor(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+        z = validate_data(self, X, reset=False, **_ACCEPTED) @ self.coef_.T + self.intercept_
+        if offset is None:
+            return z
+        offset = np.asarray(as_offset(offset, z.shape))
+        require("offset", offset, lambda entry: ~np.isnan(entry), "free of NaN")
+        return (z + offset).astype(z.dtype)
 
     def _features(self) -> list[Any]:
         """Their names, or else their positions."""

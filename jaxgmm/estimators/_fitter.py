@@ -1,4 +1,4 @@
-"""The one place where the estimators call `jaxgmm.linear`: NumPy arrays go in, and come out.
+"""The one place where the estimators run `jaxgmm.linear`: NumPy arrays go in, and come out.
 
 They call its compiled programs, which report by status alone, and so word their own warnings.
 """
@@ -18,8 +18,9 @@ from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.estimators import _padding as padding
 from jaxgmm.estimators._arguments import flag, number
 from jaxgmm.linear._cross_validate import Fold, fit_folds
+from jaxgmm.linear._families import as_loss
 from jaxgmm.linear._fit import _fit
-from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._inputs import Data, as_offset
 from jaxgmm.linear._path import _alpha_max
 from jaxgmm.linear._proposers.batch import FEWEST_LANES
 from jaxgmm.linear._request import DEFAULT_STEPS, Request
@@ -59,6 +60,10 @@ class Fitted(NamedTuple):
 class Fitter:
     """Padded data on the device, with the `fit_intercept`, `tol` and `max_iter` of an estimator.
 
+    `pads_columns` is for a penalty that will take more rows and columns of w, and leave them out
+    of the answer. `merges_rows` is for one fit whose minimum may not be unique. On small data it
+    then has the same answer however the rows are ordered, repeated or weighted.
+
     Attributes:
         weights: One for each row of X.
         width: The number of columns after padding.
@@ -70,8 +75,13 @@ class Fitter:
         X: Any,
         y: np.ndarray,
         weights: np.ndarray,
-        loss: str,
+        loss: Any,
         num_classes: int | None = None,
+        *,
+        offset: Any = None,
+        standardize: Any = False,
+        pads_columns: bool = True,
+        merges_rows: bool = False,
     ) -> None:
         small = padding.is_small(X)
         self._on_cpu = jax.device_put(np.empty(0, np.float32)).device.platform == "cpu"
@@ -84,20 +94,39 @@ class Fitter:
         self._tols = tolerances_to_try(estimator.tol, self._dtype, small)
         self._max_steps = most_steps(estimator.max_iter)
 
+        self._loss = as_loss(loss)
+        outputs = self._loss.outputs(y) if num_classes is None else (num_classes,)
+        if offset is not None:
+            offset = np.asarray(as_offset(offset, (len(y), *outputs)), float)
+        if merges_rows and small and self._loss.samplewise and not self._loss.calls_user:
+            X, y, offset, weights = padding.merged_rows(X, y, offset, weights)
+
         self.weights = weights
         self._spare_row = int(np.argmax(weights))
-        self._padded_rows, self.width = padding.padded_shape(X)
-        self._targets = tuple(padding.padded_targets(X, count) for count in y.shape[1:])
-        classes = () if num_classes is None else (num_classes,)
-        self._coef_shape = (X.shape[1], *classes, *y.shape[1:])
+        # A user's function may hold data of its own for each row.
+        rows, columns = X.shape if self._loss.calls_user else padding.padded_shape(X)
+        self._padded_rows = rows
+        self.width = columns if pads_columns else X.shape[1]
+        self._targets = y.shape[1:]
+        if pads_columns and self._loss.least_squares:
+            self._targets = tuple(padding.padded_targets(X, count) for count in y.shape[1:])
+        self._coef_shape = (X.shape[1], *outputs)
+        if offset is not None:
+            offset = self._padded(offset, self._targets if self._loss.least_squares else outputs)
+        # A function that couples the rows takes no weights.
+        is_unweighted = self._loss.calls_user and np.all(weights == weights[0])
         with self._precision():
             data = Data(
-                X=padding.padded_design(X, self._dtype, self._spare_row),
+                X=padding.padded_design(X, (rows, self.width), self._dtype, self._spare_row),
                 y=self._padded_y(y),
                 loss=loss,
                 fit_intercept=fit_intercept,
-                sample_weight=self._shares(weights),
+                sample_weight=None
+                if is_unweighted
+                else padding.zero_padded(weights, (rows,), float),
                 num_classes=num_classes,
+                offset=offset,
+                standardize=standardize,
             )
             self._data = jax.device_put(data)
 
@@ -144,7 +173,10 @@ class Fitter:
 
     def alpha_max(self, penalty: Penalty) -> float:
         with self._precision():
-            return float(_alpha_max(self._data, penalty))
+            top = float(_alpha_max(self._data, penalty))
+            if np.isnan(top):
+                self._request(penalty, self._tols[-1]).explain_invalid()
+        return top
 
     def _fit_by(
         self, program: Callable[..., linear.Fit], penalty: Penalty, y: Any, start: np.ndarray
@@ -152,6 +184,8 @@ class Fitter:
         return self._solve(lambda request: (program(request.for_fit(), y, start), None), penalty)[0]
 
     def _padded_start(self, start: np.ndarray | None) -> np.ndarray:
+        if start is not None and start.shape == (1, *self._coef_shape):
+            start = start[0]  # as a binary classifier holds it
         if start is None or start.T.shape != self._coef_shape:
             start = np.zeros(self._coef_shape).T
         return padding.zero_padded(start.T, self._data.coef_shape, self._dtype)
@@ -176,25 +210,37 @@ class Fitter:
     def _solve(self, solve: Callable[[Request], Any], penalty: Penalty) -> tuple[Fitted, Any]:
         """The fits and their held-out losses, at the first tolerance that all meet, or the last."""
         for tol in self._tols:
-            options = Options(None, tol, self._max_steps, history=False, progress=False)
-            request = Request(data=self._data, penalty=penalty, init=None, options=options)
+            request = self._request(penalty, tol)
             with self._precision():
                 fit, losses = jax.device_get(solve(request))
+                if np.any(fit.status == Status.INVALID):
+                    request.explain_invalid(in_folds=True)
             if not fit.status.any():
                 break
         return self._unpadded(fit), losses
+
+    def _request(self, penalty: Penalty, tol: float) -> Request:
+        options = Options(None, tol, self._max_steps, history=False, progress=False)
+        return Request(data=self._data, penalty=penalty, init=None, options=options)
 
     def _precision(self) -> Any:
         return jax.enable_x64(bool(self._dtype == np.float64))
 
     def _padded_y(self, y: np.ndarray) -> np.ndarray:
-        padded = padding.zero_padded(y, (self._padded_rows, *self._targets), self._dtype)
-        padded[len(y) :] = padded[self._spare_row]
+        padded = self._padded(y, self._targets)
+        # Rounding would make ties of times that differ.
+        return padded if self._loss.only_ranks else padded.astype(self._dtype)
+
+    def _padded(self, values: np.ndarray, columns: tuple[int, ...]) -> np.ndarray:
+        padded = padding.zero_padded(values, (self._padded_rows, *columns), float)
+        padded[len(values) :] = padded[self._spare_row]
         return padded
 
     def _shares(self, weights: np.ndarray) -> np.ndarray:
-        """Weights for the padded rows, at most 1 so that float32 holds them."""
-        return padding.zero_padded(weights / weights.max(), (self._padded_rows,), self._dtype)
+        """A fold's weights for the padded rows, in a unit in which float32 holds them."""
+        # A loss that couples the rows adds the weights of a fold's two parts, so they share a unit.
+        unit = weights.max() if self._loss.samplewise else self.weights.max()
+        return padding.zero_padded(weights / unit, (self._padded_rows,), self._dtype)
 
     def _unpadded(self, fit: linear.Fit) -> Fitted:
         if np.any(fit.status >= Status.NON_FINITE):

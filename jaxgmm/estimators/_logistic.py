@@ -21,19 +21,17 @@ _DEFAULT_ALPHAS = 20
 _C_EXPONENTS = (-4, 4)
 
 
-class _Classifier(ClassifierMixin, LinearModel):
+class Classifier(ClassifierMixin, LinearModel):
     class_weight: Any
     classes_: np.ndarray
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Xw + b: a column for each class, or with two classes the log odds of the second."""
-        scores = self._linear_predictor(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._decisions(X)
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class for each row of X."""
-        best = np.argmax(_by_class(self._linear_predictor(X)), axis=1)
-        return self.classes_[best]
+        return self._classes(X)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probabilities, with a column for each of `classes_`."""
@@ -41,18 +39,33 @@ class _Classifier(ClassifierMixin, LinearModel):
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`."""
-        return log_softmax(_by_class(self._linear_predictor(X)), axis=1)
+        return self._log_probabilities(X)
 
-    def _fitter(self, X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Fitter, np.ndarray]:
+    def _decisions(self, X: Any, offset: Any = None) -> np.ndarray:
+        scores = _by_class(self._linear_predictor(X, offset))
+        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+    def _classes(self, X: Any, offset: Any = None) -> np.ndarray:
+        best = np.argmax(_by_class(self._linear_predictor(X, offset)), axis=1)
+        return self.classes_[best]
+
+    def _log_probabilities(self, X: Any, offset: Any = None) -> np.ndarray:
+        return log_softmax(_by_class(self._linear_predictor(X, offset)), axis=1)
+
+    def _fitter(
+        self, X: Any, y: np.ndarray, weights: np.ndarray, loss: Any = "logistic", **options: Any
+    ) -> tuple[Fitter, np.ndarray]:
         """Sets `classes_`. Returns the class-weighted data, and the index of each row's class."""
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         weights = weights * self._class_weights(classes, np.bincount(codes, weights))[codes]
-        _require_two_classes(codes, weights, "y")
+        require_two_classes(codes, weights, "y")
         self.classes_ = classes
-        if len(classes) == 2:
-            return Fitter(self, X, codes, weights, "logistic"), codes
-        return Fitter(self, X, codes, weights, "multinomial", len(classes)), codes
+        if len(classes) == 2 and loss != "multinomial":
+            return Fitter(self, X, codes, weights, loss, **options), codes
+        if callable(loss):
+            return Fitter(self, X, np.eye(len(classes))[codes], weights, loss, **options), codes
+        return Fitter(self, X, codes, weights, "multinomial", len(classes), **options), codes
 
     def _class_weights(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
@@ -76,7 +89,7 @@ class _Classifier(ClassifierMixin, LinearModel):
         self.n_iter_ = np.atleast_1d(fit.steps)
 
 
-class SparseLogisticRegression(_Classifier, NetModel):
+class SparseLogisticRegression(Classifier, NetModel):
     """Minimises the mean log loss plus the penalty of `ElasticNet`.
 
     With over two classes it is multinomial. The other arguments are those of `ElasticNet`.
@@ -129,16 +142,14 @@ class SparseLogisticRegression(_Classifier, NetModel):
         if alpha is None:
             C = number("C", 1.0 if self.C is None else self.C, positive=True)
             alpha = 1 / (C * fitter.weights.sum())
-        start = self._start(self.warm_start)
-        if start is not None and len(start) == 1:
-            start = start[0]
-        fit = fitter.fit(self._net(self.l1_ratio).at(alpha, fitter.width), start)
+        penalty = self._net(self.l1_ratio).at(alpha, fitter.width)
+        fit = fitter.fit(penalty, self._start(self.warm_start))
         self._keep(fit)
         warn_unless_converged(self, [fit.status])
         return self
 
 
-class SparseLogisticRegressionCV(_Classifier, NetModel):
+class SparseLogisticRegressionCV(Classifier, NetModel):
     """`SparseLogisticRegression` with the strength and `l1_ratio` of best held-out score.
 
     The other arguments and attributes are those of `SparseLogisticRegression`.
@@ -200,7 +211,7 @@ class SparseLogisticRegressionCV(_Classifier, NetModel):
         # As in scikit-learn, class weights count in the fit but not in the score.
         folds = [split.fold(fitter.weights, weights) for split in parts]
         for fold in folds:
-            _require_two_classes(codes, fold.training, "A training fold")
+            require_two_classes(codes, fold.training, "A training fold")
 
         def scorer(index: int, path: Fitted) -> np.ndarray:
             return self._scores(path, parts[index], X, codes, weights)
@@ -273,7 +284,7 @@ class SparseLogisticRegressionCV(_Classifier, NetModel):
         return scores
 
 
-def _scorer(model: _Classifier, scoring: Any, y: Any) -> Any:
+def _scorer(model: Classifier, scoring: Any, y: Any) -> Any:
     """The scorer for these labels, which may lack a rare class.
 
     A metric of probabilities must then be told which class each column stands for. scikit-learn
@@ -295,7 +306,7 @@ def _by_class(scores: np.ndarray) -> np.ndarray:
     return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
 
-def _require_two_classes(codes: np.ndarray, weights: np.ndarray, subject: str) -> None:
+def require_two_classes(codes: np.ndarray, weights: np.ndarray, subject: str) -> None:
     if len(np.unique(codes[weights > 0])) < 2:
         raise ValueError(
             f"{subject} has only one class among the samples with weight, "

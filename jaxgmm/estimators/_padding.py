@@ -42,10 +42,9 @@ def is_small(X: Any) -> bool:
     return _power_of_two(X.shape[0]) * _power_of_two(X.shape[1]) <= _SMALL_ENTRIES
 
 
-def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
+def padded_design(X: Any, shape: tuple[int, int], dtype: Any, spare_row: int) -> Any:
     """X with more columns of zeros and more rows, which must get no weight."""
     n, p = X.shape
-    shape = padded_shape(X)
     if scipy.sparse.issparse(X):
         if not is_small(X):
             return _padded_sparse(X, shape)
@@ -57,6 +56,19 @@ def padded_design(X: Any, dtype: Any, spare_row: int) -> Any:
     # A row of zeros may lie far from the data, where a loss overflows.
     padded[n:, :p] = X[spare_row]
     return padded
+
+
+def merged_rows(
+    X: Any, y: np.ndarray, offset: np.ndarray | None, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+    """The distinct rows that have weight, sorted, each with the total weight of its copies."""
+    X = X.toarray() if scipy.sparse.issparse(X) else X
+    rows = np.flatnonzero(weights)
+    table = np.column_stack([X, y] if offset is None else [X, y, offset])[rows]
+    _, first, copy_of = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    kept = rows[first]
+    totals = np.bincount(copy_of.ravel(), weights[rows])
+    return X[kept], y[kept], None if offset is None else offset[kept], totals
 
 
 def zero_padded(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:

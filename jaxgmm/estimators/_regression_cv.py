@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from jaxgmm.estimators import _padding as padding
-from jaxgmm.estimators import _small_lasso as small_lasso
 from jaxgmm.estimators._arguments import Net, flag, sample_weights, several
 from jaxgmm.estimators._base import NetModel, Regressor, finite_gap
 from jaxgmm.estimators._fitter import Fitter
 from jaxgmm.estimators._search import net_grid, search, splits
+from jaxgmm.estimators._uncompiled import small_lasso
 from jaxgmm.prox import Penalty
 
 # X is centred so many entries at a time, which saves a copy of it.

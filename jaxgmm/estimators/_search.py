@@ -8,8 +8,8 @@ from sklearn.model_selection import check_cv
 
 from jaxgmm.estimators._arguments import Net, number
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
-from jaxgmm.estimators._small_lasso import SmallLasso
-from jaxgmm.linear._cross_validate import Fold, least_loss
+from jaxgmm.estimators._uncompiled.small_lasso import SmallLasso
+from jaxgmm.linear._cross_validate import Fold, least_loss, within_one_error
 from jaxgmm.prox import Penalty
 
 
@@ -31,6 +31,7 @@ class Search(NamedTuple):
     losses: np.ndarray  # penalties × folds × strengths
     penalty_index: int
     alpha_index: int
+    by_rule: dict[str, int]  # the `alpha_index` that each rule would give
     fit: Fitted  # to all rows, at that penalty and strength
 
 
@@ -83,6 +84,7 @@ def search(
     *,
     fold_factors: np.ndarray | None = None,
     scorer: Callable[[int, Fitted], np.ndarray] | None = None,
+    rule: str = "min",
 ) -> Search:
     """Cross-validates each penalty over its grid, and fits all rows with the best of all.
 
@@ -96,6 +98,7 @@ def search(
         grids: A row of strengths for each penalty, all in the same order of size.
         fold_factors: For each fold, a factor on the strengths.
         scorer: Scores the path of the fold with a given index, in place of the held-out loss.
+        rule: `"min"`, or `"1se"` for the one-standard-error rule along the best penalty's grid.
     """
     factors = np.ones(len(folds)) if fold_factors is None else fold_factors
     losses = np.empty((len(penalties), len(folds), grids.shape[1]))
@@ -112,7 +115,11 @@ def search(
     # Ties go by the place in the grid, since the strengths of two penalties do not compare.
     places = np.tile(grids[0], len(penalties))
     best = least_loss(places, means.ravel(), eligible=~np.isnan(means).ravel())
-    row, column = divmod(int(best), grids.shape[1])
+    row, least = divmod(int(best), grids.shape[1])
+    with np.errstate(all="ignore"):  # a held-out loss may be inf
+        sparser = within_one_error(grids[row], losses[row].T, eligible=~np.isnan(means[row]))
+    by_rule = {"min": least, "1se": int(sparser)}
+    column = by_rule[rule]
     fit = fitter.refit(penalties[row], folds, grids[row], column)
     warn_unless_converged(estimator, [*statuses, fit.status])
-    return Search(losses=losses, penalty_index=row, alpha_index=column, fit=fit)
+    return Search(losses=losses, penalty_index=row, alpha_index=column, by_rule=by_rule, fit=fit)

@@ -10,13 +10,14 @@ from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.preprocessing import scale
 
 from jaxgmm import ConvergenceWarning, estimators
-from jaxgmm.estimators import _small_lasso as small_lasso
 from jaxgmm.estimators._fitter import Fitter
+from jaxgmm.estimators._uncompiled import small_lasso
 
 TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 DIABETES = datasets.load_diabetes(return_X_y=True)
 CANCER = scale(datasets.load_breast_cancer().data), datasets.load_breast_cancer().target
 DIGITS = datasets.load_digits().data / 16, datasets.load_digits().target
+TASKS = DIABETES[0], np.c_[DIABETES[1], 30 * np.sqrt(DIABETES[1]), 900 * DIABETES[0][:, 0]]
 WEIGHTS = np.arange(442) % 3
 
 # scikit-learn is renaming the parameters of its logistic regression.
@@ -143,9 +144,15 @@ def test_multi_task_lasso_on_digits():
 
 
 @pytest.mark.slow
+def test_multi_task_elastic_net_on_diabetes():
+    ours, theirs = both("MultiTaskElasticNet", TASKS, alpha=0.5, l1_ratio=0.9)
+    assert_same_model(ours, theirs)
+    assert 0 <= ours.dual_gap_ <= 1e-10 * TASKS[1].var(axis=0).sum()
+
+
+@pytest.mark.slow
 def test_multi_task_lasso_cv_on_diabetes():
-    X, y = DIABETES
-    ours, theirs = both("MultiTaskLassoCV", (X, np.c_[y, 30 * np.sqrt(y), 900 * X[:, 0]]))
+    ours, theirs = both("MultiTaskLassoCV", TASKS)
     assert_same_model(ours, theirs)
     assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-12)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)

@@ -64,3 +64,17 @@ def test_a_factor_of_zero_spares_its_feature_in_both_parts_of_the_net():
     residuals = y - linear_model.LinearRegression().fit(X[:, :1], y).predict(X[:, :1])
     top = np.max(np.abs(residuals @ X[:, 1:]) / SPARING[1:]) / 442 / 0.9
     assert_allclose(ours.alphas_[0], top, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_both_parts_of_the_multi_task_net_take_the_factors():
+    Y = np.c_[y, 30 * np.sqrt(y)]
+    ours = estimators.MultiTaskElasticNet(0.5, l1_ratio=0.9, penalty_factor=SPARING).fit(X, Y)
+    kept = np.isfinite(SPARING)
+    W = cvxpy.Variable((9, 2))
+    by_feature = 0.9 * cvxpy.norm(W, axis=1) + 0.1 * cvxpy.sum(cvxpy.square(W), axis=1) / 2
+    # The columns of X have a mean of 0.
+    misfit = cvxpy.sum_squares(Y - Y.mean(axis=0) - X[:, kept] @ W) / (2 * 442)
+    cvxpy.Problem(cvxpy.Minimize(misfit + 0.5 * SPARING[kept] @ by_feature)).solve("CLARABEL")
+    assert_allclose(ours.coef_.T[kept], W.value, atol=1e-5 * np.abs(W.value).max())
+    assert not ours.coef_[:, ~kept].any()

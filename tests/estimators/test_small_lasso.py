@@ -9,8 +9,7 @@ from sklearn import datasets, linear_model
 
 from jaxgmm import ConvergenceWarning
 from jaxgmm.estimators import LassoCV
-from jaxgmm.estimators import _homotopy as homotopy
-from jaxgmm.estimators import _small_lasso as small_lasso
+from jaxgmm.estimators._uncompiled import homotopy, small_lasso
 
 TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 DIABETES = datasets.load_diabetes(return_X_y=True)

@@ -22,7 +22,7 @@ from sklearn.utils import get_tags
 import jaxgmm
 from jaxgmm import estimators
 from jaxgmm.estimators import _padding as padding
-from jaxgmm.estimators import _small_lasso as small_lasso
+from jaxgmm.estimators._uncompiled import small_lasso
 from jaxgmm.linear._inputs import as_design
 
 X, y = datasets.load_diabetes(return_X_y=True)
@@ -209,7 +209,7 @@ def test_padding_a_sparse_matrix_sums_its_duplicates_in_a_copy():
     matrix = scipy.sparse.csr_array(
         ([1.0, 2.0, 4.0], [5, 5, 0], np.r_[0, 2, np.full(599, 3)]), shape=(600, 300)
     )
-    design = as_design(padding.padded_design(matrix, np.float64, 0))
+    design = as_design(padding.padded_design(matrix, padding.padded_shape(matrix), np.float64, 0))
     assert matrix.nnz == 3 and np.count_nonzero(design.entries) == 2
     assert design.shape == (640, 320)
     assert_array_equal(design.product(jax.numpy.eye(320))[:600, :300], matrix.toarray())

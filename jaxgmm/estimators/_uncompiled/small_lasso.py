@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxgmm._core.status import Status
-from jaxgmm.estimators import _homotopy as homotopy
 from jaxgmm.estimators._arguments import Net, flag
 from jaxgmm.estimators._fitter import Fitted, Fitter, most_steps, tolerances_to_try
+from jaxgmm.estimators._uncompiled import homotopy
 from jaxgmm.linear._cross_validate import Fold
 from jaxgmm.prox import Penalty
 

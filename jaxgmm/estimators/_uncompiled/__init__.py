@@ -1,0 +1,1 @@
+"""What the estimators solve in NumPy, where compiling would be most of the wait."""
