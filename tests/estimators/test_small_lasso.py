@@ -1,5 +1,7 @@
 """`LassoCV` on small data: right without compiling, or handed to the solver."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -19,8 +21,21 @@ TARGET = WIDE[:, :3] @ [3.0, -2.0, 1.0] + RANDOM.normal(size=20)
 DESIGNS = {
     "wide": WIDE,
     "repeated and constant columns": np.c_[WIDE, WIDE[:, :5], -WIDE[:, :2], np.full(20, 0.1)],
-    "dummies": np.c_[np.eye(4)[np.arange(20) % 4], WIDE > 0],
+    "integers": WIDE.round(),
     "scales far apart": WIDE * np.geomspace(0.1, 10, 50) + 1e4,
+}
+TALL = RANDOM.normal(size=(100, 12))
+LEVELS = np.arange(100) % 4
+TALL_TARGET = TALL[:, 0] + LEVELS + RANDOM.normal(size=100)
+# The data, and whether the homotopy settles every path.
+UNTIDY = {name: ((X, TARGET), True) for name, X in DESIGNS.items()} | {
+    "float32": (((WIDE + 100).astype(np.float32), TARGET), True),
+    "weights": ((WIDE, TARGET, np.arange(20) % 3), True),
+    "repeated rows": ((np.r_[WIDE[:10], WIDE[:10]], TARGET), True),
+    "tall": ((np.c_[TALL, TALL[:, 0] > 0, TALL[:, 0] <= 0], TALL_TARGET), True),
+    "nearly equal columns": ((np.c_[WIDE, WIDE[:, :3] + 1e-8 * WIDE[:, 3:6]], TARGET), False),
+    "ties": ((1.0 * (WIDE > 1.3), TARGET.round()), False),
+    "a dummy for every level": ((np.c_[TALL, np.eye(4)[LEVELS]], TALL_TARGET), False),
 }
 
 
@@ -48,7 +63,7 @@ def test_the_homotopy_alone_reaches_the_minimum(name, options):
 
 @pytest.mark.usefixtures("no_solver")
 def test_sparse_and_float32_data_give_the_same_fit():
-    X = DESIGNS["dummies"][:, 4:] * WIDE
+    X = np.maximum(WIDE, 0)
     expected = LassoCV().fit(X, TARGET)
     found = LassoCV().fit(scipy.sparse.csc_array(X.astype(np.float32)), TARGET)
     assert found.coef_.dtype == found.intercept_.dtype == np.float32
@@ -70,7 +85,7 @@ def test_the_gap_bounds_the_error_of_any_point(positive):
     moves[::2] *= best != 0
     coefs = np.vstack([best, np.abs(best + moves) if positive else best + moves])
     values = np.sum((y - coefs @ X.T) ** 2, axis=1) / 2 + 0.2 * np.abs(coefs).sum(axis=1)
-    gaps = homotopy.duality_gaps(X, y, np.full(41, 0.2), positive, coefs)
+    gaps = homotopy.judge(X, y, np.full(41, 0.2), positive, coefs).gaps
     assert gaps[0] < 1e-11 and np.all(gaps[1:] >= values[1:] - values[0])
 
 
@@ -88,6 +103,23 @@ def test_a_wrong_proposal_is_handed_to_one_compiled_program(monkeypatch, caplog)
     theirs = linear_model.LassoCV(**TIGHT).fit(*DIABETES)
     assert_allclose(ours.coef_, theirs.coef_, rtol=1e-6)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", UNTIDY)
+def test_both_routes_give_one_answer(name, monkeypatch):
+    data, is_settled = UNTIDY[name]
+    solver = mock.Mock(wraps=small_lasso.Fitter)
+    monkeypatch.setattr(small_lasso, "Fitter", solver)
+    found = LassoCV().fit(*data)
+    assert solver.called != is_settled
+
+    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
+    compiled = LassoCV().fit(*data)
+    assert found.alpha_ == compiled.alpha_
+    assert_allclose(found.mse_path_, compiled.mse_path_, rtol=1e-5)
+    assert_allclose(found.predict(data[0]), compiled.predict(data[0]), atol=1e-6)
+    # No objective tells how copies share a coefficient, so the solver's shares are only near equal.
+    assert_allclose(found.coef_, compiled.coef_, atol=1e-3)
 
 
 def test_limits_and_the_range_of_floats_still_count():

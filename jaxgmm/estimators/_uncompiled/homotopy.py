@@ -1,7 +1,7 @@
 """The LASSO's path in NumPy, for data so small that compiling a solver would be most of the wait.
 
 This is the homotopy of Osborne, Presnell and Turlach (2000). It minimises ‖y − Xw‖²/2 + α‖w‖₁.
-Like every proposer it may fail without harm: `duality_gaps` tells whether it has.
+Like every proposer it may fail without harm: `judge` tells whether it has.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,18 @@ _MOST_KINKS_PER_RANK = 10
 _SPARE_KINKS = 20
 # A column counts as dependent on the support if no more than this share of its square is new.
 _LEAST_NEW_SHARE = 1e-12
+# A correlation that comes within this share of α counts as reaching it.
+_TIE = 1e-9
 
 
 class Proposal(NamedTuple):
     coefs: np.ndarray  # strengths × columns
     kinks: np.ndarray  # those passed on the way from the strength before
+
+
+class Verdict(NamedTuple):
+    gaps: np.ndarray  # the duality gap at each strength
+    has_tie: np.ndarray  # whether an unused column would serve as well as those in use
 
 
 class _Segment(NamedTuple):
@@ -110,7 +117,20 @@ def propose(X: np.ndarray, y: np.ndarray, alphas: np.ndarray, positive: bool) ->
         else:
             support.drop(int(exits.argmax()))
             dependent.clear()
-    return Proposal(coefs=np.maximum(coefs, 0) if positive else coefs, kinks=kinks)
+    coefs = np.maximum(coefs, 0) if positive else coefs
+    return Proposal(coefs=_shared_among_copies(X, coefs, positive), kinks=kinks)
+
+
+def _shared_among_copies(X: np.ndarray, coefs: np.ndarray, positive: bool) -> np.ndarray:
+    """Equal or opposite columns get equal shares of a coefficient, as gradient steps give them."""
+    used = np.flatnonzero(coefs.any(axis=0))
+    squares = np.sum(X**2, axis=0)
+    products = X[:, used].T @ X
+    overlaps = products if positive else np.abs(products)
+    # 2⟨u, v⟩ ≤ ‖u‖² + ‖v‖², with equality only for u = v.
+    is_copy = 2 * overlaps >= (1 - _LEAST_NEW_SHARE) * (squares[used, None] + squares)
+    shares = np.sign(products) * is_copy / is_copy.sum(axis=1, keepdims=True)
+    return coefs[:, used] @ shares
 
 
 def _entry_strengths(segment: _Segment, positive: bool) -> np.ndarray:
@@ -127,16 +147,19 @@ def _exit_strengths(segment: _Segment, signs: np.ndarray) -> np.ndarray:
     return np.where(crosses, np.abs(segment.coef_at_zero / segment.coef_slope), 0)
 
 
-def duality_gaps(
+def judge(
     X: np.ndarray, y: np.ndarray, alphas: np.ndarray, positive: bool, coefs: np.ndarray
-) -> np.ndarray:
+) -> Verdict:
     """Of any feasible rows of `coefs`. As in `linear`, the dual point is the scaled residual."""
-    used = np.flatnonzero(coefs.any(axis=0))
-    coefs = coefs[:, used]
-    residuals = y - coefs @ X[:, used].T
+    residuals = y - coefs @ X.T
     correlations = residuals @ X
-    largest = (correlations if positive else np.abs(correlations)).max(axis=1)
+    sizes = correlations if positive else np.abs(correlations)
+    largest = sizes.max(axis=1)
     scales = np.where(largest <= alphas, 1, alphas / largest)
     of_loss = (1 - scales) ** 2 * np.sum(residuals**2, axis=1) / 2
-    slack = alphas[:, None] * np.abs(coefs) - scales[:, None] * coefs * correlations[:, used]
-    return np.maximum(of_loss + slack.sum(axis=1), 0)
+    slack = alphas[:, None] * np.abs(coefs) - scales[:, None] * coefs * correlations
+    could_enter = (coefs == 0) & (sizes >= (1 - _TIE) * alphas[:, None])
+    return Verdict(
+        gaps=np.maximum(of_loss + slack.sum(axis=1), 0),
+        has_tie=could_enter.any(axis=1) & coefs.any(axis=1),
+    )

@@ -30,14 +30,14 @@ def suits(X: Any, y: np.ndarray, net: Net) -> bool:
 
 
 class SmallLasso:
-    """Serves a search as a `Fitter` does, and hands it each path that misses the tolerance."""
+    """Serves a search as a `Fitter` does, and hands it each path that it cannot settle."""
 
     def __init__(
         self, estimator: Any, X: Any, y: np.ndarray, weights: np.ndarray, net: Net
     ) -> None:
         self._fitter = functools.cache(lambda: Fitter(estimator, X, y, weights, "squared"))
         self._fit_intercept = flag("fit_intercept", estimator.fit_intercept)
-        self._tol = tolerances_to_try(estimator.tol, X.dtype, small=False)[-1]
+        self._tol = tolerances_to_try(estimator.tol, np.float64, small=True)[-1]
         self._max_steps = most_steps(estimator.max_iter)
         self._result_dtype = X.dtype
         self._X = np.asarray(X.toarray() if scipy.sparse.issparse(X) else X, float)
@@ -66,7 +66,7 @@ class SmallLasso:
 
     @np.errstate(all="ignore")  # What goes wrong shows in the gap.
     def _certified_path(self, fold: Fold, alphas: np.ndarray) -> tuple[Fitted, np.ndarray] | None:
-        """The fits and their held-out losses, or None unless all have converged."""
+        """The fits and their held-out losses, or None unless all have converged to one answer."""
         rows, shares = _counted(fold.training)
         X, x_mean = self._centred(self._X, rows, shares)
         y, y_mean = self._centred(self._y, rows, shares)
@@ -77,8 +77,11 @@ class SmallLasso:
             return None
 
         coefs, kinks = homotopy.propose(design, target, alphas, self._positive)
-        gaps = homotopy.duality_gaps(design, target, alphas, self._positive, coefs)
+        gaps, has_tie = homotopy.judge(design, target, alphas, self._positive, coefs)
         if not np.all(gaps <= self._tol * null_value) or kinks.max() > self._max_steps:
+            return None
+        # Of many minima the solver chooses, so that the route changes no held-out error.
+        if has_tie.any():
             return None
 
         coefs *= self._units
