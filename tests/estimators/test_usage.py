@@ -24,6 +24,8 @@ from jaxgmm import estimators
 from jaxgmm.estimators import _padding as padding
 from jaxgmm.estimators._uncompiled import small_lasso
 from jaxgmm.linear._inputs import as_design
+from tests.stored import specimens
+from tests.stored.opening import load
 
 X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
@@ -68,16 +70,20 @@ def test_the_pickle_of_the_first_release_opens():
     assert_allclose(model.fit(frame, y).predict(frame), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in estimators.__all__ if not name.startswith("GLM")]
-)
-def test_a_state_from_before_penalty_factor_still_clones(name):
-    model = getattr(estimators, name)()
-    newer = {"penalty_factor", "l1_ratio"} if name == "MultiTaskLasso" else {"penalty_factor"}
-    old = object.__new__(type(model))
-    old.__setstate__({key: value for key, value in vars(model).items() if key not in newer})
-    assert clone(old).get_params() == model.get_params()
-    assert all(getattr(old, key) == value for key, value in vars(model).items())
+@pytest.mark.parametrize("name", specimens.estimator_targets())
+def test_a_pickle_from_before_penalty_factor_predicts_and_clones(name):
+    old, predictions = load("estimators")[name]
+    assert "penalty_factor" not in vars(old)
+    assert_allclose(old.predict(specimens.X), predictions, rtol=1e-12)
+    assert clone(old).get_params() == getattr(estimators, name)().get_params()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "target"), specimens.estimator_targets().items())
+def test_a_pickle_from_before_penalty_factor_refits(name, target):
+    old, _ = load("estimators")[name]
+    stored = old.coef_.copy()
+    assert_allclose(old.fit(specimens.X, target).coef_, stored, atol=1e-4)
 
 
 @pytest.mark.slow
