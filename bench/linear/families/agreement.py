@@ -3,6 +3,7 @@
 The weights are whole numbers, so a peer that takes none is given each row so many times.
 """
 
+import functools
 import itertools
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 import statsmodels.api as sm
 
 from bench.common import report
@@ -21,13 +21,14 @@ from jaxgmm import linear, prox
 
 ALLOWED = {"float64": 1e-6, "float32": 1e-3}  # of the largest coefficient
 ALPHA = 0.02
-_L1_RATIO = 0.7
+L1_RATIO = 0.7
 _SHAPE = 200, 8
 _TIGHT = 1e-13
 _DISPERSION = 0.6
 _POWER = 1.4
 _DELTA = 0.7
-_MOST_COX_STEPS = 2000
+_MOST_STEPS = 20_000
+_STEP = 0.1
 # Times are rounded to so many digits, which ties most of them.
 _TIME_DIGITS = 1
 
@@ -35,8 +36,8 @@ _TIME_DIGITS = 1
 class Case(NamedTuple):
     X: np.ndarray
     y: np.ndarray
-    weights: np.ndarray
-    offset: np.ndarray
+    weights: Any
+    offset: Any
     alpha: float
 
 
@@ -44,17 +45,44 @@ class Pairing(NamedTuple):
     loss: Any
     drawn_as: str
     # Each gives the intercept and then the coefficients.
-    unpenalised: Callable[[Case], np.ndarray]
-    penalised: Callable[[Case], np.ndarray]
+    by_statsmodels: Callable[[Case], np.ndarray]
+    by_another: Callable[[Case], np.ndarray] | None = None  # with a penalty
+
+
+def _by_proximal_gradient(
+    score: Callable[[np.ndarray], np.ndarray], step: float, case: Case
+) -> np.ndarray:
+    """On a peer's gradient of the mean log-likelihood, since its own penalised fit is coarse."""
+    x = np.zeros(1 + case.X.shape[1])
+    strengths = step * case.alpha * (np.arange(len(x)) > 0)
+    for _ in range(_MOST_STEPS):
+        v = x + step * score(x)
+        shrunk = np.sign(v) * np.maximum(np.abs(v) - strengths * L1_RATIO, 0)
+        last, x = x, shrunk / (1 + strengths * (1 - L1_RATIO))
+        if np.abs(x - last).max() < _TIGHT:
+            return x
+    raise RuntimeError("the reference has not converged")
 
 
 def _statsmodels(family: Any) -> Callable[[Case], np.ndarray]:
     def solve(case: Case) -> np.ndarray:
-        X, y, weights, offset, _ = case
+        X, y, weights, offset, alpha = case
         model = sm.GLM(y, sm.add_constant(X), family, offset=offset, freq_weights=weights)
-        return model.fit(tol=_TIGHT, tol_criterion="params").params
+        if not alpha:
+            return model.fit(tol=_TIGHT, tol_criterion="params").params
+        return _by_proximal_gradient(lambda x: model.score(x, 1.0) / weights.sum(), _STEP, case)
 
     return solve
+
+
+def _statsmodels_huber(case: Case) -> np.ndarray:
+    """Its own fit estimates a scale."""
+    X = sm.add_constant(case.X)
+    shares = case.weights / case.weights.sum()
+    psi = sm.robust.norms.HuberT(_DELTA).psi
+    return _by_proximal_gradient(
+        lambda x: shares * psi(case.y - case.offset - X @ x) @ X, _STEP, case
+    )
 
 
 def _glum(family: str) -> Callable[[Case], np.ndarray]:
@@ -63,7 +91,7 @@ def _glum(family: str) -> Callable[[Case], np.ndarray]:
             family=family,
             link="logit" if family == "binomial" else "log",
             alpha=case.alpha,
-            l1_ratio=_L1_RATIO,
+            l1_ratio=L1_RATIO,
             gradient_tol=_TIGHT,
         )
         model.fit(case.X, case.y, sample_weight=case.weights, offset=case.offset)
@@ -81,7 +109,7 @@ def _skglm_huber(case: Case) -> np.ndarray:
     X, y, offset = _repeated(case)
     model = skglm.GeneralizedLinearEstimator(
         skglm.datafits.Huber(_DELTA),
-        skglm.penalties.L1_plus_L2(case.alpha, _L1_RATIO),
+        skglm.penalties.L1_plus_L2(case.alpha, L1_RATIO),
         skglm.solvers.AndersonCD(tol=_TIGHT, fit_intercept=True, max_iter=1000),
     ).fit(X, y - offset)
     return np.r_[model.intercept_, model.coef_]
@@ -95,16 +123,7 @@ def _cox(ties: str) -> Callable[[Case], np.ndarray]:
         model = sm.PHReg(y[:, 0], X, y[:, 1], offset=offset, ties=ties)
         if not case.alpha:
             return np.r_[0, model.fit(tol=_TIGHT).params]
-        # Its `fit_regularized` is coarse, so a proximal gradient method finishes on its score.
-        step = len(X) / np.linalg.norm(model.hessian(np.zeros(X.shape[1])), 2) / 2
-        w = np.zeros(X.shape[1])
-        for _ in range(_MOST_COX_STEPS):
-            v = w + step * model.score(w) / len(X)
-            shrunk = np.sign(v) * np.maximum(np.abs(v) - step * case.alpha * _L1_RATIO, 0)
-            last, w = w, shrunk / (1 + step * case.alpha * (1 - _L1_RATIO))
-            if np.abs(w - last).max() < _TIGHT:
-                break
-        return np.r_[0, w]
+        return _by_proximal_gradient(lambda x: np.r_[0, model.score(x[1:])] / len(X), 1.0, case)
 
     return solve
 
@@ -128,9 +147,9 @@ PAIRINGS = {
     "proportions": Pairing(
         "logistic", "proportions", _statsmodels(sm.families.Binomial()), _glum("binomial")
     ),
-    "huber": Pairing(linear.Huber(_DELTA), "huber", _skglm_huber, _skglm_huber),
-    "breslow": Pairing(linear.Cox("breslow"), "cox", _cox("breslow"), _cox("breslow")),
-    "efron": Pairing("cox", "cox", _cox("efron"), _cox("efron")),
+    "huber": Pairing(linear.Huber(_DELTA), "huber", _statsmodels_huber, _skglm_huber),
+    "breslow": Pairing(linear.Cox("breslow"), "cox", _cox("breslow")),
+    "efron": Pairing("cox", "cox", _cox("efron")),
 }
 
 
@@ -152,30 +171,34 @@ def draw(name: str, alpha: float, is_plain: bool) -> Case:
 
 def expected(name: str, case: Case) -> np.ndarray:
     pairing = PAIRINGS[name]
+    other = pairing.by_another if case.alpha else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return (pairing.penalised if case.alpha else pairing.unpenalised)(case)
+        return (other or pairing.by_statsmodels)(case)
 
 
-def difference(name: str, case: Case, right: np.ndarray, dtype: str, is_sparse: bool) -> float:
-    """At default settings, over the largest coefficient. It is inf unless the fit converged."""
-    X = case.X.astype(dtype)
-    given: Any = {"sample_weight": case.weights, "offset": case.offset} if case.offset.any() else {}
-    with jax.enable_x64(dtype == "float64"):
-        fit = linear.fit(
-            scipy.sparse.csr_array(X) if is_sparse else X,
-            case.y,
-            prox.ElasticNet(case.alpha, _L1_RATIO),
-            loss=PAIRINGS[name].loss,
-            **given,
-        )
+@functools.partial(jax.jit, static_argnums=1)
+def fitted(case: Case, name: str, max_steps: Any = None) -> linear.Fit:
+    """At default settings. One program serves every strength."""
+    return linear.fit(
+        case.X,
+        case.y,
+        prox.ElasticNet(case.alpha, L1_RATIO),
+        loss=PAIRINGS[name].loss,
+        sample_weight=case.weights,
+        offset=case.offset,
+        max_steps=max_steps,
+    )
+
+
+def difference(fit: linear.Fit, right: np.ndarray) -> float:
+    """Over the largest coefficient. It is inf unless the fit converged."""
     errors = np.r_[fit.intercept, fit.coef] - right
     return float(np.abs(errors).max() / np.abs(right).max()) if fit.converged else np.inf
 
 
 def run(options: Options) -> None:
-    rows = []
-    columns = list(itertools.product((False, True), ALLOWED))
+    rows: list[list[Any]] = []
     faults = 0
     for name, alpha, is_plain in itertools.product(PAIRINGS, (0.0, ALPHA), (True, False)):
         words = "elastic net" if alpha else "no penalty", "plain" if is_plain else "weights, offset"
@@ -184,14 +207,15 @@ def run(options: Options) -> None:
             continue
         case = draw(name, alpha, is_plain)
         right = expected(name, case)
-        # A sparse X is tried on the rows that have everything.
-        tried = [(is_sparse, dtype) for is_sparse, dtype in columns if not (is_sparse and is_plain)]
-        found = {key: difference(name, case, right, key[1], key[0]) for key in tried}
-        faults += sum(not error <= ALLOWED[dtype] for (_, dtype), error in found.items())
-        rows.append([row, *map(found.get, columns)])
+        given = case._replace(weights=None, offset=None) if is_plain else case
+        rows.append([row])
+        for dtype, allowed in ALLOWED.items():
+            with jax.enable_x64(dtype == "float64"):
+                error = difference(fitted(given, name), right)
+            faults += not error <= allowed
+            rows[-1].append(error)
         print(*rows[-1], flush=True)
-    header = [f"{'sparse' if is_sparse else 'dense'} {dtype}" for is_sparse, dtype in columns]
-    table = report.table(["largest difference", *header], rows)
+    table = report.table(["largest difference", *ALLOWED], rows)
     report.save("agreement", [table], ["statsmodels", "glum", "skglm"])
     if faults:
         raise SystemExit(f"{faults} fits differ from their peer by more than is allowed")

@@ -6,14 +6,15 @@ from typing import Any
 
 from bench.common import report
 from bench.common.options import Options
-from bench.linear.sweep import awkward, degenerate, ordinary
+from bench.linear.sweep import awkward, degenerate, families, ordinary
 from bench.linear.sweep.case import ALLOWED
 from bench.linear.sweep.verdicts import Problem, Verdict, judge
 
-_KINDS = ("ordinary", *awkward.KINDS, *degenerate.KINDS)
+_KINDS = ("ordinary", *awkward.KINDS, *degenerate.KINDS, *families.KINDS)
 _ORDINARY_SEEDS = 60
 _AWKWARD_SEEDS = 70
 _DEGENERATE_SEEDS = 3 * degenerate.LANES
+_FAMILY_SEEDS = 20
 _QUICK_FAMILIES = 6
 _QUICK_SEEDS = 20
 _HEADER = [
@@ -32,15 +33,16 @@ _HEADER = [
 def problems(quick: bool = False) -> list[Problem]:
     """Those of one family, and so of one program, come in a row."""
     listed = []
-    for families, kinds, seeds in (
+    for models, kinds, seeds in (
         (ordinary.FAMILIES, ("ordinary",), _ORDINARY_SEEDS),
         (awkward.FAMILIES, awkward.KINDS, _AWKWARD_SEEDS),
         (degenerate.FAMILIES, degenerate.KINDS, _DEGENERATE_SEEDS),
+        (families.FAMILIES, families.KINDS, _FAMILY_SEEDS),
     ):
         if quick:
-            families = families[:_QUICK_FAMILIES]
+            models = models[:_QUICK_FAMILIES]
             seeds = _QUICK_SEEDS
-        listed += [Problem(*row) for row in itertools.product(families, kinds, range(seeds))]
+        listed += [Problem(*row) for row in itertools.product(models, kinds, range(seeds))]
     return listed
 
 

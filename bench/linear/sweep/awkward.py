@@ -33,14 +33,14 @@ def draw(family: Family, kind: str, seed: int) -> Case:
     given_as = family.dtype
     match kind:
         case "outliers":
-            _add_outliers(X, rng)
+            add_outliers(X, rng)
         case "codes":
             _add_codes(X, rng)
         case "offsets":
             given_as = rng.choice([family.dtype, "float64"])
             _add_offsets(X, given_as, rng)
         case "weights":
-            weights = _extreme_weights(family.rows, rng)
+            weights = extreme_weights(family.rows, rng)
 
     X, y, weights = (part.astype(given_as).astype(float) for part in (X, y, weights))
     problem = Regression(X, y, family.loss, weights=weights)
@@ -84,7 +84,7 @@ def _clean(
     return X, labels(family.loss, z, rng)
 
 
-def _add_outliers(X: np.ndarray, rng: np.random.Generator) -> None:
+def add_outliers(X: np.ndarray, rng: np.random.Generator) -> None:
     for _ in range(rng.integers(1, 4)):
         row, column = rng.integers(X.shape)
         X[row, column] = rng.choice([-1, 1]) * 10 ** rng.uniform(*_OUTLIER_DECADES)
@@ -107,7 +107,7 @@ def _add_offsets(X: np.ndarray, dtype: str, rng: np.random.Generator) -> None:
     X += signs * offsets
 
 
-def _extreme_weights(n: int, rng: np.random.Generator) -> np.ndarray:
+def extreme_weights(n: int, rng: np.random.Generator) -> np.ndarray:
     """Spread over many powers of ten, or with a few rows that outweigh the rest. Some are 0."""
     decades = rng.uniform(*_WEIGHT_DECADES)
     if rng.random() < 0.5:

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench.common.reference import Regression
-
 ALLOWED = {"float32": 1e-5, "float64": 1e-8}  # of F(0)
 CLASSES = 3
 
@@ -32,12 +30,13 @@ class Family(NamedTuple):
 class Case(NamedTuple):
     """A problem, and what is known of it without jaxgmm."""
 
-    problem: Regression
+    problem: Any  # a `Regression`, or a `Model` of one of the further losses
     penalty: Any  # for jaxgmm
     cost: Callable[[np.ndarray], float]  # Ψ
     least: float  # F at the reference's solution, so never below the minimum; inf without one
     gap: float | None = None  # of that solution, if the reference has one
     given_as: str | None = None  # the dtype of the data, if it is not that of the fit
+    options: dict[str, Any] | None = None  # further arguments of the fit
 
 
 def in_both_precisions(families: list[Family]) -> list[Family]:

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxgmm
-from bench.linear.sweep import awkward, degenerate, newton, ordinary
+from bench.linear.families.reference import Model
+from bench.linear.sweep import awkward, degenerate, families, newton, ordinary
 from bench.linear.sweep.case import ALLOWED, Case, Family
 
 # An error in F is itself known only so well, in units of F(0).
@@ -21,7 +22,7 @@ _SHARP_SHARE = 0.1
 
 class Problem(NamedTuple):
     family: Family
-    kind: str  # "ordinary", or one of `awkward.KINDS` or `degenerate.KINDS`
+    kind: str  # "ordinary", or one of the `KINDS` of a module beside this
     seed: int
 
     @property
@@ -33,6 +34,8 @@ class Problem(NamedTuple):
             return ordinary.draw(self.family, self.seed)
         if self.kind in degenerate.KINDS:
             return degenerate.draw(self.family, self.kind, self.seed)
+        if self.kind in families.KINDS:
+            return families.draw(self.family, self.kind, self.seed)
         return awkward.draw(self.family, self.kind, self.seed)
 
 
@@ -78,13 +81,13 @@ def solve(family: Family, case: Case, **options: Any) -> jaxgmm.linear.Fit:
     """In float32 this runs in JAX's default 32-bit mode."""
     dtype = case.given_as or family.dtype
     X = case.problem.X.astype(dtype)
+    options = {"loss": family.loss, **(case.options or {}), **options}
     with warnings.catch_warnings(), jax.enable_x64(family.dtype == "float64"):
         warnings.simplefilter("ignore")
         fit = jaxgmm.linear.fit(
             scipy.sparse.csr_array(X) if family.sparse else X,
             case.problem.y.astype(dtype),
             case.penalty,
-            loss=family.loss,
             fit_intercept=family.intercept,
             sample_weight=case.problem.weights,
             **options,
@@ -120,6 +123,8 @@ def _objective(case: Case, fit: jaxgmm.linear.Fit, dtype: str) -> float:
     Beside a large offset the intercept is a large sum, which no solver can report to more digits.
     """
     coef = np.asarray(fit.coef, float)
+    if isinstance(case.problem, Model):
+        return case.problem.misfit(coef, fit.intercept, dtype) + case.cost(coef)
     problem, medians = newton.centred(case.problem)
 
     def canonical(intercept: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from bench.common.reference import Regression
-from bench.linear.sweep import awkward, degenerate, newton, ordinary
+from bench.linear.sweep import awkward, degenerate, families, newton, ordinary
 from bench.linear.sweep.case import Family
 from bench.linear.sweep.verdicts import Problem, judge, verdict
 from jaxgmm import Status
@@ -61,6 +61,13 @@ def test_a_slice_of_the_degenerate_batches(family):
     seeds = range(degenerate.LANES)
     problems = [Problem(family, kind, seed) for kind in degenerate.KINDS for seed in seeds]
     hold(problems, least_converged=0.98)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", families.FAMILIES[6::19], ids=lambda family: family.name)
+def test_the_further_losses_are_right_or_unconverged(family):
+    problems = [Problem(family, kind, seed) for kind in families.KINDS for seed in range(6)]
+    hold(problems, least_converged=0.9)
 
 
 @pytest.mark.slow
