@@ -109,7 +109,7 @@ def path(
     for rank, feature in enumerate(largest_first):
         look: dict[str, Any] = {}
         if names is not None:
-            look = {"label": str(names[feature])} if rank < _MOST_NAMED else _UNNAMED_STYLE
+            look = {"label": _literal(names[feature])} if rank < _MOST_NAMED else _UNNAMED_STYLE
         ax.plot(alphas, heights[:, feature], **look | style)
     ax.set_ylabel("norm of coefficients" if coef.ndim == 3 else "coefficient")
     return _finish(ax, alphas, np.zeros(len(alphas)), np.asarray(result.converged)[order])
@@ -159,6 +159,12 @@ def _axis(ax: "Axes | None") -> "Axes":
         return ax
     pyplot = optional("matplotlib.pyplot", "plot", "jaxgmm.plot")
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _literal(name: Any) -> str:
+    """matplotlib hides a label that begins with an underscore, and reads $ as mathematics."""
+    label = str(name).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
 
 
 def _sorted(alphas: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -86,6 +86,17 @@ def test_cross_validation_shows_the_mean_its_error_and_the_choice():
     )
 
 
+def test_cross_validation_marks_the_one_standard_error_rule():
+    ax = plot.cross_validation(dataclasses.replace(CV, alpha_1se=np.array(1.0)))
+    assert_array_equal(ax.lines[2].get_xdata(), [1, 1])
+    assert legend(ax)[1:] == ["alpha = 0.1", "alpha_1se = 1"]
+
+
+def test_a_path_takes_the_names_of_its_frame():
+    ax = plot.path(dataclasses.replace(PATH, feature_names=("$_in_$", "b", "_c")))
+    assert legend(ax) == [" _c", r"\$_in_\$"]
+
+
 def test_cross_validation_without_a_choice():
     ax = plot.cross_validation(dataclasses.replace(CV, alpha=np.nan, converged=~CV.converged))
     assert legend(ax) == ["mean ± standard error", "not converged"]
