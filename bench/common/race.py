@@ -56,13 +56,17 @@ class Result:
 
 
 def race(
-    problem: str, entries: Sequence[Entry], error: Callable[[Any], float], target: float
+    problem: str,
+    entries: Sequence[Entry],
+    error: Callable[[Any], float],
+    target: float,
+    longest_call: float = LONGEST_CALL,
 ) -> Result:
     result = Result(problem, {})
     for entry in entries:
         best = result.seconds.get(entry.solver, math.inf)
         is_own = entry.solver in OWN_METHODS
-        longest = math.inf if is_own else min(LONGEST_CALL, 2 * best / entry.scale)
+        longest = math.inf if is_own else min(longest_call, 2 * best / entry.scale)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             call, seconds = _tuned(entry, error, target, longest)

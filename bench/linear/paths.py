@@ -22,9 +22,9 @@ from bench.common.race import Entry
 from bench.common.reference import Regression
 from bench.linear import peers, problems
 
-_TARGET = 1e-7
+TARGET = 1e-7
 _REFERENCE_TOLERANCE = 1e-10
-_RATIOS = np.geomspace(1, 0.01, 100)
+RATIOS = np.geomspace(1, 0.01, 100)
 _ADELIE_TOLERANCES = race.TOLERANCES[5:]
 _ADELIE_REPEATS = 5
 _ADELIE_TIMED_TWICE = 0.3  # seconds above which a call is repeated only once
@@ -90,13 +90,17 @@ def _peers(problem: Regression, alphas: np.ndarray) -> list[Entry]:
     return entries
 
 
-def _adelie(
-    python: str, problem: Regression, alphas: np.ndarray, error: Callable[[Any], float]
+def adelie_seconds(
+    python: str,
+    problem: dict[str, Any],
+    intercept: bool,
+    alphas: np.ndarray,
+    error: Callable[[Any], float],
 ) -> float:
     """Its process times itself, one tolerance after another, until told to stop."""
     with tempfile.TemporaryDirectory() as folder:
         file = f"{folder}/problem.npz"
-        np.savez(file, X=problem.X, y=problem.y, alphas=alphas, loss=problem.loss)
+        np.savez(file, **problem, intercept=intercept, alphas=alphas)
         command = [python, "-I", str(Path(__file__).with_name("paths_adelie.py")), folder]
         pipe = subprocess.PIPE
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as child:
@@ -109,7 +113,7 @@ def _adelie(
             for tol in _ADELIE_TOLERANCES:
                 first = seconds(tol, 1)
                 coefs = np.load(f"{folder}/coefs.npy")
-                if len(coefs) == len(alphas) and error(coefs) <= _TARGET:
+                if len(coefs) == len(alphas) and error(coefs) <= TARGET:
                     repeats = _ADELIE_REPEATS if first < _ADELIE_TIMED_TWICE else 1
                     return min(first, seconds(tol, repeats))
                 if first > race.LONGEST_CALL:
@@ -118,7 +122,7 @@ def _adelie(
 
 
 def _race(name: str, problem: Regression, options: Options) -> race.Result:
-    alphas = problem.alpha_max() * _RATIOS
+    alphas = problem.alpha_max() * RATIOS
     null_value = problem.null_value()
     entries = _ours(problem, alphas)
     tight = np.asarray(entries[0].call(_REFERENCE_TOLERANCE))
@@ -130,10 +134,11 @@ def _race(name: str, problem: Regression, options: Options) -> race.Result:
         return float(np.max(np.subtract(values, bounds)) / null_value)
 
     if options.ours:
-        return race.race(name, entries, error, _TARGET)
-    result = race.race(name, entries + _peers(problem, alphas), error, _TARGET)
+        return race.race(name, entries, error, TARGET)
+    result = race.race(name, entries + _peers(problem, alphas), error, TARGET)
     if python := os.environ.get("ADELIE_PYTHON"):
-        result.seconds["adelie"] = _adelie(python, problem, alphas, error)
+        arrays = {"X": problem.X, "y": problem.y, "loss": problem.loss}
+        result.seconds["adelie"] = adelie_seconds(python, arrays, False, alphas, error)
     return result
 
 

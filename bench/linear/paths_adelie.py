@@ -1,4 +1,4 @@
-"""adelie's side of the path benchmark, run by its own interpreter.
+"""adelie's side of the path benchmarks, run by its own interpreter.
 
 Each line of input is a tolerance and a count of calls, and is answered with the least seconds.
 """
@@ -8,15 +8,31 @@ import time
 
 import adelie
 import numpy as np
+import scipy.sparse
+
+_FAMILIES = {
+    "squared": adelie.glm.gaussian,
+    "logistic": adelie.glm.binomial,
+    "poisson": adelie.glm.poisson,
+    "breslow": lambda y: adelie.glm.cox(np.zeros(len(y)), *y.T.copy(), tie_method="breslow"),
+}
 
 
 def main(folder: str) -> None:
     problem = np.load(f"{folder}/problem.npz")
     X = np.asfortranarray(problem["X"])
+    if problem.get("is_sparse"):
+        X = adelie.matrix.sparse(scipy.sparse.csc_matrix(X))
     y = problem["y"]
     alphas = problem["alphas"]
-    family = adelie.glm.binomial if problem["loss"] == "logistic" else adelie.glm.gaussian
-    options = {"intercept": False, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
+    family = _FAMILIES[str(problem["loss"])]
+    options = {
+        "intercept": bool(problem["intercept"]),
+        "offsets": problem.get("offset"),
+        "early_exit": False,
+        "progress_bar": False,
+        "max_iters": 10**7,
+    }
     for line in sys.stdin:
         tol, calls = map(float, line.split())
         times = []

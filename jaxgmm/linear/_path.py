@@ -16,6 +16,7 @@ from jaxgmm._core.numerics import with_derivatives_of
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
+from jaxgmm._solve.stopping.criterion import RUNNING
 from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.programs import bounded_jit
@@ -26,7 +27,7 @@ from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._fit import fit_traced
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients
-from jaxgmm.linear._proposers import extrapolation
+from jaxgmm.linear._proposers import continuation, extrapolation
 from jaxgmm.linear._request import DEFAULT_STEPS, Request, checked, with_names
 from jaxgmm.linear._result import Path
 from jaxgmm.linear._rows import weighted_sum
@@ -43,6 +44,7 @@ class _WarmStart(NamedTuple):
     latest: Linearization
     lipschitz: Array
     kept_sets: rounds.KeptSets
+    memory: continuation.Memory | None
 
 
 def alpha_max(X: Any, y: Any, penalty: Any, **options: Any) -> Array:
@@ -221,6 +223,13 @@ def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
             guess = extrapolation.extrapolate(problem, warm.earlier, latest, strides[index])
             now = task._replace(problem=problem, guess=guess)
             state = rounds.start(now, warm.latest, warm.lipschitz, warm.kept_sets, status)
+            memory = warm.memory
+            if memory is not None:
+                steps = jnp.where(state.status == RUNNING, options.max_steps, 0)
+                proposal, memory = continuation.propose(
+                    problem, memory, warm.latest, strides[index], now.tol, steps
+                )
+                state = rounds.continued(state, proposal)
             state = rounds.solve(now, plan, state)
             found = phases.conclude(data, standard, now, state)
             if bar is not None:
@@ -230,6 +239,7 @@ def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
                 latest=state.record.best,
                 lipschitz=state.lipschitz,
                 kept_sets=state.kept_sets,
+                memory=memory,
             )
             return handed_on, found
 
@@ -240,6 +250,7 @@ def path_traced(request: Request, alphas: Array) -> tuple[Path, Standard]:
             kept_sets=tuple(
                 working_sets.empty(task.problem, stage, start) for stage in plan.stages
             ),
+            memory=continuation.empty(task.problem, start) if plan.continues else None,
         )
         is_valid = task.problem.penalty.valid() & options.valid()
         depends_on_all = is_valid & jnp.any(start.gradient[0] > 0)

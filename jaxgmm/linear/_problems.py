@@ -201,7 +201,7 @@ class LossProblem(LinearProblem):
 
     def linearize(self, point: Point) -> Linearization:
         in_image = self.loss.gradient(point.image, self.observations)
-        gradient = self._adjoint(in_image, point)
+        gradient = self.adjoint(in_image, point)
         return Linearization(point=point, smooth=self.smooth(point), gradient=gradient)
 
     def linearize_at(self, x: Coefficients) -> Linearization:
@@ -222,7 +222,7 @@ class LossProblem(LinearProblem):
 
     def hessian_product(self, at: Linearization, move: Point) -> ArrayTree:
         in_image = self.loss.hessian_product(at.point.image, self.observations, move.image)
-        return self._adjoint(in_image, move)
+        return self.adjoint(in_image, move)
 
     def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
         image = at.point.image
@@ -273,7 +273,7 @@ class LossProblem(LinearProblem):
     def _metric_terms(self, a: Point, b: Point) -> Array:
         return self.observations.weigh(a.image * b.image)
 
-    def _adjoint(self, in_image: Array, like: Point) -> ArrayTree:
+    def adjoint(self, in_image: Array, like: Point) -> ArrayTree:
         in_w = self.design.adjoint(in_image)
         return (in_w, jnp.sum(in_image, 0)) if len(like.x) > 1 else (in_w,)
 

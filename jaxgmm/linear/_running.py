@@ -18,6 +18,20 @@ def running_sums(decays: Array, terms: Array) -> Array:
     return platform.with_plan(lambda costs: costs.is_launch_bound, sums, decays, terms)
 
 
+def running_maxima(values: Array) -> Array:
+    """On a CPU a loop is quicker than `lax.cummax`, to compile and to run."""
+
+    def maxima(in_parallel: bool, values: Array) -> Array:
+        return lax.cummax(values) if in_parallel else lax.scan(_raised, values[0], values)[1]
+
+    return platform.with_plan(lambda costs: costs.is_launch_bound, maxima, values)
+
+
+def _raised(highest: Array, value: Array) -> tuple[Array, Array]:
+    highest = jnp.maximum(highest, value)
+    return highest, highest
+
+
 def _added(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
     decay, term = row
     total = decay * total + term

@@ -57,8 +57,7 @@ def prepare(data: Data, standard: Standard, init: Any, options: Options, on_path
     w = standard.null.point.x[0]
     # Whoever names a method or watches the steps wants those of the method.
     is_watched = options.method is not None or options.history is not None or options.progress
-    may_open = not (on_path or is_watched)
-    plan = plans.choose(data.design, standard.problem, w, on_path=on_path, may_open=may_open)
+    plan = plans.choose(data.design, standard.problem, w, on_path=on_path, may_open=not is_watched)
     problem: LinearProblem = standard.problem
     null = standard.null
     gram = None

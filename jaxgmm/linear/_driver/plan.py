@@ -19,7 +19,7 @@ from jaxgmm._core.platform import Costs, is_sharded
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._losses.squared import Squared
 from jaxgmm.linear._problems import LinearProblem, LossProblem
-from jaxgmm.linear._proposers import batch
+from jaxgmm.linear._proposers import batch, continuation
 from jaxgmm.methods import AGMM, Method, QuasiNewton, Restarted
 
 # Before a Newton finish the method only has to find the support, so a cheap pass wins.
@@ -79,7 +79,7 @@ _NEWTON_STEPS = 6
 _NEWTON_STEPS_IF_WAITS_ARE_DEAR = 2
 MOST_DOWNDATES = 48
 
-FastPath = Literal["gram", "working sets", "finish", "opening"]
+FastPath = Literal["gram", "working sets", "finish", "opening", "continuation"]
 _switched_off = jax.make_user_context(default_value=None)
 
 
@@ -124,6 +124,7 @@ class Plan(NamedTuple):
     on_path: bool
     packs: bool  # whether lanes can be packed
     opens: bool  # whether a batch begins with a proposal, after which few lanes need a round
+    continues: bool  # whether each fit of a path does
 
     @property
     def levels(self) -> list[Level]:
@@ -203,13 +204,16 @@ def choose(
         )
 
     calls_user = given.traits.calls_user or penalty._traits.calls_user or loss.calls_user
+    may_open &= not calls_user
+    may_continue = may_open and on_path and switched_off != "continuation" and not is_sharded(given)
     return Plan(
         gram=gram,
         stages=tuple(map(stage, _grouped([level(width) for width in widths]))),
         finishes=switched_off != "finish",
         on_path=on_path,
         packs=not calls_user,
-        opens=may_open and not calls_user and switched_off != "opening" and batch.suits(problem),
+        opens=may_open and not on_path and switched_off != "opening" and batch.suits(problem),
+        continues=may_continue and continuation.suits(problem, w),
     )
 
 

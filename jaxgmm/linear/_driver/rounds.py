@@ -19,6 +19,7 @@ from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop, progress
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options
+from jaxgmm._solve.stopping import stall
 from jaxgmm._solve.stopping.criterion import (
     RUNNING,
     Budget,
@@ -35,7 +36,7 @@ from jaxgmm.linear._driver.criteria import DualityGap, GapEstimate, Record, Roun
 from jaxgmm.linear._driver.plan import Effort, Plan, Stage
 from jaxgmm.linear._driver.working_sets import Subproblem, WorkingSet
 from jaxgmm.linear._problems import Coefficients, LinearProblem
-from jaxgmm.linear._proposers import annealing, class_shifts, extrapolation, newton
+from jaxgmm.linear._proposers import annealing, class_shifts, continuation, extrapolation, newton
 from jaxgmm.methods import Method
 
 # A round aims at the lower of these shares of `tol` and of the residual so far.
@@ -123,6 +124,14 @@ def annealed(task: Task, state: FitState) -> FitState:
     live = (state.status == RUNNING) & (task.options.max_steps > 0)
     best, passes = annealing.propose(task.problem, task.gram, record.best, live)
     return state._replace(record=record._replace(best=best, grads=record.grads + passes))
+
+
+def continued(state: FitState, proposal: continuation.Proposal) -> FitState:
+    """From the point that a continuation proposes, whose steps count as the fit's own."""
+    record = state.record
+    waiting = stall.start(jnp.zeros_like(record.value), proposal.steps)
+    record = record._replace(best=proposal.at, stall=waiting, grads=record.grads + proposal.grads)
+    return state._replace(record=record)
 
 
 def solve(task: Task, plan: Plan, state: FitState, bar: progress.Bar | None = None) -> FitState:

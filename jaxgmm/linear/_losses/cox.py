@@ -17,7 +17,7 @@ from jaxgmm._core.numerics import nonzero, root
 from jaxgmm.linear._designs.gram import square
 from jaxgmm.linear._losses.base import DualPoint, Loss, Observations
 from jaxgmm.linear._rows import by_row, entries_at
-from jaxgmm.linear._running import running_sums
+from jaxgmm.linear._running import running_maxima, running_sums
 
 
 class _Ranking(NamedTuple):
@@ -180,7 +180,7 @@ class PartialLikelihood(Loss):
         weights = data.tables.weights
         z = self._sorted(data.predictor(z))
         known = jnp.where(weights > 0, lax.stop_gradient(z), jnp.finfo(z.dtype).min)
-        highest = entries_at(lax.cummax(known), self.ranking.last)
+        highest = entries_at(running_maxima(known), self.ranking.last)
         lag = jnp.where(weights > 0, highest - z, 0)
         decays = jnp.exp(-jnp.diff(highest, prepend=highest[:1]))
         return _Risks(lag=lag, hazards=weights * jnp.exp(-lag), decays=decays)
