@@ -153,10 +153,12 @@ class Fitter:
     ) -> Iterator[tuple[Fitted, np.ndarray]]:
         """For each fold, its path over its row of `alphas`, and the held-out loss of each fit."""
         lanes = self._lanes(folds)
+        # Only the final fit gains from a sharper tolerance, which may take ten times the steps.
+        tols = self._tols[-1:]
         for first in range(0, len(folds), lanes):
             # The last fold fills the last batch, so that every batch has one shape.
             chosen = np.minimum(first + np.arange(lanes), len(folds) - 1)
-            paths, losses = self._paths(penalty, [folds[i] for i in chosen], alphas[chosen])
+            paths, losses = self._paths(penalty, [folds[i] for i in chosen], alphas[chosen], tols)
             for lane in range(min(lanes, len(folds) - first)):
                 yield paths.at(lane), losses[lane]
 
@@ -166,8 +168,8 @@ class Fitter:
         """The fit to all rows at one of the alphas, by the program that served the folds."""
         lanes = self._lanes(folds)
         all_rows = Fold(training=self.weights, held_out=self.weights)
-        down_to_chosen = np.maximum(alphas, alphas[chosen])
-        paths, _ = self._paths(penalty, [all_rows] * lanes, np.tile(down_to_chosen, (lanes, 1)))
+        down_to_chosen = np.tile(np.maximum(alphas, alphas[chosen]), (lanes, 1))
+        paths, _ = self._paths(penalty, [all_rows] * lanes, down_to_chosen, self._tols)
         path = paths.at(0)
         return path.at(chosen)._replace(steps=path.steps.sum())
 
@@ -181,7 +183,10 @@ class Fitter:
     def _fit_by(
         self, program: Callable[..., linear.Fit], penalty: Penalty, y: Any, start: np.ndarray
     ) -> Fitted:
-        return self._solve(lambda request: (program(request.for_fit(), y, start), None), penalty)[0]
+        def solve(request: Request) -> tuple[linear.Fit, None]:
+            return program(request.for_fit(), y, start), None
+
+        return self._solve(solve, penalty, self._tols)[0]
 
     def _padded_start(self, start: np.ndarray | None) -> np.ndarray:
         if start is not None and start.shape == (1, *self._coef_shape):
@@ -194,7 +199,7 @@ class Fitter:
         return 1 if self._on_cpu else min(len(folds), _ACCELERATOR_LANES)
 
     def _paths(
-        self, penalty: Penalty, folds: Sequence[Fold], alphas: np.ndarray
+        self, penalty: Penalty, folds: Sequence[Fold], alphas: np.ndarray, tols: list[float]
     ) -> tuple[Fitted, np.ndarray]:
         batch = Fold(
             training=np.stack([self._shares(fold.training) for fold in folds]),
@@ -205,11 +210,13 @@ class Fitter:
         def solve(request: Request) -> tuple[linear.Path, jax.Array]:
             return _fit_folds(request.for_path(alphas), batch, alphas)
 
-        return self._solve(solve, penalty)
+        return self._solve(solve, penalty, tols)
 
-    def _solve(self, solve: Callable[[Request], Any], penalty: Penalty) -> tuple[Fitted, Any]:
+    def _solve(
+        self, solve: Callable[[Request], Any], penalty: Penalty, tols: list[float]
+    ) -> tuple[Fitted, Any]:
         """The fits and their held-out losses, at the first tolerance that all meet, or the last."""
-        for tol in self._tols:
+        for tol in tols:
             request = self._request(penalty, tol)
             with self._precision():
                 fit, losses = jax.device_get(solve(request))
