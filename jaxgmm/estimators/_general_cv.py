@@ -60,6 +60,7 @@ class GLMRegressorCV(_ChosenStrength, GeneralRegressor):
     Args:
         penalty: One with an `alpha`, which varies as in `linear.path`. `None` is the LASSO's.
         alphas: The values to try, or the size of a grid from the least alpha that gives w = 0.
+            `Ridge` and `Composed` offer no such alpha, and need the values.
         eps: The end of that grid, as a share of its start.
         cv: A number of folds, 5 by default, a splitter, or a list of (train, test) indices.
         rule: `"min"` takes the strength of least mean loss, and `"1se"` the largest whose mean

@@ -6,14 +6,13 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, linear_model
-from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 from sklearn.preprocessing import scale
 
 from jaxgmm import ConvergenceWarning, estimators
 from jaxgmm.estimators._fitter import Fitter
 from jaxgmm.estimators._uncompiled import small_lasso
+from tests.estimators.helpers import TIGHT, assert_same_model, both
 
-TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 DIABETES = datasets.load_diabetes(return_X_y=True)
 CANCER = scale(datasets.load_breast_cancer().data), datasets.load_breast_cancer().target
 DIGITS = datasets.load_digits().data / 16, datasets.load_digits().target
@@ -22,26 +21,6 @@ WEIGHTS = np.arange(442) % 3
 
 # scikit-learn is renaming the parameters of its logistic regression.
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
-
-
-def assert_same_model(ours, theirs, error=1e-6):
-    """The error is a share of the largest coefficient."""
-    assert ours.coef_.shape == theirs.coef_.shape and np.shape(ours.intercept_) == np.shape(
-        theirs.intercept_
-    )
-    assert_allclose(ours.coef_, theirs.coef_, rtol=0, atol=error * np.abs(theirs.coef_).max())
-    assert_allclose(
-        ours.intercept_, theirs.intercept_, rtol=error, atol=error * np.abs(theirs.coef_).max()
-    )
-    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
-
-
-def both(name, data, fit_options=None, **params):
-    ours, theirs = (
-        getattr(estimators, name)(**params),
-        getattr(linear_model, name)(**params, **TIGHT),
-    )
-    return ours.fit(*data, **fit_options or {}), theirs.fit(*data, **fit_options or {})
 
 
 def saga(kind=linear_model.LogisticRegression, tol=1e-10, **params):
@@ -74,48 +53,6 @@ def test_a_matrix_of_targets_has_the_same_shapes(columns):
         lambda m: m.sparse_coef_,
     ):
         assert np.shape(part(ours)) == np.shape(part(theirs))
-
-
-@pytest.fixture(params=["homotopy", "compiled"])
-def either_route(request, monkeypatch):
-    """A `LassoCV` on data as small as these compiles nothing, unless it is made to."""
-    if request.param == "compiled":
-        monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
-
-
-@pytest.mark.usefixtures("either_route")
-@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
-def test_lasso_cv_on_diabetes(weights):
-    ours, theirs = both("LassoCV", DIABETES, {"sample_weight": weights})
-    assert_same_model(ours, theirs)
-    assert_allclose(ours.alpha_, theirs.alpha_, rtol=1e-12)
-    assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-12)
-    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
-
-
-@pytest.mark.usefixtures("either_route")
-def test_cv_takes_any_splitter():
-    ours, theirs = both(
-        "LassoCV", DIABETES, cv=TimeSeriesSplit(3), alphas=np.geomspace(1e-3, 1, 100)
-    )
-    assert ours.alpha_ == theirs.alpha_
-    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
-
-    groups = np.arange(442) % 7
-    ours = estimators.LassoCV(cv=GroupKFold(3)).fit(*DIABETES, groups=groups)
-    theirs = linear_model.LassoCV(cv=list(GroupKFold(3).split(*DIABETES, groups)), **TIGHT).fit(
-        *DIABETES
-    )
-    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
-
-
-@pytest.mark.usefixtures("either_route")
-def test_folds_may_overlap_and_repeat_rows():
-    random = np.random.default_rng(0)
-    cv = [(random.integers(442, size=300), random.integers(442, size=100)) for _ in range(3)]
-    ours, theirs = both("LassoCV", DIABETES, cv=cv)
-    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
-    assert_same_model(ours, theirs)
 
 
 @pytest.mark.slow

@@ -19,9 +19,9 @@ from sklearn.preprocessing import StandardScaler
 
 from jaxgmm import linear, prox
 from jaxgmm.estimators import GLMClassifier, GLMClassifierCV, GLMRegressor, GLMRegressorCV
+from tests.estimators.helpers import TIGHT
 
 slow = pytest.mark.slow
-TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(120, 6)) * [1, 2, 0.5, 1, 1, 3]
 Z = X @ [0.8, -0.3, 1.0, 0, 0, 0]
@@ -103,6 +103,15 @@ def sum_with_a_box():
     return model.fit(X, y).coef_, minimiser(objective, w, w >= -0.1, w <= upper)
 
 
+def fused_lasso_from_a_pickle():
+    differences = np.diff(np.eye(6), axis=0)
+    penalty = prox.L1(0.05) + prox.Composed(prox.L1(0.1), differences)
+    model = clone(pickle.loads(pickle.dumps(GLMRegressor(penalty))))
+    w, b = cvxpy.Variable(6), cvxpy.Variable()
+    norms = 0.05 * cvxpy.norm1(w) + 0.1 * cvxpy.norm1(differences @ w)
+    return model.fit(X, y).coef_, minimiser(cvxpy.sum_squares(y - X @ w - b) / 240 + norms, w)
+
+
 def simplex_with_huber_and_weights():
     model = GLMRegressor(prox.Simplex(), loss=linear.Huber(0.5))
     w, b = cvxpy.Variable(6), cvxpy.Variable()
@@ -170,13 +179,14 @@ def tweedie_in_a_pipeline():
 @pytest.mark.parametrize(
     "case",
     [
+        fused_lasso_from_a_pickle,
         sum_with_a_box,
         simplex_with_huber_and_weights,
-        nuclear_norm,
         standardized_classifier,
+        nuclear_norm,
         squared_hinge,
-        grouped_multinomial_with_offsets,
         tweedie_in_a_pipeline,
+        grouped_multinomial_with_offsets,
     ],
 )
 def test_it_agrees_with_another_solver(case):

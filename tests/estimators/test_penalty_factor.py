@@ -9,8 +9,8 @@ from sklearn import datasets, linear_model
 from sklearn.base import clone
 
 from jaxgmm import estimators
+from tests.estimators.helpers import TIGHT
 
-TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 FRAME, y = datasets.load_diabetes(return_X_y=True, as_frame=True)
 X = FRAME.to_numpy()
 FACTORS = np.array([0.5, 1, 3, 2, 1, 1, np.inf, 1, 0.25, 1])

@@ -8,12 +8,13 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model
+from sklearn.model_selection import GroupKFold, TimeSeriesSplit
 
 from jaxgmm import ConvergenceWarning
 from jaxgmm.estimators import LassoCV
 from jaxgmm.estimators._uncompiled import homotopy, small_lasso
+from tests.estimators.helpers import TIGHT, assert_same_model, both, uploads
 
-TIGHT = {"tol": 1e-13, "max_iter": 1_000_000}
 DIABETES = datasets.load_diabetes(return_X_y=True)
 RANDOM = np.random.default_rng(0)
 WIDE = RANDOM.normal(size=(20, 50))
@@ -120,6 +121,53 @@ def test_both_routes_give_one_answer(name, monkeypatch):
     assert_allclose(found.predict(data[0]), compiled.predict(data[0]), atol=1e-6)
     # No objective tells how copies share a coefficient, so the solver's shares are only near equal.
     assert_allclose(found.coef_, compiled.coef_, atol=1e-3)
+
+
+@pytest.fixture(params=["homotopy", "compiled"])
+def either_route(request, monkeypatch):
+    """A `LassoCV` on data as small as these compiles nothing, unless it is made to."""
+    if request.param == "compiled":
+        monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
+
+
+@pytest.mark.usefixtures("either_route")
+@pytest.mark.parametrize("weights", [None, np.arange(442) % 3], ids=["plain", "weighted"])
+def test_lasso_cv_on_diabetes(weights):
+    ours, theirs = both("LassoCV", DIABETES, {"sample_weight": weights})
+    assert_same_model(ours, theirs)
+    assert_allclose(ours.alpha_, theirs.alpha_, rtol=1e-12)
+    assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-12)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("either_route")
+def test_cv_takes_any_splitter():
+    ours, theirs = both(
+        "LassoCV", DIABETES, cv=TimeSeriesSplit(3), alphas=np.geomspace(1e-3, 1, 100)
+    )
+    assert ours.alpha_ == theirs.alpha_
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+
+    groups = np.arange(442) % 7
+    ours = LassoCV(cv=GroupKFold(3)).fit(*DIABETES, groups=groups)
+    theirs = linear_model.LassoCV(cv=list(GroupKFold(3).split(*DIABETES, groups)), **TIGHT).fit(
+        *DIABETES
+    )
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("either_route")
+def test_folds_may_overlap_and_repeat_rows():
+    random = np.random.default_rng(0)
+    cv = [(random.integers(442, size=300), random.integers(442, size=100)) for _ in range(3)]
+    ours, theirs = both("LassoCV", DIABETES, cv=cv)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)
+    assert_same_model(ours, theirs)
+
+
+def test_x_goes_to_the_device_once_for_all_folds(monkeypatch):
+    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
+    assert uploads(LassoCV(), *DIABETES, monkeypatch) == 1
 
 
 def test_limits_and_the_range_of_floats_still_count():

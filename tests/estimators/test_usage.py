@@ -4,7 +4,6 @@ import io
 import pickle
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -22,15 +21,15 @@ from sklearn.utils import get_tags
 import jaxgmm
 from jaxgmm import estimators
 from jaxgmm.estimators import _padding as padding
-from jaxgmm.estimators._uncompiled import small_lasso
 from jaxgmm.linear._inputs import as_design
+from tests.estimators.helpers import uploads
 from tests.stored import specimens
 from tests.stored.opening import load
 
 X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
 STORED = Path(__file__).parents[1] / "stored"
-QUICK = ("Lasso", "ElasticNet", "LassoCV")
+QUICK = ("Lasso", "LassoCV")
 EVERY = [
     pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow)
     for name in estimators.__all__
@@ -112,18 +111,8 @@ def test_float64_is_kept_while_jax_is_in_float32():
     assert estimators.Lasso(0.1).fit(X.astype(np.float32), y).coef_.dtype == np.float32
 
 
-@pytest.mark.parametrize(
-    ("model", "y"),
-    [(estimators.Lasso(0.1), np.c_[y, -y, 2 * y]), (estimators.LassoCV(), y)],
-    ids=["targets", "folds"],
-)
-def test_x_goes_to_the_device_once(model, y, monkeypatch):
-    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
-    upload = mock.Mock(wraps=jax.device_put)
-    monkeypatch.setattr(jax, "device_put", upload)
-    model.fit(X, y)
-    leaves = jax.tree.leaves([call.args for call in upload.call_args_list])
-    assert [np.shape(leaf) for leaf in leaves].count(padding.padded_shape(X)) == 1
+def test_x_goes_to_the_device_once_for_all_targets(monkeypatch):
+    assert uploads(estimators.Lasso(0.1), X, np.c_[y, -y, 2 * y], monkeypatch) == 1
 
 
 def test_new_numbers_and_similar_shapes_compile_nothing(caplog):
