@@ -31,6 +31,7 @@ LIMITS: dict[str, dict[str, float]] = {
     "OriginalGMM()": {"launches": 175, "waits": 1.25},
     "FISTA()": {"launches": 20, "waits": 0.25},
     "AMGS()": {"launches": 25, "waits": 1.25},
+    "PrimalDual(), with TV and a box": {"launches": 20, "waits": 0.25},
     # For each step of a batch's proposers.
     "the homotopy": {"launches": 25, "waits": 0, "factorisations": 0},
     "the splitting": {"launches": 25, "waits": 0, "factorisations": 0},
@@ -68,7 +69,8 @@ _OTHER_METHODS = {
 }
 # Counts of turns that no other loop has, by which those of the proposers are found.
 _MARKED_TRIPS = {"the homotopy": 7, "the splitting": 11}
-_COORDINATES = 16384
+_SIDE = 128
+_COORDINATES = _SIDE**2
 _SPARSE_SHAPE = (200_000, 50_000)
 _SPARSE_ENTRIES = 4_000_000
 
@@ -108,6 +110,13 @@ def _minimize_with(method: methods.Method | None) -> Callable[[Array, Array], An
         return solution.x, solution.status
 
     return solve
+
+
+def _restore_image(x0: Array, curvatures: Array) -> Any:
+    penalty = prox.TotalVariation(0.1) + prox.Box(0.0, 1.0)
+    image, curvatures = (part.reshape(_SIDE, _SIDE) for part in (x0, curvatures))
+    solution = jaxgmm.minimize(_fun, image, penalty, args=(curvatures,), grad=_marked_grad)
+    return solution.x, solution.status
 
 
 def _sparse_logistic(entries: Array, indices: Array, y: Array, alpha: Array) -> Any:
@@ -210,9 +219,11 @@ def run(options: Options) -> None:
         raise SystemExit(f"Cannot read this XLA's schedule: plain FISTA came to {yardstick}.")
 
     passes = {"plain FISTA": yardstick}
-    for row, method in (_MAIN_METHODS if options.quick else _MAIN_METHODS | _OTHER_METHODS).items():
+    chosen = _MAIN_METHODS if options.quick else _MAIN_METHODS | _OTHER_METHODS
+    solves = {row: _minimize_with(method) for row, method in chosen.items()}
+    for row, solve in (solves | {"PrimalDual(), with TV and a box": _restore_image}).items():
         if options.selects(row):
-            passes[row] = _per_gradient(_minimize_with(method))
+            passes[row] = _per_gradient(solve)
             print(row, passes[row], flush=True)
     steps = _per_step() if any(map(options.selects, _MARKED_TRIPS)) else {}
     for row, step in steps.items():
@@ -226,7 +237,7 @@ def run(options: Options) -> None:
     sections = [
         "Counted in programs that were compiled for an H100. None was run.",
         report.table(
-            ["`minimize` with L1", "launches for each gradient", "waits"],
+            ["`minimize`", "launches for each gradient", "waits"],
             [[row, *cost] for row, cost in passes.items()],
         ),
         report.table(

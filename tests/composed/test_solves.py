@@ -212,3 +212,15 @@ def test_a_sharded_image_gets_the_same_answer(layout):
     found = denoise(0.2, jax.device_put(NOISY, jax.NamedSharding(mesh, rows)))
     assert found.converged
     np.testing.assert_allclose(found.x, reference(0.2)[0], atol=1e-3)
+
+
+@slow
+def test_a_term_that_is_not_convex_ends_at_the_best_point_on_its_support():
+    target = np.repeat([1.0, 0.0, -1.0, 0.0], 4) + 0.1 * SERIES
+    penalty = prox.TopK(8) + prox.TotalVariation(0.05)
+    found = minimize(misfit, np.zeros(16), penalty, args=(target,))
+    x = cp.Variable(16)
+    zeros = [x[4:8] == 0, x[12:] == 0]
+    _, least = solved(cp.sum_squares(x - target) / 2 + 0.05 * cp.norm1(cp.diff(x)), x, zeros)
+    assert found.converged and np.count_nonzero(found.x) == 8
+    np.testing.assert_allclose(found.value, least, rtol=1e-7)

@@ -32,6 +32,8 @@ _MARGIN = 4.0
 _MOST_REFUTATIONS = 20
 # The search takes dual steps that go with a primal step of 1/L, or of so many times the method's.
 _MOST_SOFTENING = 1000.0
+# The search is sized by the work of the solve, whose iterations are cheaper than its probes.
+_ITERATIONS_PER_PROBE = 4
 
 
 class SaddleMemory(NamedTuple):
@@ -184,7 +186,7 @@ def _descend(
         gain_share=share,
         curvature=1 / _search_step(saddle),
         noise=jnp.zeros_like(tol),
-        grads=grads,
+        grads=grads // _ITERATIONS_PER_PROBE,
         is_thorough=is_in_doubt,
         may_cancel=True,
     )

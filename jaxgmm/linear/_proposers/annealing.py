@@ -76,7 +76,7 @@ def propose(
         def one_pass(_: Array, last: _Split) -> _Split:
             x = inverse.product(correlations + rho * weights * (last.z - last.multiplier))
             v = x + last.multiplier
-            z = problem.scaled._prox(v, 1 / weights)
+            z = problem.scaled._prox(v, 1 / (rho * weights))
             return typed_as(live, _Split(z=z, multiplier=v - z, move=length(x - last.z)))
 
         split = lax.fori_loop(0, _PASSES_PER_STAGE, one_pass, old.split)

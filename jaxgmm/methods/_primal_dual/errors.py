@@ -97,10 +97,12 @@ def measure(
 def _imbalance(problem: SplitProblem, at: Linearization, forces: Forces, step: Array) -> Array:
     """Rounding in the prox can swallow a short step. A long one bounds ‖r‖ from below."""
     gradient = tree.add(at.gradient, forces.of_duals)
+    imbalance = tree.norm(tree.add(gradient, forces.subgradient))
+    if not problem.penalty.convex:  # a long step would leave a local minimum
+        return imbalance
     long_step = step / epsilon(step)
     end = problem.penalty.prox(tree.add_scaled(at.point.x, -long_step, gradient), long_step)
     least = tree.norm(tree.sub(end, at.point.x)) / long_step
-    imbalance = tree.norm(tree.add(gradient, forces.subgradient))
     return jnp.where(jnp.isfinite(least), jnp.maximum(imbalance, least), imbalance)
 
 

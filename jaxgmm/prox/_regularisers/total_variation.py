@@ -120,8 +120,9 @@ class TotalVariation(Penalty):
             return [soft_threshold(along, threshold) for along in differences]
         lengths = _lengths(differences)
         is_zeroed = (lengths <= threshold) & (threshold != 0)
-        shrinkage = jnp.where(is_zeroed, 0, threshold) / nonzero(lengths)
-        return tree.scale(jnp.where(is_zeroed, 0, 1 - shrinkage), differences)
+        # The division comes last, since XLA ends a kernel there.
+        kept = jnp.where(is_zeroed, 0, nonzero(lengths) - threshold) / nonzero(lengths)
+        return tree.scale(kept, differences)
 
 
 class _Difference(Difference[TotalVariation]):
