@@ -31,7 +31,7 @@ LIMITS: dict[str, dict[str, float]] = {
     "OriginalGMM()": {"launches": 175, "waits": 1.25},
     "FISTA()": {"launches": 20, "waits": 0.25},
     "AMGS()": {"launches": 25, "waits": 1.25},
-    "PrimalDual(), with TV and a box": {"launches": 20, "waits": 0.25},
+    "PrimalDual(), with TV and a box": {"launches": 12, "waits": 0.25},
     # For each step of a batch's proposers.
     "the homotopy": {"launches": 25, "waits": 0, "factorisations": 0},
     "the splitting": {"launches": 25, "waits": 0, "factorisations": 0},

@@ -58,14 +58,14 @@ def dual_step(duals: Any, step: Any, x: Array, alpha: Array) -> tuple[Array, Arr
     return shrinkage * down, shrinkage * across
 
 
-def _photograph(name: str, side: int) -> np.ndarray:
+def photograph(name: str, side: int) -> np.ndarray:
     image = skimage.util.img_as_float(getattr(skimage.data, name)())
     grey = skimage.color.rgb2gray(image) if image.ndim == 3 else image
     return skimage.transform.resize(grey, (side, side))
 
 
 def _restoration(name: str, side: int, width: float, noise: float, alpha: float) -> Restoration:
-    image = scipy.ndimage.gaussian_filter(_photograph(name, side), width, mode="wrap")
+    image = scipy.ndimage.gaussian_filter(photograph(name, side), width, mode="wrap")
     observed = image + noise * np.random.default_rng(0).normal(size=image.shape)
     point = np.zeros_like(image)
     point[0, 0] = 1

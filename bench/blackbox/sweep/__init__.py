@@ -95,6 +95,7 @@ def run(options: Options) -> None:
             found = wrong(outcomes, dtype, KINDS[kind].allowed)
             faults += [f"{kind}, {dtype}, seed {fault.seed}" for fault in found]
             rows.append([kind, dtype, *_summary(outcomes, len(found))])
+            print(*rows[-1], flush=True)
     header = ["kind", "dtype", "problems", *Status.__members__, "wrong", "worst converged error"]
     report.save("sweep_minimize", [report.table([*header, "median gradients"], rows)])
     if faults:

@@ -216,7 +216,8 @@ def _fused_on_graph(decades: float, rng: np.random.Generator) -> Draw:
     )
 
 
-_OVERLAPPING = np.arange(0, _FEATURES - _GROUP + 1, _GROUP // 2)[:, None] + np.arange(_GROUP)
+_FIRST_MEMBERS = np.arange(0, _FEATURES - _GROUP + 1, _GROUP // 2)
+_OVERLAPPING = np.add.outer(_FIRST_MEMBERS, np.arange(_GROUP)).astype(np.int32)
 
 
 def _members(x: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
-from jaxgmm._core.numerics import with_derivatives_of
+from jaxgmm._core.numerics import nonzero, with_derivatives_of
 from jaxgmm._core.status import Status
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.stopping.criterion import has_failed
@@ -22,7 +22,7 @@ from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm._solve.transforms.derivative import Optimality, Trust
 from jaxgmm.methods._base import MethodState
 from jaxgmm.methods._primal_dual.method import Saddle
-from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, dual_prox
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, dual_prox, pull_of
 
 # Near the end a solve's primal step may be far too short for the linear system. It is raised to
 # this share of 1/L, by at most the second factor.
@@ -38,6 +38,7 @@ class Duals(NamedTuple):
     duals: ByTerm
     primal_step: Array
     dual_steps: ByTerm
+    magnification: Array
 
 
 def duals_of(state: MethodState) -> Duals:
@@ -45,7 +46,11 @@ def duals_of(state: MethodState) -> Duals:
     sizes = saddle.sizes
     step = jnp.clip(_LEAST_STEP / sizes.lipschitz, sizes.plain, _MOST_RAISE * sizes.plain)
     steps = saddle.balance._replace(primal=step).sizes(sizes.lipschitz)
-    return Duals(duals=saddle.duals, primal_step=step, dual_steps=steps.duals)
+    # Without a gradient, as for an f of 0, the duals only balance each other.
+    force = tree.norm(saddle.gradient)
+    pull = pull_of(saddle.duals, saddle.balance.norms)
+    magnification = jnp.where(force > 0, pull / nonzero(force), 1)
+    return Duals(saddle.duals, step, steps.duals, magnification)
 
 
 def trust_in(status: Array, residual: Array, strict: bool) -> Trust:
@@ -84,7 +89,7 @@ def attached(
 
     pair: Any = x, found.duals
     steps = found.primal_step, found.dual_steps
-    condition = Optimality(pair, smooth, prox, steps, trust, grad=field, is_saddle=True)
+    condition = Optimality(pair, smooth, prox, steps, trust, field, found.magnification)
     pair = condition.solution(pair)
     if value is None:
         return pair[0], None

@@ -56,16 +56,17 @@ class Optimality(Node):
             each coordinate, if the prox takes one: that preconditions the linear system.
         trust: Whether x has derivatives.
         grad: What `jax.grad(smooth)` would return, if autodiff is not to be used.
-        is_saddle: x is a pair of a point and its duals, and `grad` their field, whose Jacobian is
-            symmetric but for the sign of the duals' rows.
+        magnification: If given, x is a pair of a point and its duals, and `grad` their field,
+            whose Jacobian is symmetric but for the sign of the duals' rows. It is ‖K‖‖u‖ over the
+            forces on the point, which shows how ill-conditioned K is there.
     """
 
     smooth_or_grad: Hoisted
     prox: Hoisted
     step: Any
     trust: Trust
+    magnification: Array | None
     has_grad: bool = static()
-    is_saddle: bool = static()
 
     def __init__(
         self,
@@ -75,7 +76,7 @@ class Optimality(Node):
         step: Any,
         trust: Trust,
         grad: Callable[[ArrayTree], ArrayTree] | None = None,
-        is_saddle: bool = False,
+        magnification: Array | None = None,
     ) -> None:
         step = jax.lax.stop_gradient(step)
         self._set(
@@ -84,7 +85,7 @@ class Optimality(Node):
             step=step,
             trust=trust,
             has_grad=grad is not None,
-            is_saddle=is_saddle,
+            magnification=magnification,
         )
 
     def solution(self, x: ArrayTree) -> ArrayTree:
@@ -140,7 +141,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
     is_reverse_only = reverse.is_reverse_only(step_hessian, x)
     if is_reverse_only:
         step_hessian = reverse.step_hessian(condition._gradient, x, steps)
-        if condition.is_saddle:
+        if condition.magnification is not None:
             step_hessian = saddle.transposed(step_hessian)
 
     # In the variables x/√t, both D and tH are symmetric.
@@ -151,8 +152,11 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[ArrayTree, ArrayTree]:
 
     def solve(rhs: ArrayTree, transposed: bool) -> tuple[ArrayTree, Array]:
         trust = condition.trust
-        solve_checked = saddle.solve_checked if condition.is_saddle else tangent.solve_checked
-        delta, is_accurate = solve_checked(jacobian, hessian, trust.granted, rhs, transposed)
+        system = jacobian, hessian, trust.granted, rhs, transposed
+        if condition.magnification is None:
+            delta, is_accurate = tangent.solve_checked(*system)
+        else:
+            delta, is_accurate = saddle.solve_checked(condition.magnification, *system)
         return delta, is_accurate if trust.strict else trust.granted
 
     product = functools.partial(tangent.apply, jacobian, hessian)

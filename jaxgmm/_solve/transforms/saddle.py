@@ -1,13 +1,15 @@
 """The linearised optimality condition of a saddle point, which is indefinite in any variables.
 
-Its matrix A is singular where the duals are not unique. Craig's method, which is conjugate
-gradients on AAᵀ, finds the solution of least norm. It takes as many steps as the condition number
-of A, and iterative refinement wins back the digits that the square of that costs.
+Its matrix A is singular where the duals are not unique, and nearly so wherever a term is about to
+change its face. CGLS, which is conjugate gradients on AᵀA with the residual kept apart, finds the
+solution of least norm. It takes as many steps as the condition number of A.
 """
 
 import functools
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
@@ -15,22 +17,26 @@ from jaxgmm._core import tree
 from jaxgmm._core.lanes import while_any
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._linalg.conjugate_gradients import Linear
-from jaxgmm._solve.stopping.tolerances import tolerances
+from jaxgmm._problem import epsilon
 from jaxgmm._solve.transforms import tangent
 
-# The relative residual that is aimed at, and the largest that is sound, as shares of the error
-# that a derivative may have.
-_AIM = 1 / 100
-_MOST_RESIDUAL = 1 / 4
-# Refinement goes on while a round cuts the residual by this factor.
-_LEAST_CUT = 4.0
+# A solution is sound if its relative residual is below the first, and the duals' rows of that,
+# which K magnifies, below the second.
+_MOST_RESIDUAL = 2.5e-3
+_MOST_MAGNIFIED = 1e-2
+_MOST_STEPS = 40_000
+# Until its steps times its unknowns come to this, a solve aims at the rounding floor.
+_CHEAP_WORK = 20_000_000
+_FLOOR_ROUNDINGS = 2
 
 
-class _Refinement(NamedTuple):
+class _Descent(NamedTuple):
     delta: ArrayTree
     residual: ArrayTree
-    size: Array  # of that
-    goes_on: Array
+    direction: ArrayTree
+    squared_residual: Array
+    squared_slope: Array  # ‖Aᵀ·residual‖²
+    steps: Array
 
 
 def transposed(field_jacobian: Linear) -> Linear:
@@ -44,7 +50,12 @@ def transposed(field_jacobian: Linear) -> Linear:
 
 
 def solve_checked(
-    prox_jacobian: Linear, field_jacobian: Linear, live: Array, rhs: ArrayTree, is_transposed: bool
+    magnification: Array,
+    prox_jacobian: Linear,
+    field_jacobian: Linear,
+    live: Array,
+    rhs: ArrayTree,
+    is_transposed: bool,
 ) -> tuple[ArrayTree, Array]:
     """As `tangent.solve_checked`. A sound δ is exact for a right-hand side close to this one."""
 
@@ -56,21 +67,50 @@ def solve_checked(
     product, partner = (of_transpose, product) if is_transposed else (product, of_transpose)
     length = tree.norm(rhs)
     unit = tree.scale(1 / nonzero(length), rhs)
-    error = tolerances(length.dtype).derivative_error
+    enough = jnp.minimum(_MOST_RESIDUAL, _MOST_MAGNIFIED / magnification) / 2
+    delta = _least_squares(product, partner, unit, enough, live)
+    residual = tree.sub(unit, product(delta))
+    magnified = magnification * (tree.norm(residual[1]) + epsilon(length))
+    is_sound = (tree.norm(residual) <= _MOST_RESIDUAL) & (magnified <= _MOST_MAGNIFIED)
+    return tree.scale(length, delta), live & is_sound
 
-    def refine(old: _Refinement, live: Array) -> _Refinement:
-        source = tree.scale(1 / nonzero(old.size), old.residual)
-        best = tangent.most_accurate(
-            lambda z: product(partner(z)), source, length, live, _AIM * error / nonzero(old.size)
+
+def _least_squares(
+    product: Linear, partner: Linear, rhs: ArrayTree, enough: Array, live: Array
+) -> ArrayTree:
+    """By CGLS, for a right-hand side of unit length. `partner` is the transpose of `product`."""
+    floor = _FLOOR_ROUNDINGS * epsilon(enough)
+    unknowns = sum(leaf.size for leaf in jax.tree.leaves(rhs))
+
+    def is_live(now: _Descent) -> Array:
+        aim = jnp.where(now.steps < _CHEAP_WORK // unknowns, floor, jnp.maximum(enough, floor))
+        has_slope = now.squared_slope > floor**2 * now.squared_residual
+        return live & (now.squared_residual > aim**2) & has_slope & (now.steps < _MOST_STEPS)
+
+    def descend(old: _Descent, live: Array) -> _Descent:
+        image = product(old.direction)
+        # An exact line search, so that rounding cannot make the residual grow.
+        length = tree.inner(image, old.residual) / nonzero(tree.inner(image, image))
+        residual = tree.add_scaled(old.residual, -length, image)
+        slope = partner(residual)
+        square = tree.inner(slope, slope)
+        new = _Descent(
+            delta=tree.add_scaled(old.delta, length, old.direction),
+            residual=residual,
+            direction=tree.add_scaled(slope, square / old.squared_slope, old.direction),
+            squared_residual=tree.inner(residual, residual),
+            squared_slope=square,
+            steps=old.steps + 1,
         )
-        delta = tree.add_scaled(old.delta, old.size, partner(best.solution))
-        residual = tree.sub(unit, product(delta))
-        size = tree.norm(residual)
-        goes_on = (size > 2 * _AIM * error) & (_LEAST_CUT * size < old.size)
-        new = _Refinement(delta, residual, size, goes_on)
-        return tree.select(live & (size < old.size), new, old._replace(goes_on=old.goes_on & ~live))
+        return tree.select(live, new, old)
 
-    size = tree.norm(unit)
-    first = _Refinement(tree.zeros_like(unit), unit, size, goes_on=live & (size > 0))
-    last = while_any(lambda now: now.goes_on, refine, first)
-    return tree.scale(length, last.delta), live & (last.size <= _MOST_RESIDUAL * error)
+    slope = partner(rhs)
+    first = _Descent(
+        delta=tree.zeros_like(slope),
+        residual=rhs,
+        direction=slope,
+        squared_residual=tree.inner(rhs, rhs),
+        squared_slope=tree.inner(slope, slope),
+        steps=jnp.int32(0),
+    )
+    return while_any(is_live, descend, first).delta

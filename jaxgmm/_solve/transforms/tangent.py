@@ -6,7 +6,7 @@ into one that is: (D − D² + tDHD)z = D(I − tH)·rhs. That lives on the acti
 knowledge of the penalty.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ def solve_checked(
     unit = tree.scale(1 / nonzero(length), rhs)
     source = unit if transposed else tree.sub(unit, step_hessian(unit))
     symmetric = _symmetric(prox_jacobian, step_hessian)
-    best = most_accurate(symmetric, prox_jacobian(source), length, live)
+    best = _most_accurate(symmetric, prox_jacobian(source), length, live)
 
     moved = prox_jacobian(best.solution)
     if transposed:
@@ -86,10 +86,8 @@ def solve_checked(
     return tree.scale(length, delta), live & is_sound
 
 
-def most_accurate(
-    operator: Linear, rhs: ArrayTree, like: Array, live: Array, enough: Any = 0.0
-) -> _Best:
-    """The best iterate for a right-hand side of order 1, or the first whose residual is `enough`.
+def _most_accurate(operator: Linear, rhs: ArrayTree, like: Array, live: Array) -> _Best:
+    """The best iterate for a right-hand side of order 1.
 
     On a singular system the iterates diverge once only rounding is left of the residual, so the
     last one will not do.
@@ -109,8 +107,7 @@ def most_accurate(
 
     def goes_on(descent: Descent, notes: tuple[Array, _Best]) -> Array:
         least, _ = notes
-        floor = jnp.maximum(_RESIDUAL_ROUNDINGS * eps, enough)
-        return (descent.squared_residual > floor**2) & (least > eps)
+        return (descent.squared_residual > (_RESIDUAL_ROUNDINGS * eps) ** 2) & (least > eps)
 
     first = _Best(
         solution=tree.zeros_like(rhs), squared_residual=tree.inner(rhs, rhs), least_curvature=one
