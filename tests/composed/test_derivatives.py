@@ -1,11 +1,11 @@
 """Derivatives of a denoised image, whose dual is not unique, against differences of cvxpy's."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import cvxpy as cp
 
 from bench.penalties import images
 from jaxgmm import minimize, prox
@@ -60,11 +60,13 @@ def test_a_trend_moves_with_its_data_as_a_spline_with_its_knots():
     bends = np.diff(np.eye(len(times)), 2, axis=0)
 
     def trend(series):
-        return minimize(misfit, series, prox.Composed(prox.L1(5.0), bends), args=(series,)).x
+        return minimize(misfit, series, prox.Composed(prox.L1(20.0), bends), args=(series,)).x
 
     with jax.enable_x64(False):
-        _, found = jax.jit(lambda y, move: jax.jvp(trend, (y,), (move,)))(series, np.cos(25 * times))
+        _, found = jax.jit(lambda y, move: jax.jvp(trend, (y,), (move,)))(
+            series, np.cos(25 * times)
+        )
     x = cp.Variable(len(times))
-    best, _ = solved(cp.sum_squares(x - series) / 2 + 5 * cp.norm1(bends @ x), x)
+    best, _ = solved(cp.sum_squares(x - series) / 2 + 20 * cp.norm1(bends @ x), x)
     splines = scipy.linalg.null_space(bends[np.abs(bends @ best) < 1e-7])
     np.testing.assert_allclose(found, splines @ (np.cos(25 * times) @ splines), atol=1e-3)

@@ -21,7 +21,7 @@ from jaxgmm._problem import epsilon
 from jaxgmm._solve.transforms import tangent
 
 # A solution is sound if its relative residual is below the first, and the duals' rows of that,
-# which K magnifies, below the second.
+# which K magnifies, below the second times the move of x.
 _MOST_RESIDUAL = 2.5e-3
 _MOST_MAGNIFIED = 1e-2
 _MOST_STEPS = 40_000
@@ -71,7 +71,8 @@ def solve_checked(
     delta = _least_squares(product, partner, unit, enough, live)
     residual = tree.sub(unit, product(delta))
     magnified = magnification * (tree.norm(residual[1]) + epsilon(length))
-    is_sound = (tree.norm(residual) <= _MOST_RESIDUAL) & (magnified <= _MOST_MAGNIFIED)
+    is_sound = tree.norm(residual) <= _MOST_RESIDUAL
+    is_sound &= magnified <= _MOST_MAGNIFIED * jnp.maximum(tree.norm(delta[0]), 1)
     return tree.scale(length, delta), live & is_sound
 
 
