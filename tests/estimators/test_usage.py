@@ -24,11 +24,22 @@ from jaxgmm.estimators import _padding as padding
 from jaxgmm.linear._inputs import as_design
 from tests.estimators.helpers import uploads
 from tests.stored import specimens
-from tests.stored.opening import load
 
 X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
 STORED = Path(__file__).parents[1] / "stored"
+# What each estimator in `estimators-f277406.pickle` was fitted to, on `specimens.X` at its defaults.
+STORED_TARGETS = {
+    "ElasticNet": specimens.Y,
+    "ElasticNetCV": specimens.Y,
+    "GroupLasso": specimens.Y,
+    "Lasso": specimens.Y,
+    "LassoCV": specimens.Y,
+    "SparseLogisticRegression": specimens.Y > 0,
+    "SparseLogisticRegressionCV": specimens.Y > 0,
+    "MultiTaskLasso": np.c_[specimens.Y, np.abs(specimens.Y)],
+    "SparsePoissonRegressor": np.abs(specimens.Y),
+}
 QUICK = ("Lasso", "LassoCV")
 EVERY = [
     pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow)
@@ -69,20 +80,25 @@ def test_the_pickle_of_the_first_release_opens():
     assert_allclose(model.fit(frame, y).predict(frame), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", specimens.estimator_targets())
+def stored(name):
+    """The fitted estimator and its predictions. Never write this file again."""
+    return pickle.loads((STORED / "estimators-f277406.pickle").read_bytes())[name]
+
+
+@pytest.mark.parametrize("name", STORED_TARGETS)
 def test_a_pickle_from_before_penalty_factor_predicts_and_clones(name):
-    old, predictions = load("estimators")[name]
+    old, predictions = stored(name)
     assert "penalty_factor" not in vars(old)
     assert_allclose(old.predict(specimens.X), predictions, rtol=1e-12)
     assert clone(old).get_params() == getattr(estimators, name)().get_params()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "target"), specimens.estimator_targets().items())
+@pytest.mark.parametrize(("name", "target"), STORED_TARGETS.items())
 def test_a_pickle_from_before_penalty_factor_refits(name, target):
-    old, _ = load("estimators")[name]
-    stored = old.coef_.copy()
-    assert_allclose(old.fit(specimens.X, target).coef_, stored, atol=1e-4)
+    old, _ = stored(name)
+    before = old.coef_.copy()
+    assert_allclose(old.fit(specimens.X, target).coef_, before, atol=1e-4)
 
 
 @pytest.mark.slow

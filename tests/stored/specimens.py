@@ -16,7 +16,7 @@ import optax
 import orbax.checkpoint as ocp
 
 import jaxgmm
-from jaxgmm import estimators, linear, methods, prox
+from jaxgmm import linear, methods, prox
 
 ALPHA = 0.05
 STEPS = 7  # taken before each state was stored
@@ -150,22 +150,6 @@ def results():
     }
 
 
-def estimator_targets():
-    """What each estimator was fitted to, at its defaults."""
-    regressors = ("ElasticNet", "ElasticNetCV", "GroupLasso", "Lasso", "LassoCV")
-    classifiers = ("SparseLogisticRegression", "SparseLogisticRegressionCV")
-    others = {"MultiTaskLasso": np.c_[Y, np.abs(Y)], "SparsePoissonRegressor": np.abs(Y)}
-    return dict.fromkeys(regressors, Y) | dict.fromkeys(classifiers, Y > 0) | others
-
-
-def fitted_estimators():
-    """Each with its predictions."""
-    models = {
-        name: getattr(estimators, name)().fit(X, y) for name, y in estimator_targets().items()
-    }
-    return {name: (model, model.predict(X)) for name, model in models.items()}
-
-
 def write(folder):
     def dump(name, item):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))
@@ -180,7 +164,6 @@ def write(folder):
     dump("methods", all_methods())
     dump("operator", linear.Operator(product, X.shape))
     dump("results", results())
-    dump("estimators", fitted_estimators())
     for name, method in SOLVER_METHODS.items():
         dump_both_ways(f"solver-{name}", solve(method, max_steps=STEPS, keep_state=True).state)
     for name, optimizer in optimizers().items():
