@@ -28,7 +28,7 @@ from tests.stored import specimens
 X, y = datasets.load_diabetes(return_X_y=True)
 LABELS = np.where(y > 140, "high", "low")
 STORED = Path(__file__).parents[1] / "stored"
-# What each estimator in `estimators-f277406.pickle` was fitted to, on `specimens.X` at its defaults.
+# The targets of the estimators in `estimators-f277406.pickle`, which were fitted to `specimens.X`.
 STORED_TARGETS = {
     "ElasticNet": specimens.Y,
     "ElasticNetCV": specimens.Y,
