@@ -115,7 +115,9 @@ def _table(results: Sequence[Result], solvers: Sequence[str]) -> str:
 def _means(results: Sequence[Result], solvers: Sequence[str]) -> str:
     lines = []
     if set(solvers) - set(OWN_METHODS):
-        mean = report.geometric_mean(result.ratio() for result in results)
+        # A problem that no peer solves is left out.
+        raced = [result.ratio() for result in results if result.ratio() != math.inf]
+        mean = report.geometric_mean(raced)
         lines.append(f"- Against the fastest peer of each problem: {mean:.2f}×.")
     for solver in solvers[1:]:
         ratios = [result.seconds.get(solver, math.inf) / result.seconds[OURS] for result in results]

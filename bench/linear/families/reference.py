@@ -102,8 +102,12 @@ def _samplewise(z: np.ndarray, y: np.ndarray, family: str, parameter: float) -> 
             return [rise / a + fall / b - y**a / (a * b), rise - fall, a * rise + b * fall]
         case "negative binomial":
             trials = y + 1 / parameter
-            value, slope, curvature = _binomial(z + np.log(parameter), y / trials)
-            return [trials * value, trials * slope, trials * curvature]
+            _, slope, curvature = _binomial(z + np.log(parameter), y / trials)
+            # In this form a large count that is fitted well keeps its digits.
+            miss = np.where(y > 0, z - np.log(y), 0)
+            excess = np.where(y > 0, y * np.expm1(miss), mean)
+            value = trials * np.log1p(excess / trials) - y * miss
+            return [value, trials * slope, trials * curvature]
         case "proportions":
             return _binomial(z, y)
     slope = np.clip(z - y, -parameter, parameter)
