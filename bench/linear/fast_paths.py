@@ -58,6 +58,16 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         switched_off=plan.without("finish"),
     )
 
+    digits_alphas = digits.alpha_max() * np.geomspace(1, 0.01, 100)
+    yield _Trial(
+        fast_path="continuation",
+        problem="a path on digits, logistic",
+        call=lambda: jaxgmm.linear.path(
+            digits.X, digits.y, jaxgmm.prox.L1(1.0), digits_alphas, loss="logistic"
+        ),
+        switched_off=plan.without("continuation"),
+    )
+
     patches = batch_problems.patches(1000 if quick else 4000)
     solve = patches.solver()
     yield _Trial(

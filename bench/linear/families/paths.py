@@ -2,6 +2,7 @@
 
 Every point must come within 1e-7·F(0) of a solution whose optimality NumPy has confirmed.
 adelie runs as in the suite `paths`. It has no Gamma loss, and skglm takes no exposure.
+Ties are Breslow's, since scikit-survival's path has no others.
 """
 
 import itertools
