@@ -24,6 +24,7 @@ _GROUP = 8
 _MATRIX = (9, 7)
 _MOST_DECADES = 4  # of the scale of F, and of the unit of x, either way
 _REFERENCE_TOLERANCE = 1e-11
+_CAUTIOUS_STEP = 0.8  # with its default, Clarabel can stop short on exponential cones
 # A set on Kx may be missed by this multiple of what F may.
 _SLACK = 10.0
 
@@ -297,7 +298,7 @@ def case(kind: str, dtype: str, seed: int) -> Case:
             smooth = cp.sum_squares(fitted - targets) / 2
         problem = cp.Problem(cp.Minimize(smooth + draw.term(x)), draw.sets(x))
         limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _REFERENCE_TOLERANCE)
-        problem.solve("CLARABEL", **limits)
+        problem.solve("CLARABEL", max_step_fraction=_CAUTIOUS_STEP, **limits)
         best: Any = problem.value
         x.value = np.asarray(answer, float).ravel() / unit
         violations = [np.max(one.violation()) for one in problem.constraints]

@@ -24,7 +24,7 @@ class Tolerances(NamedTuple):
 SINGLE = Tolerances(
     stationarity=2e-6,
     duality_gap=1e-6,
-    saddle=3e-5,
+    saddle=4e-5,
     sharp_duality_gap=1e-6,
     differentiable=1e-5,
     derivative_error=1e-2,

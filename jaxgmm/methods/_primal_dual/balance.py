@@ -30,15 +30,19 @@ _LEAST_SHARE = 1 / 16
 _LEAST_ROUNDINGS = 400
 # The running mean spans at most eps to this power of the iterates, since it magnifies rounding.
 _LONGEST_MEAN = -0.4
+# Nor does it span more than so many for each step so far, as in Nesterov's schedule. Where bounds
+# hold the long steps back, a longer mean would only crawl after them.
+_MEAN_PER_STEP = 3.0
 
 
 class Balance(NamedTuple):
     primal: Array  # τ
     shares: ByTerm  # τσ‖K‖², which add up to 1
     norms: ByTerm  # ‖K‖
+    longest_mean: Array  # the most that τL may be
 
     def sizes(self, lipschitz: Array) -> StepSizes:
-        primal = jnp.minimum(self.primal, epsilon(lipschitz) ** _LONGEST_MEAN / lipschitz)
+        primal = jnp.minimum(self.primal, self.longest_mean / lipschitz)
         rows = zip(self.shares, map(nonzero, self.norms), strict=True)
         return StepSizes(
             primal, [share / norm / (primal * norm) for share, norm in rows], lipschitz
@@ -92,7 +96,10 @@ def renewed_if_due(
     position = tree.select(is_due & epoch.review.is_circling, Position(x, x, duals), position)
     # The first epoch shows only how far off the start was.
     learnt = tree.select(is_due & (steps > 1), epoch.review.balance, balance)
-    learnt = learnt._replace(norms=balance.norms)
+    longest_mean = jnp.minimum(
+        _MEAN_PER_STEP * (steps + 1).astype(length.dtype), epsilon(length) ** _LONGEST_MEAN
+    )
+    learnt = learnt._replace(norms=balance.norms, longest_mean=longest_mean)
     fresh = first_epoch(Anchor(position.mean, position.duals, gradient), learnt)
     fresh = fresh._replace(last_distance=jnp.where(steps > 1, epoch.review.distance, 0))
     return tree.select(is_due, fresh, epoch), learnt, position

@@ -107,6 +107,7 @@ class PrimalDual(Method):
             primal=1 / lipschitz,
             shares=[zero + 1 / len(problem.terms)] * len(problem.terms),
             norms=[zero + _norm_of(term, x) for term in problem.terms],
+            longest_mean=zero + 1,
         )
         saddle = Saddle(
             duals=tree.zeros_like(problem.images(x)),
