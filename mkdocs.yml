@@ -14,6 +14,7 @@ nav:
   - Solving:
       - linear.md
       - penalties.md
+      - composed.md
       - stopping.md
       - methods.md
       - quasi-newton.md

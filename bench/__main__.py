@@ -16,6 +16,7 @@ SUITES = {
     "singles": "bench.linear.singles",
     "batches": "bench.linear.batches",
     "paths": "bench.linear.paths",
+    "family_paths": "bench.linear.families.paths",
     "sparse": "bench.linear.sparse",
     "figure": "bench.common.figure",
     "fast_paths": "bench.linear.fast_paths",
@@ -30,6 +31,7 @@ SUITES = {
     "paper": "bench.paper.tables",
     "paper_timing": "bench.paper.timing",
     "accuracy": "bench.linear.accuracy",
+    "agreement": "bench.linear.families.agreement",
     "sweep_linear": "bench.linear.sweep",
     "sweep_minimize": "bench.blackbox.sweep",
 }

@@ -28,7 +28,8 @@ jax.config.update("jax_enable_x64", True)
 
 
 # Each case of a slow test compiles its own programs. `--thin` keeps one in so many.
-THINNING = 3
+THINNING = 5
+FEWEST_THINNED = 3
 # Each case here holds a promise of its own.
 NEVER_THINNED = (
     "test_cases.py",
@@ -41,7 +42,7 @@ NEVER_THINNED = (
 
 
 def pytest_addoption(parser):
-    parser.addoption("--thin", action="store_true", help="run a third of each slow test's cases")
+    parser.addoption("--thin", action="store_true", help="run a fifth of each slow test's cases")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -56,7 +57,7 @@ def pytest_collection_modifyitems(config, items):
         item
         for of_test in cases.values()
         for index, item in enumerate(of_test)
-        if len(of_test) >= THINNING and index % THINNING
+        if len(of_test) >= FEWEST_THINNED and index % THINNING
     ]
     config.hook.pytest_deselected(items=dropped)
     items[:] = [item for item in items if item not in dropped]

@@ -59,7 +59,7 @@ def signature(item):
     """Without annotations, whose text varies with the versions of Python and JAX."""
     if not is_called(item):
         return ""
-    given = inspect.signature(getattr(item, "__func__", item)).parameters.values()
+    given = inspect.signature(inspect.unwrap(getattr(item, "__func__", item))).parameters.values()
     bare = [one.replace(annotation=one.empty) for one in given if one.name not in ("self", "cls")]
     return re.sub(r"<function (\S+) at \w+>", r"\1", str(inspect.Signature(bare)))
 

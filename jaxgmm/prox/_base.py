@@ -247,7 +247,10 @@ def weighted(weights: Array, alpha: ArrayLike) -> Array:
 
 
 def no_alpha_max(penalty: Penalty) -> TypeError:
-    return TypeError(f"penalty {penalty._name} has no alpha at which every coefficient is zero")
+    return TypeError(
+        f"penalty {penalty._name} has no alpha at which every coefficient is zero. "
+        "Give a path its alphas as values"
+    )
 
 
 def restrict_parameters(penalty: P, rows: Array, x: Array) -> P:
