@@ -28,6 +28,7 @@ nav:
       - upgrading.md
       - estimators.md
       - jaxopt.md
+      - glmnet.md
   - Evidence:
       - benchmarks.md
       - reproduction.md

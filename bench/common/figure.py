@@ -12,6 +12,7 @@ _TITLES = {
     "separate": "Bootstrap weights and separate designs",
     "singles": "Single dense fits",
     "paths": "Paths",
+    "family_paths": "Poisson, Gamma and Cox paths",
     "sparse": "Sparse fits",
 }
 
@@ -20,7 +21,7 @@ def run(options: Options) -> None:
     files = {title: report.path(f"{suite}.json") for suite, title in _TITLES.items()}
     races = {title: json.loads(file.read_text()) for title, file in files.items() if file.exists()}
     if not races:
-        raise SystemExit("Run one of batches, singles, paths and sparse first.")
+        raise SystemExit("Run one of batches, singles, paths, family_paths and sparse first.")
     heights = [len(ratios) + 1 for ratios in races.values()]
     figure = Figure(figsize=(7, 0.8 + 0.24 * sum(heights)), layout="constrained")
     axes = figure.subplots(len(races), sharex=True, height_ratios=heights, squeeze=False)[:, 0]

@@ -298,7 +298,9 @@ def case(kind: str, dtype: str, seed: int) -> Case:
             smooth = cp.sum_squares(fitted - targets) / 2
         problem = cp.Problem(cp.Minimize(smooth + draw.term(x)), draw.sets(x))
         limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _REFERENCE_TOLERANCE)
-        problem.solve("CLARABEL", max_step_fraction=_CAUTIOUS_STEP, **limits)
+        if draw.loss == "poisson":
+            limits["max_step_fraction"] = _CAUTIOUS_STEP
+        problem.solve("CLARABEL", **limits)
         best: Any = problem.value
         x.value = np.asarray(answer, float).ravel() / unit
         violations = [np.max(one.violation()) for one in problem.constraints]
