@@ -37,9 +37,9 @@ class Along(Wrapper):
         >>> import jax.numpy as jnp
         >>> from jaxgmm import prox
         >>> atoms = jnp.array([[3.0, 0.5], [4.0, 0.0]])
-        >>> print(prox.Along(prox.L2Ball(1.0), 0).prox(atoms, 1.0).round(2))
-        [[0.6 0.5]
-         [0.8 0. ]]
+        >>> print(prox.Along(prox.L2Ball(2.5), 0).prox(atoms, 1.0))
+        [[1.5 0.5]
+         [2.  0. ]]
     """
 
     _axis: tuple[int, ...] = static()

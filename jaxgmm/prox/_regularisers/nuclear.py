@@ -105,9 +105,15 @@ def _shrink(v: Array, threshold: Array) -> Array:
     kept = jnp.maximum(values - level, 0)
 
     with jax.default_matmul_precision("highest"):
-        x = jnp.where(level == 0, scaled, (left * promoted(kept, v)[None, :]) @ right)
-        columns = left * promoted(values, v)[None, :]
-        columns = with_derivatives_of(columns, scaled @ right.conj().T)
+        rotated = scaled @ right.conj().T
+        lost = jnp.where(level == 0, 0, level / nonzero(jnp.maximum(values, level)))
+        # The error of an SVD goes with what it rebuilds, so that is the smaller part.
+        x = jnp.where(
+            2 * level < largest(values),
+            scaled - (rotated * promoted(lost, v)[None, :]) @ right,
+            (left * promoted(kept, v)[None, :]) @ right,
+        )
+        columns = with_derivatives_of(left * promoted(values, v)[None, :], rotated)
         formula = columns @ _shrinking_factor(columns, values, t) @ right
         return promoted(unit, v) * with_derivatives_of(x, formula)
 
