@@ -37,6 +37,7 @@ NEVER_THINNED = (
     "test_optimisers.py",
     "test_recipes.py",
     "test_stored.py",
+    "test_469d30d.py",
     "a_slice_of",
 )
 
