@@ -9,7 +9,7 @@ import jax
 
 from bench.common import report
 from bench.common.options import GPU_BUDGET_SECONDS, PLANS, Options
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 # The module that runs each suite.
 SUITES = {

@@ -14,8 +14,11 @@ from jax import Array
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced, real_scalar
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import norm, real_dtype
+from jaxgmm._jax.arguments import Bound, at_full_precision
+from jaxgmm._jax.closure import frozen
+from jaxgmm._jax.lanes import if_any
+from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._solve import inputs, loop, stepwise
 from jaxgmm._solve.loop import LoopState, Solver
 from jaxgmm._solve.minimize import DEFAULT_METHOD, derivative_settings
@@ -23,11 +26,8 @@ from jaxgmm._solve.options import Options
 from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Assessment, Budget, has_failed, verdict
 from jaxgmm._solve.stopping.stationarity import Stationarity, StationarityMemory
-from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
 from jaxgmm._solve.transforms.checksum import checksum
-from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.derivative import Optimality
-from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.prox import Custom
 
 __all__ = ["OptStep", "ProjectedGradient", "ProxGradState", "ProximalGradient"]

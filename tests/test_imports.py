@@ -15,7 +15,7 @@ MOST_MODULES = 13
 
 # Each may import only from its own layer and from those before it.
 LAYERS = [
-    {"_core"},
+    {"_core", "_jax"},
     {"_linalg"},
     {"prox"},
     {"_composite", "_problem"},

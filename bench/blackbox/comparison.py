@@ -13,7 +13,7 @@ from bench.blackbox.solvers import Cost
 from bench.common import report
 from bench.common.options import PLANS, Options
 from bench.common.race import OURS, OWN_METHODS
-from jaxgmm._core.lanes import passes_per_test
+from jaxgmm._jax.lanes import passes_per_test
 from jaxgmm.methods import AGMM, Restarted
 
 Solver = Callable[[Task, float], Cost | None]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from bench.common.options import PLANS, Options
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 import dataclasses
 from pathlib import Path
 
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 PLANS = {"cpu": platform.CPU, "accelerator": platform.ACCELERATOR}
 GPU_BUDGET_SECONDS = 450.0

@@ -15,7 +15,7 @@ from bench.common import data, report
 from bench.common.options import Options
 from bench.gpu import contest, h100, rows, schedule
 from bench.gpu.problems.l1 import L1Instance
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 _PATCHES = 500
 _STRENGTH = 0.02  # of alpha_max

@@ -23,7 +23,7 @@ from bench.common.options import PLANS, Options
 from bench.gpu import contest, device, quick, rows
 from bench.gpu.contest import CAPTURED, OURS, Timing
 from bench.gpu.problems import adam
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 _PACKAGES = ("scikit-learn", "torch")
 _OVERRUN = 2.5  # a row is ended after this many times its share of the time

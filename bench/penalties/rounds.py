@@ -14,7 +14,7 @@ import numpy as np
 from bench.common import report
 from bench.common.options import Options
 from jaxgmm import prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 _SIZES = (1_000, 10_000, 100_000, 1_000_000)

@@ -11,7 +11,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.platform import with_plan
+from jaxgmm._jax.platform import with_plan
 from jaxgmm._linalg.elimination import solve_without_pivoting
 
 # A pair is made conjugate to the last if f looks quadratic across both, and they are not parallel.

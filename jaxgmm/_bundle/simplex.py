@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxgmm._bundle.buffer import diagonal
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import typed_as, while_any
+from jaxgmm._jax.lanes import typed_as, while_any
 from jaxgmm._linalg.simplex import project_on_simplex
 
 SOLVERS = ("pairwise", "fgm")

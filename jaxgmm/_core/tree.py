@@ -15,7 +15,7 @@ from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._core.reductions import mergeable_max, mergeable_sum
+from jaxgmm._jax.reductions import mergeable_max, mergeable_sum
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
+from jaxgmm._jax.lanes import while_any
 
 Linear = Callable[[ArrayTree], ArrayTree]
 

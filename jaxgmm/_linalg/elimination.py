@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core.platform import Costs, with_plan
+from jaxgmm._jax.platform import Costs, with_plan
 
 # A wider block takes fewer launches, but its code grows with the cube of the width.
 _WIDEST_BLOCK = 4

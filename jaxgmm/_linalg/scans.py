@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core.platform import Costs, with_plan
+from jaxgmm._jax.platform import Costs, with_plan
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core.checks import is_traced, require
+from jaxgmm._jax.arguments import Bound
 from jaxgmm._solve.blackbox import BlackBox
-from jaxgmm._solve.transforms.arguments import Bound
 
 
 def checked_start(x0: Any) -> ArrayTree:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any, while_any
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import if_any, while_any
 from jaxgmm._problem import Linearization, Problem
 from jaxgmm._solve import history as histories
 from jaxgmm._solve import progress

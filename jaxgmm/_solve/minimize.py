@@ -14,7 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxgmm._composite import Composite
 from jaxgmm._core.checks import real_scalar
-from jaxgmm._core.reductions import merged
+from jaxgmm._jax import sharding
+from jaxgmm._jax.arguments import Bound, at_full_precision
+from jaxgmm._jax.closure import frozen
+from jaxgmm._jax.programs import bounded_jit
+from jaxgmm._jax.reductions import merged
 from jaxgmm._problem import Problem
 from jaxgmm._solve import checkpoint, inputs, loop, models
 from jaxgmm._solve import history as histories
@@ -28,11 +32,7 @@ from jaxgmm._solve.start import cold_start
 from jaxgmm._solve.stopping.criterion import Budget, Criterion, has_failed
 from jaxgmm._solve.stopping.stationarity import Stationarity as StoppingRule
 from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm._solve.transforms import sharding
-from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
-from jaxgmm._solve.transforms.closure import frozen
 from jaxgmm._solve.transforms.derivative import Optimality, Trust
-from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.methods import Method, QuasiNewton
 
 DEFAULT_METHOD = QuasiNewton()

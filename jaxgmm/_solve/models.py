@@ -13,7 +13,7 @@ import numpy as np
 from chex import ArrayTree
 
 from jaxgmm._core.node import Node, static
-from jaxgmm._solve.transforms.arguments import Bound, hashable, unwrapped
+from jaxgmm._jax.arguments import Bound, hashable, unwrapped
 from jaxgmm.prox import Penalty
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._core.extras import optional
-from jaxgmm._core.lanes import any_lane, if_any
+from jaxgmm._jax.lanes import any_lane, if_any
 
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 _PERCENT = 100

@@ -7,7 +7,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
+from jaxgmm._jax.lanes import while_any
 from jaxgmm._problem import Linearization, Problem, epsilon
 from jaxgmm._solve import loop
 from jaxgmm._solve.loop import LoopState, Solver

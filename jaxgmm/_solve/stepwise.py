@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Linearization, Point, epsilon
 from jaxgmm._solve import checkpoint, loop
 from jaxgmm._solve.blackbox import BlackBox

@@ -12,9 +12,9 @@ import sklearn.exceptions
 
 from jaxgmm import linear
 from jaxgmm._core.status import ConvergenceWarning, Status, warn
+from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._solve.options import MAX_STEPS, Options
 from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.estimators import _padding as padding
 from jaxgmm.estimators._arguments import flag, number
 from jaxgmm.linear._cross_validate import Fold, fit_folds

@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxgmm._core.checks import is_traced, static_int
 from jaxgmm._core.status import Status, warn
-from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm._solve.transforms.programs import bounded_jit
-from jaxgmm._solve.transforms.sharding import on_automatic_axes
+from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.programs import bounded_jit
+from jaxgmm._jax.sharding import on_automatic_axes
 from jaxgmm.linear._designs.base import Moments
 from jaxgmm.linear._designs.digits import predictor_at
 from jaxgmm.linear._inputs import Data

@@ -4,11 +4,11 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.closure import frozen
+from jaxgmm._jax.programs import bounded_jit
+from jaxgmm._jax.sharding import on_automatic_axes
 from jaxgmm._solve.progress import Bar
-from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm._solve.transforms.closure import frozen
-from jaxgmm._solve.transforms.programs import bounded_jit
-from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._driver import opening, phases, rounds, split
 from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._families import LossLike

@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm._core.checks import is_traced, real_array, real_scalar, require, static_int
-from jaxgmm._core.lanes import typed_as
 from jaxgmm._core.numerics import with_derivatives_of
+from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.closure import frozen
+from jaxgmm._jax.lanes import typed_as
+from jaxgmm._jax.programs import bounded_jit
+from jaxgmm._jax.sharding import on_automatic_axes
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.options import Options
 from jaxgmm._solve.progress import Bar
 from jaxgmm._solve.stopping.criterion import RUNNING
-from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm._solve.transforms.closure import frozen
-from jaxgmm._solve.transforms.programs import bounded_jit
-from jaxgmm._solve.transforms.sharding import on_automatic_axes
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._driver import derivatives, phases, rounds, split, working_sets
 from jaxgmm.linear._driver.sharing import with_shared_design

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmm._core.checks import is_hidden
+from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._solve.result import Outcome
-from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.linear._designs import frames, host
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._designs.digits import Split, predictor_at

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 from jaxgmm.linear._rows import by_row
 
 

@@ -11,9 +11,9 @@ from jaxgmm._bundle import buffer, simplex
 from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._core import tree
 from jaxgmm._core.checks import static_int
-from jaxgmm._core.lanes import if_any, typed_as
 from jaxgmm._core.node import static
-from jaxgmm._core.reductions import merged
+from jaxgmm._jax.lanes import if_any, typed_as
+from jaxgmm._jax.reductions import merged
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.methods._base import (
     MethodState,

@@ -7,8 +7,8 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.node import static
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.methods._base import Method, MethodState, StepReport, penalty_convexity, report
 from jaxgmm.methods._search import Extrapolation, LineSearch, Trial

@@ -11,8 +11,8 @@ from jaxgmm._bundle.buffer import Bundle
 from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
-from jaxgmm._core.lanes import while_any
 from jaxgmm._core.node import static
+from jaxgmm._jax.lanes import while_any
 from jaxgmm._problem import Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.methods._base import (
     MethodState,

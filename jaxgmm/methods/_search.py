@@ -15,7 +15,7 @@ from jax import Array
 from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import static_real
-from jaxgmm._core.lanes import if_any
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import (
     Bregman,
     Iterate,

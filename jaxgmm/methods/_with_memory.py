@@ -8,8 +8,8 @@ from jax import Array
 from jaxgmm._bundle.buffer import REPLACEMENTS
 from jaxgmm._bundle.simplex import SOLVERS, InnerSolver
 from jaxgmm._core.checks import one_of, static_int, static_real
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.node import static
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Linearization, Point, Problem
 from jaxgmm.methods._base import Method
 from jaxgmm.methods._search import LineSearch, Search

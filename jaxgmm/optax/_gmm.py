@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core.status import Status
+from jaxgmm._jax import sharding
+from jaxgmm._jax.arguments import Bound, at_full_precision
+from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._solve import checkpoint, inputs, loop, models, stepwise
 from jaxgmm._solve.loop import Solver
 from jaxgmm._solve.minimize import CRITERION, DEFAULT_METHOD
 from jaxgmm._solve.options import checked_method
-from jaxgmm._solve.transforms import sharding
-from jaxgmm._solve.transforms.arguments import Bound, at_full_precision
-from jaxgmm._solve.transforms.programs import bounded_jit
 from jaxgmm.methods import Method
 from jaxgmm.optax import _params
 from jaxgmm.optax._landing import updates_to

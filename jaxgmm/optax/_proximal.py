@@ -17,8 +17,8 @@ from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.checks import is_traced, real_scalar
 from jaxgmm._core.numerics import nonzero
+from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._solve import inputs, models
-from jaxgmm._solve.transforms.arguments import at_full_precision
 from jaxgmm.optax import _params
 from jaxgmm.optax import _refusals as refusals
 from jaxgmm.optax._gains import Kind

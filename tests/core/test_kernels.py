@@ -7,9 +7,10 @@ import pytest
 from jax.experimental import io_callback
 
 from jaxgmm import methods, minimize, prox
-from jaxgmm._core import platform, tree
-from jaxgmm._core.carry import packer
-from jaxgmm._core.reductions import merged
+from jaxgmm._core import tree
+from jaxgmm._jax import platform
+from jaxgmm._jax.carry import packer
+from jaxgmm._jax.reductions import merged
 from jaxgmm._linalg.elimination import solve_without_pivoting
 from tests.pipelines.problems import assert_close, reference_lasso, regression, squared_loss
 

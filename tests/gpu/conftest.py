@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 # By default JAX takes three quarters of the card, and there may be several workers.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -9,7 +9,7 @@ import scipy.sparse
 from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 
 from jaxgmm import Status, estimators, lasso, linear, methods, prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 from tests.linear.small import assert_fit, correlated
 
 slow = pytest.mark.slow

@@ -8,7 +8,7 @@ from jax.experimental import sparse
 from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 
 from jaxgmm import lasso, linear, methods, prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 from jaxgmm.linear._driver import plan
 from jaxgmm.linear._inputs import as_design
 from tests.linear.small import B0, W0, X, assert_fit, correlated, y

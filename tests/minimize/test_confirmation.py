@@ -7,7 +7,7 @@ import pytest
 
 from bench.blackbox import tally
 from jaxgmm import ConvergenceWarning, Status, methods, minimize, prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 slow = pytest.mark.slow
 

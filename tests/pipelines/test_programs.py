@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from jaxgmm import lasso, methods, minimize, prox
-from jaxgmm._solve.transforms import programs
-from jaxgmm._solve.transforms.programs import MOST_PROGRAMS, bounded_jit
+from jaxgmm._jax import programs
+from jaxgmm._jax.programs import MOST_PROGRAMS, bounded_jit
 from tests.pipelines.problems import X, Y
 
 

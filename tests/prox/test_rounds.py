@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.isotonic import isotonic_regression
 
 from jaxgmm import prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 N = 500

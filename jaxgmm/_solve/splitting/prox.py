@@ -7,9 +7,9 @@ from jax import Array
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.status import Status
+from jaxgmm._jax.arguments import Bound
 from jaxgmm._solve.minimize import solve
 from jaxgmm._solve.options import Options
-from jaxgmm._solve.transforms.arguments import Bound
 from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._composition.terms import solved_prox
 

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any, while_any
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import if_any, while_any
 from jaxgmm._problem import Iterate, Problem
 from jaxgmm._solve import loop
 from jaxgmm._solve.loop import LoopState, Show, Solver

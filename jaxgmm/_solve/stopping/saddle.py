@@ -12,8 +12,8 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import nonzero
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, epsilon
 from jaxgmm._solve.blackbox import BlackBox
 from jaxgmm._solve.stopping import stall

@@ -14,7 +14,7 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Problem, epsilon
 from jaxgmm._solve.stopping import stall
 from jaxgmm._solve.stopping.confirmation.descent import Demand, Finding, descend

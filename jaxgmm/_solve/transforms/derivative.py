@@ -20,11 +20,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxgmm._core import tree
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.status import Status
+from jaxgmm._jax import sharding
+from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.closure import Hoisted
 from jaxgmm._solve.stopping.criterion import has_failed
 from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm._solve.transforms import reverse, saddle, sharding, tangent
-from jaxgmm._solve.transforms.arguments import at_full_precision
-from jaxgmm._solve.transforms.closure import Hoisted
+from jaxgmm._solve.transforms import reverse, saddle, tangent
 
 
 class Trust(Node):

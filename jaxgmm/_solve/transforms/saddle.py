@@ -14,8 +14,8 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
 from jaxgmm._core.numerics import nonzero
+from jaxgmm._jax.lanes import while_any
 from jaxgmm._linalg.conjugate_gradients import Linear
 from jaxgmm._problem import epsilon
 from jaxgmm._solve.transforms import tangent

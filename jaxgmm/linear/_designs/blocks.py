@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import zeros_for
+from jaxgmm._jax.lanes import zeros_for
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._core import platform
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import root, unit_for
+from jaxgmm._jax import platform
 from jaxgmm.linear._designs import bulk, host
 from jaxgmm.linear._designs.base import (
     Design,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform
 from jaxgmm._core.numerics import root
+from jaxgmm._jax import platform
 from jaxgmm.linear._designs.base import Design, InputDesign, Moments
 from jaxgmm.linear._designs.blocks import block_of, sum_blocks
 from jaxgmm.linear._designs.dense import Columns

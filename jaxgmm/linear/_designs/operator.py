@@ -10,7 +10,7 @@ from jaxgmm._core.checks import static_int
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import nonzero, root, unit_for
 from jaxgmm._core.storable import Arguments, Storable
-from jaxgmm._solve.transforms.arguments import Bound
+from jaxgmm._jax.arguments import Bound
 from jaxgmm.linear._designs.base import InputDesign, Moments, Traits, squares
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._rows import weighted_sum

@@ -13,9 +13,9 @@ from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._linalg.conjugate_gradients import Descent, Monitor, conjugate_gradients
 from jaxgmm._problem import epsilon
 from jaxgmm.linear._designs.base import Standardised

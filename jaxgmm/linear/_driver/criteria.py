@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, epsilon
 from jaxgmm._solve.stopping import stall
 from jaxgmm._solve.stopping.confirmation.descent import Demand, descend

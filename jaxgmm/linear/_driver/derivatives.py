@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._solve.transforms import sharding
+from jaxgmm._jax import sharding
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._losses.base import Loss, Observations

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import typed_as
-from jaxgmm._core.packs import Batch, alone_or_together
 from jaxgmm._core.status import Status
+from jaxgmm._jax.lanes import typed_as
+from jaxgmm._jax.packs import Batch, alone_or_together
 from jaxgmm._problem import Linearization, epsilon
 from jaxgmm._solve.stopping import stall
 from jaxgmm._solve.stopping.criterion import RUNNING

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxgmm._composite import Composite
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import with_derivatives_of
-from jaxgmm._core.platform import is_sharded
 from jaxgmm._core.status import Status
+from jaxgmm._jax.platform import is_sharded
 from jaxgmm._problem import Linearization
 from jaxgmm._solve.history import History
 from jaxgmm._solve.options import Options

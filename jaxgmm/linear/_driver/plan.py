@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._core import platform
-from jaxgmm._core.lanes import lane_count
-from jaxgmm._core.platform import Costs, is_sharded
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import lane_count
+from jaxgmm._jax.platform import Costs, is_sharded
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._losses.squared import Squared
 from jaxgmm.linear._problems import LinearProblem, LossProblem

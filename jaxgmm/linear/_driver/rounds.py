@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._core import platform, tree
-from jaxgmm._core.lanes import any_lane, if_any, typed_as, while_any
-from jaxgmm._core.packs import while_packed
+from jaxgmm._core import tree
 from jaxgmm._core.status import Status
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import any_lane, if_any, typed_as, while_any
+from jaxgmm._jax.packs import while_packed
 from jaxgmm._problem import Linearization, Point, epsilon
 from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop, progress

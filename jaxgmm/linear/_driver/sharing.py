@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import any_lane, of_least_lane, typed_as, zeros_for
+from jaxgmm._jax.lanes import any_lane, of_least_lane, typed_as, zeros_for
 from jaxgmm.linear._designs.base import Standardised
 from jaxgmm.linear._designs.dense import Dense
 from jaxgmm.linear._designs.digits import Split

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import typed_as
+from jaxgmm._jax.lanes import typed_as
 from jaxgmm._solve import history as histories
 from jaxgmm._solve import loop
 from jaxgmm._solve.loop import LoopState

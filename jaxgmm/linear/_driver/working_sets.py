@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import if_any, typed_as, zeros_for
 from jaxgmm._core.numerics import take_rows
+from jaxgmm._jax.lanes import if_any, typed_as, zeros_for
 from jaxgmm._problem import Linearization, Point
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.dense import Columns

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import typed_as, while_any
 from jaxgmm._core.numerics import nonzero
+from jaxgmm._jax.lanes import typed_as, while_any
 from jaxgmm._problem import Linearization, epsilon
 from jaxgmm.linear._designs.gram import ImplicitGram, StoredGram
 from jaxgmm.linear._problems import LinearProblem

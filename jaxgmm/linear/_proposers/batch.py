@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.packs import Batch
+from jaxgmm._jax.packs import Batch
 from jaxgmm.linear._designs.gram import ImplicitGram, StoredGram
 from jaxgmm.linear._problems import LinearProblem
 from jaxgmm.linear._proposers import homotopy, inverses, splitting, tiers

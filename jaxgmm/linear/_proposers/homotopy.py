@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._core.packs import Batch
+from jaxgmm._jax.packs import Batch
 from jaxgmm._problem import epsilon
 from jaxgmm.linear._designs.base import finite_part
 from jaxgmm.linear._problems import LinearProblem, LossProblem

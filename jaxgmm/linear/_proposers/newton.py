@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
+from jaxgmm._jax.lanes import while_any
 from jaxgmm._problem import Linearization, Point, epsilon
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.linear._driver.plan import MOST_DOWNDATES, Effort

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform
-from jaxgmm._core.lanes import any_lane, typed_as
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import any_lane, typed_as
 from jaxgmm.linear._designs.blocks import block_of
 
 BLOCK = 16

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform, tree
-from jaxgmm._core.lanes import if_any, typed_as, while_any, zeros_for
+from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._core.packs import Batch, in_packs, pack_size, put, take
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import if_any, typed_as, while_any, zeros_for
+from jaxgmm._jax.packs import Batch, in_packs, pack_size, put, take
 from jaxgmm._problem import epsilon
 from jaxgmm.linear._driver.certificate import certify
 from jaxgmm.linear._problems import LinearProblem

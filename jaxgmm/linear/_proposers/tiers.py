@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core import platform
-from jaxgmm._core.lanes import typed_as, while_any, zeros_for
-from jaxgmm._core.packs import Batch, in_packs, put, take
-from jaxgmm._core.platform import Costs
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import typed_as, while_any, zeros_for
+from jaxgmm._jax.packs import Batch, in_packs, put, take
+from jaxgmm._jax.platform import Costs
 from jaxgmm.linear._proposers import homotopy
 from jaxgmm.linear._proposers.homotopy import Net, State
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array, lax
 
-from jaxgmm._core import platform, tree
-from jaxgmm._core.lanes import typed_as, while_any
+from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero, ravel, real_dtype
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import typed_as, while_any
 from jaxgmm._problem import Iterate, epsilon
 from jaxgmm.methods._primal_dual import lattice
 from jaxgmm.methods._primal_dual.balance import EPOCH_SHARE

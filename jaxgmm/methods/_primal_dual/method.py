@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
-from jaxgmm._core.lanes import typed_as
 from jaxgmm._core.numerics import chirp, nonzero
+from jaxgmm._jax.lanes import typed_as
 from jaxgmm._problem import Iterate, Linearization, Problem, ProxGradStep, epsilon
 from jaxgmm.methods._base import Method, MethodState, StepReport, is_convexity, is_valid_convexity
 from jaxgmm.methods._primal_dual import balance as balancing

@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxgmm._bundle.pairs import Pairs, newton_move
 from jaxgmm._core import tree
-from jaxgmm._core.lanes import while_any
-from jaxgmm._core.platform import Costs, with_plan
-from jaxgmm._core.reductions import merged
+from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.platform import Costs, with_plan
+from jaxgmm._jax.reductions import merged
 from jaxgmm._problem import Linearization, Problem, ProxGradStep
 from jaxgmm.methods._search import Candidate
 

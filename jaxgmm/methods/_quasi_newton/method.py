@@ -12,8 +12,8 @@ from jaxgmm._bundle.pairs import Pairs
 from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import static_int
-from jaxgmm._core.lanes import if_any
 from jaxgmm._core.node import static
+from jaxgmm._jax.lanes import if_any
 from jaxgmm._problem import Iterate, Linearization, Point, Problem
 from jaxgmm.methods._agmm import AGMM
 from jaxgmm.methods._base import Method, MethodState, StepReport

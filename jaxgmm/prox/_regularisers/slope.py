@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import real_array, require
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted
-from jaxgmm._core.platform import with_plan
+from jaxgmm._jax.platform import with_plan
 from jaxgmm._linalg import scans
 from jaxgmm.prox._base import Penalty, weighted
 from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from bench.linear.families import drawn, reference
 from jaxgmm import ConvergenceWarning, linear, prox
-from jaxgmm._core import platform
+from jaxgmm._jax import platform
 
 pytestmark = pytest.mark.slow
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._core.carry import packer
-from jaxgmm._core.lanes import while_any
-from jaxgmm._core.platform import Costs, is_sharded, with_plan
-from jaxgmm._core.reductions import merged
+from jaxgmm._jax.carry import packer
+from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.platform import Costs, is_sharded, with_plan
+from jaxgmm._jax.reductions import merged
 
 T = TypeVar("T")
 

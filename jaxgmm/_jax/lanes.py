@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.ad import zeros_like_aval
 
-from jaxgmm._core.carry import packer
-from jaxgmm._core.platform import Costs, with_plan
-from jaxgmm._core.reductions import merged
+from jaxgmm._jax.carry import packer
+from jaxgmm._jax.platform import Costs, with_plan
+from jaxgmm._jax.reductions import merged
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ from jax.sharding import (
 )
 
 from jaxgmm._core.node import Node, static
-from jaxgmm._solve.transforms.closure import Hoisted
+from jaxgmm._jax.closure import Hoisted
 
 T = TypeVar("T")
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxgmm._core.checks import is_traced
-from jaxgmm._core.platform import is_sharded
+from jaxgmm._jax.platform import is_sharded
 
 T = TypeVar("T")
 
