@@ -1,6 +1,7 @@
 """Work that sees the lanes of a `jax.vmap`, and packs those that are live into small batches."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._jax.carry import packer
-from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.lanes import if_any, while_any
 from jaxgmm._jax.platform import Costs, is_sharded, with_plan
 from jaxgmm._jax.reductions import merged
 
@@ -78,6 +79,39 @@ class Batch(NamedTuple):
         axes = (self.axes, *[0] * len(by_lane))
         return jax.vmap(function, axes, axis_size=self.lanes)(self.values, *by_lane)
 
+    def lane(self, index: Any) -> Any:
+        """The values of one lane."""
+
+        def of_leaf(leaf: Array, has_lanes: bool) -> Array:
+            if not has_lanes:
+                return leaf
+            return jax.lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+
+        return jax.tree.map(of_leaf, self.values, self.batched)
+
+    def in_turn(self, function: Callable[[Any], T]) -> T:
+        """`map`, for one lane after another."""
+        if self.lanes == 1:
+            return jax.tree.map(lambda leaf: leaf[None], function(self.lane(0)))
+        indices = jnp.arange(self.lanes, dtype=jnp.int32)
+        return jax.lax.map(lambda index: function(self.lane(index)), indices)
+
+    def nested(self, inner_batched: Any, inner_lanes: int) -> "Batch":
+        """One batch, where each lane holds a batch with these leaves and so many lanes."""
+
+        def of_leaf(leaf: Array, has_outer: bool, has_inner: bool) -> Array:
+            if not (has_outer or has_inner):
+                return leaf
+            leaf = leaf if has_outer else leaf[None]
+            leaf = leaf if has_inner else leaf[:, None]
+            shape = leaf.shape[2:]
+            spread = jnp.broadcast_to(leaf, (self.lanes, inner_lanes, *shape))
+            return spread.reshape(self.lanes * inner_lanes, *shape)
+
+        values = jax.tree.map(of_leaf, self.values, self.batched, inner_batched)
+        batched = jax.tree.map(operator.or_, self.batched, inner_batched)
+        return Batch(values, batched, self.lanes * inner_lanes)
+
 
 def alone_or_together(alone: Callable[[Any], T], together: Callable[[Batch], T], values: Any) -> T:
     """`alone(values)`, or under `vmap` what `together` gives for all lanes at once.
@@ -97,13 +131,81 @@ def alone_or_together(alone: Callable[[Any], T], together: Callable[[Batch], T],
     return function(values)
 
 
+def over_all_lanes(work: Callable[[Batch], T], values: Any, large: Callable[[Any], Any]) -> T:
+    """`work` on one batch that holds the lanes of every enclosing `vmap`. It closes over no tracer.
+
+    An axis stays outside the batch if joining it would repeat the `large` part of the values.
+    """
+    precision = jax.config.values["jax_default_matmul_precision"]
+
+    def on(batch: Batch) -> T:
+        def inner(values: Any) -> T:
+            return work(batch._replace(values=values))
+
+        function = jax.custom_batching.custom_vmap(inner)
+
+        @function.def_vmap
+        def _(lanes: int, batched: Any, values: Any) -> tuple[T, Any]:
+            outer = Batch(values, batched[0], lanes)
+            of_outer, of_inner = (jax.tree.leaves(large(one.batched)) for one in (outer, batch))
+            with jax.default_matmul_precision(precision):
+                if batch.lanes > 1 and of_outer != of_inner:
+                    result = outer.map(inner)
+                else:
+                    result = unnested(on(outer.nested(batch.batched, batch.lanes)), lanes)
+            return result, jax.tree.map(lambda _: True, result)
+
+        return function(batch.values)
+
+    return jax.tree.map(lambda leaf: leaf[0], on(Batch.of_one(values)))
+
+
+def unnested(results: T, outer_lanes: int) -> T:
+    """Those of a `nested` batch, with an axis for each level."""
+    return jax.tree.map(lambda leaf: leaf.reshape(outer_lanes, -1, *leaf.shape[1:]), results)
+
+
+def where_needed(needed: Array, work: Callable[[Any, T], T], fixed: Any, carry: T, width: int) -> T:
+    """`if_any` for a `work(fixed, carry)` that closes over no tracer, and that few lanes need.
+
+    Under `vmap` those are packed into small batches. `width` is as in `while_packed`.
+    """
+    work = jax.jit(work)
+
+    def alone(values: tuple[Array, Any, T]) -> T:
+        needed, fixed, carry = values
+        # A test waits for the host, and an accelerator's lone problem nearly always passes it.
+        is_untested = with_plan(lambda costs: costs.is_launch_bound, jnp.bool_)
+        return if_any(needed | is_untested, lambda carry: work(fixed, carry), carry)
+
+    def together(batch: Batch) -> T:
+        fixed = batch.part(lambda values: values[1])
+
+        def on_pack(chosen: Array, carry: T) -> T:
+            return put(carry, chosen, fixed.take(chosen).map(work, take(carry, chosen)))
+
+        def run(size: int) -> T:
+            if size >= batch.lanes:
+                return batch.map(alone)
+            needed, carry = batch.part(lambda values: values[::2]).spread()
+            return in_packs(needed, size, on_pack, carry)
+
+        def choose(costs: Costs) -> int:
+            if is_sharded(batch.values):
+                return batch.lanes
+            return pack_size(costs, batch.lanes, width, few_are_live=True)
+
+        return with_plan(choose, run)
+
+    return alone_or_together(alone, together, (needed, fixed, carry))
+
+
 def while_packed(
     is_live: Callable[[T], Array],
     body: Callable[[Any, T, Array], T],
     fixed: Any,
     start: T,
     width: int,
-    few_are_live: bool = False,
 ) -> T:
     """`while_any` for a `body(fixed, carry, live)` that closes over no traced value.
 
@@ -145,7 +247,7 @@ def while_packed(
         def choose(costs: Costs) -> int:
             if is_sharded(batch.values):
                 return batch.lanes
-            return pack_size(costs, batch.lanes, width, few_are_live)
+            return pack_size(costs, batch.lanes, width)
 
         return with_plan(choose, solve, batch.part(lambda pair: pair[1]).spread())
 

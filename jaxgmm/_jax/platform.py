@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
+from jaxgmm._core.checks import is_traced
+
 T = TypeVar("T")
 PlanT = TypeVar("PlanT")
 
@@ -61,6 +63,20 @@ def with_plan(choose: Callable[[Costs], PlanT], work: Callable[..., T], *args: A
         cpu=lambda *operands: work(on_cpu, *operands),
         default=lambda *operands: work(on_accelerator, *operands),
     )
+
+
+def runs_at_once_on_cpu(args: Any) -> bool:
+    """Whether a jitted call on these would run now, outside any transformation, on one CPU."""
+    arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+    # Under `jit` even a constant is traced.
+    if (
+        is_traced([*arrays, jax.lax.stop_gradient(0.0)])
+        or not jax.sharding.get_abstract_mesh().empty
+    ):
+        return False
+    devices = {device for array in arrays for device in array.sharding.device_set}
+    platforms = [device.platform for device in devices] or [jax.default_backend()]
+    return platforms == ["cpu"] and not (_forced.value or CPU).is_launch_bound
 
 
 def is_sharded(arrays: Any) -> bool:

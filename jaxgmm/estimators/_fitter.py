@@ -12,17 +12,18 @@ import sklearn.exceptions
 
 from jaxgmm import linear
 from jaxgmm._core.status import ConvergenceWarning, Status, warn
+from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._solve.options import MAX_STEPS, Options
 from jaxgmm._solve.stopping.tolerances import tolerances
 from jaxgmm.estimators import _padding as padding
 from jaxgmm.estimators._arguments import flag, number
+from jaxgmm.linear import _pipeline
 from jaxgmm.linear._cross_validate import Fold, fit_folds
 from jaxgmm.linear._families import as_loss
-from jaxgmm.linear._fit import _fit
 from jaxgmm.linear._inputs import Data, as_offset
 from jaxgmm.linear._path import _alpha_max
-from jaxgmm.linear._proposers.batch import FEWEST_LANES
+from jaxgmm.linear._proposers.choice import FEWEST_LANES
 from jaxgmm.linear._request import DEFAULT_STEPS, Request
 from jaxgmm.prox import Penalty
 
@@ -31,11 +32,29 @@ from jaxgmm.prox import Penalty
 _ACCELERATOR_LANES = 10
 
 
+def _with_target(request: Request, y: Any, start: Any) -> Request:
+    return request._replace(
+        data=request.data._replace(y=y), init=None if start is None else (start, None)
+    )
+
+
 def _fit_one(request: Request, y: Any, start: Any) -> linear.Fit:
-    return _fit(request._replace(data=request.data._replace(y=y), init=(start, None)))
+    return _pipeline.solve(_with_target(request, y, start))
 
 
-_fit_lanes = bounded_jit(jax.vmap(_fit_one, (None, 0, 0)))
+def _fit_lanes(request: Request, ys: Any, starts: Any) -> linear.Fit:
+    return _pipeline.with_guard_if_needed(_lanes, request, ys, starts)
+
+
+@bounded_jit
+@at_full_precision
+def _lanes(request: Request, ys: Any, starts: Any) -> tuple[linear.Fit, Any]:
+    def lane(y: Any, start: Any, proposed: Any) -> tuple[linear.Fit, Any]:
+        return _pipeline.run(_with_target(request, y, start)._replace(proposed=proposed))[:2]
+
+    return jax.vmap(lane)(ys, starts, request.proposed)
+
+
 _fit_folds = bounded_jit(fit_folds)
 
 
@@ -139,14 +158,17 @@ class Fitter:
     ) -> Fitted:
         """A fit for each row of `targets`. Enough of them make one batch."""
         ys = np.stack([self._padded_y(y) for y in targets])
-        coefs = np.stack([self._padded_start(start) for start in starts])
+        coefs = [self._padded_start(start) for start in starts]
         if len(ys) < FEWEST_LANES:
             pairs = zip(ys, coefs, strict=True)
             fits = [self._fit_by(_fit_one, penalty, y, coef) for y, coef in pairs]
             return Fitted(*map(np.stack, zip(*fits, strict=True)))
         lanes = padding.padded_lanes(len(ys))
-        ys, coefs = (padding.zero_padded(a, (lanes, a.shape[1]), a.dtype) for a in (ys, coefs))
-        return self._fit_by(_fit_lanes, penalty, ys, coefs).at(slice(len(targets)))
+        stacked = None if any(coef is None for coef in coefs) else np.array(coefs)
+        ys, stacked = jax.tree.map(
+            lambda a: padding.zero_padded(a, (lanes, a.shape[1]), a.dtype), (ys, stacked)
+        )
+        return self._fit_by(_fit_lanes, penalty, ys, stacked).at(slice(len(targets)))
 
     def cross_validate(
         self, penalty: Penalty, folds: Sequence[Fold], alphas: np.ndarray
@@ -181,18 +203,18 @@ class Fitter:
         return top
 
     def _fit_by(
-        self, program: Callable[..., linear.Fit], penalty: Penalty, y: Any, start: np.ndarray
+        self, program: Callable[..., linear.Fit], penalty: Penalty, y: Any, start: np.ndarray | None
     ) -> Fitted:
         def solve(request: Request) -> tuple[linear.Fit, None]:
             return program(request.for_fit(), y, start), None
 
         return self._solve(solve, penalty, self._tols)[0]
 
-    def _padded_start(self, start: np.ndarray | None) -> np.ndarray:
+    def _padded_start(self, start: np.ndarray | None) -> np.ndarray | None:
         if start is not None and start.shape == (1, *self._coef_shape):
             start = start[0]  # as a binary classifier holds it
         if start is None or start.T.shape != self._coef_shape:
-            start = np.zeros(self._coef_shape).T
+            return None
         return padding.zero_padded(start.T, self._data.coef_shape, self._dtype)
 
     def _lanes(self, folds: Sequence[Fold]) -> int:
@@ -208,7 +230,7 @@ class Fitter:
         alphas = alphas.astype(self._dtype)
 
         def solve(request: Request) -> tuple[linear.Path, jax.Array]:
-            return _fit_folds(request.for_path(alphas), batch, alphas)
+            return _pipeline.with_guard_if_needed(_fit_folds, request.for_path(alphas), batch)
 
         return self._solve(solve, penalty, tols)
 

@@ -12,7 +12,6 @@ from jaxgmm.estimators._arguments import Net, flag, sample_weights, several
 from jaxgmm.estimators._base import NetModel, Regressor, finite_gap
 from jaxgmm.estimators._fitter import Fitter
 from jaxgmm.estimators._search import net_grid, search, splits
-from jaxgmm.estimators._uncompiled import small_lasso
 from jaxgmm.prox import Penalty
 
 # X is centred so many entries at a time, which saves a copy of it.
@@ -34,15 +33,11 @@ class CrossValidated(Regressor, NetModel):
             split.fold(weights, weights)
             for split in splits(self.cv, X, y, weights, groups, classifier=False)
         ]
-        fitter: Fitter | small_lasso.SmallLasso
-        if all(small_lasso.suits(X, y, net) for net in nets):
-            fitter = small_lasso.SmallLasso(self, X, y, weights, nets[0])
-        else:
-            fitter = Fitter(self, X, y, weights, "squared")
+        fitter = Fitter(self, X, y, weights, "squared")
         _, width = padding.padded_shape(X)
 
         def alpha_max(lasso: Net) -> float:
-            if isinstance(fitter, Fitter) and lasso.spares:
+            if lasso.spares:
                 return fitter.alpha_max(self._penalty(lasso, width))
             return _alpha_max(X, y, weights, flag("fit_intercept", self.fit_intercept), lasso)
 
@@ -157,10 +152,7 @@ class ElasticNetCV(CrossValidated):
 
 
 class LassoCV(CrossValidated):
-    """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`.
-
-    On small data it compiles nothing: a homotopy finds the paths, and duality gaps judge them.
-    """
+    """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`."""
 
     def __init__(
         self,

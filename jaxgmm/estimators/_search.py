@@ -8,7 +8,6 @@ from sklearn.model_selection import check_cv
 
 from jaxgmm.estimators._arguments import Net, number
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
-from jaxgmm.estimators._uncompiled.small_lasso import SmallLasso
 from jaxgmm.linear._cross_validate import Fold, least_loss, within_one_error
 from jaxgmm.prox import Penalty
 
@@ -77,7 +76,7 @@ def net_grid(count: Any, eps: Any, net: Net, alpha_max: Callable[[Net], float]) 
 
 def search(
     estimator: Any,
-    fitter: Fitter | SmallLasso,
+    fitter: Fitter,
     folds: Sequence[Fold],
     penalties: Sequence[Penalty],
     grids: np.ndarray,

@@ -20,10 +20,12 @@ from jaxgmm._core.status import Status, warn
 from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._jax.sharding import on_automatic_axes
+from jaxgmm.linear import _pipeline
 from jaxgmm.linear._designs.base import Moments
 from jaxgmm.linear._designs.digits import predictor_at
+from jaxgmm.linear._driver.setup import Found
 from jaxgmm.linear._inputs import Data
-from jaxgmm.linear._path import grid, path_traced
+from jaxgmm.linear._path import grid
 from jaxgmm.linear._request import Request, checked, with_names
 from jaxgmm.linear._result import CrossValidation, Fit, Path
 from jaxgmm.linear._rows import where_weighted
@@ -47,6 +49,7 @@ class _Fitted(NamedTuple):
     path: Path
     moments: Moments
     y_mean: TargetMean | None
+    proposed: Found | None
 
 
 def cross_validate(
@@ -78,7 +81,9 @@ def cross_validate(
     request = checked(X, y, penalty, True, **options)
     labels, count = _checked_folds(folds, request.data)
     alphas = grid(request, alphas, min_ratio)
-    result = _cross_validate(request.for_path(alphas), alphas, labels, count)
+    result = _pipeline.with_guard_if_needed(
+        _cross_validate, request.for_path(alphas), labels, count
+    )
     if not is_traced(result) and not (np.all(result.converged) and np.all(result.path.converged)):
         request.data.explain_failure()
         request.explain_invalid(in_folds=True)
@@ -92,28 +97,38 @@ def cross_validate(
 
 
 @at_full_precision
-def fit_folds(request: Request, folds: Fold, alphas: Array) -> tuple[Path, Array]:
-    """The path of each fold, and the mean held-out loss of each fit on it.
+def fit_folds(request: Request, folds: Fold) -> tuple[tuple[Path, Array], Found | None]:
+    """The path of each fold with the mean held-out loss of each fit, and what has been proposed.
 
-    `alphas` is one vector for all folds, or has a row for each.
+    The request's `alphas` are one vector for all folds, or have a row for each.
     """
+    alphas = request.alphas
     is_batch = len(folds.training) > 1
     data = request.data._replace(
         weights_may_have_lanes=is_batch or request.data.weights_may_have_lanes
     )
 
-    def fit(weights: Array, alphas: Array) -> _Fitted:
-        path, standard = path_traced(request._replace(data=data._replace(weights=weights)), alphas)
-        return _Fitted(path=path, moments=standard.moments, y_mean=standard.y_mean)
+    def fit(weights: Array, alphas: Array, proposed: Found | None) -> _Fitted:
+        own = request._replace(
+            data=data._replace(weights=weights), alphas=alphas, proposed=proposed
+        )
+        path, proposed, standard = _pipeline.run(own)
+        return _Fitted(
+            path=path, moments=standard.moments, y_mean=standard.y_mean, proposed=proposed
+        )
 
     if is_batch:
-        fitted = jax.vmap(fit, (0, 0 if alphas.ndim == 2 else None))(folds.training, alphas)
+        axes = (0, 0 if alphas.ndim == 2 else None, 0)
+        fitted = jax.vmap(fit, axes)(folds.training, alphas, request.proposed)
     else:
         # A batched solve takes longer to compile, and one fold needs none.
-        fitted = jax.tree.map(lambda leaf: leaf[None], fit(folds.training[0], alphas.ravel()))
+        proposed = jax.tree.map(lambda leaf: leaf[0], request.proposed)
+        fitted = jax.tree.map(
+            lambda leaf: leaf[None], fit(folds.training[0], alphas.ravel(), proposed)
+        )
     # One fold after another, since each centres X in its own way.
     losses = jax.lax.map(lambda fold: _mean_losses(data, *fold), (fitted, folds))
-    return fitted.path, losses
+    return (fitted.path, losses), fitted.proposed
 
 
 def least_loss(alphas: Any, losses: Any, eligible: Any) -> Any:
@@ -166,14 +181,19 @@ def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
     return ranks.astype(np.int32), len(distinct)
 
 
-@functools.partial(bounded_jit, static_argnums=3)
-def _cross_validate(request: Request, alphas: Array, labels: Any, count: int) -> CrossValidation:
-    return on_automatic_axes(functools.partial(_traced, count=count), request, alphas, labels)
+@functools.partial(bounded_jit, static_argnums=2)
+def _cross_validate(
+    request: Request, labels: Any, count: int
+) -> tuple[CrossValidation, Found | None]:
+    return on_automatic_axes(functools.partial(_traced, count=count), request, labels)
 
 
-def _traced(request: Request, alphas: Array, labels: Array | None, count: int) -> CrossValidation:
+def _traced(
+    request: Request, labels: Array | None, count: int
+) -> tuple[CrossValidation, Found | None]:
+    alphas = request.alphas
     folds = _folds_and_all_rows(request.data, labels, count)
-    paths, losses = fit_folds(request, folds, alphas)
+    (paths, losses), proposed = fit_folds(request, folds)
     losses = losses[:count].T
 
     has_weight = jnp.any(folds.held_out[:count] > 0, axis=1)
@@ -189,7 +209,7 @@ def _traced(request: Request, alphas: Array, labels: Array | None, count: int) -
 
     alpha, fit = choose(least_loss(alphas, mean_losses, eligible))
     alpha_1se, fit_1se = choose(within_one_error(alphas, losses, eligible, has_weight))
-    return CrossValidation(
+    result = CrossValidation(
         alphas=alphas,
         losses=losses,
         converged=paths.converged[:count].T,
@@ -199,6 +219,7 @@ def _traced(request: Request, alphas: Array, labels: Array | None, count: int) -
         alpha_1se=alpha_1se,
         fit_1se=fit_1se,
     )
+    return result, proposed
 
 
 def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
@@ -219,7 +240,7 @@ def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
 
 def _mean_losses(data: Data, fitted: _Fitted, fold: Fold) -> Array:
     """Of each fit on a path. Adding the means back would cancel digits, so they stay off."""
-    path, moments, y_mean = fitted
+    path, moments, y_mean, _ = fitted
     dtype = data.working_dtype
     design = data.design.centred(moments, jnp.ones_like(moments.rest))
     score = _score(data, y_mean, fold)

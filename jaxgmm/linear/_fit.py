@@ -4,18 +4,10 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxgmm._jax.arguments import at_full_precision
-from jaxgmm._jax.closure import frozen
-from jaxgmm._jax.programs import bounded_jit
-from jaxgmm._jax.sharding import on_automatic_axes
-from jaxgmm._solve.progress import Bar
-from jaxgmm.linear._driver import opening, phases, rounds, split
-from jaxgmm.linear._driver.sharing import with_shared_design
 from jaxgmm.linear._families import LossLike
-from jaxgmm.linear._proposers import annealing
-from jaxgmm.linear._request import Request, checked, with_names
+from jaxgmm.linear._pipeline import solve
+from jaxgmm.linear._request import checked, with_names
 from jaxgmm.linear._result import Fit
-from jaxgmm.linear._standardise import Standard, standardise
 from jaxgmm.methods import Method
 from jaxgmm.prox import L1
 
@@ -99,7 +91,7 @@ def fit(
         offset=offset,
         standardize=standardize,
     )
-    result = _fit(request.for_fit())
+    result = solve(request.for_fit())
     request.announce(result)
     return with_names(result, X)
 
@@ -117,42 +109,3 @@ def lasso(X: Any, y: Any, alpha: ArrayLike, **options: Any) -> Fit:
         [2. 0.]
     """
     return fit(X, y, L1(alpha), **options)
-
-
-@bounded_jit
-@at_full_precision
-def _fit(request: Request) -> Fit:
-    return on_automatic_axes(fit_traced, request)
-
-
-def fit_traced(request: Request) -> Fit:
-    data = request.data
-    standard = standardise(data, request.penalty, request.dual_known)
-
-    def solve(standard: Standard) -> phases.Found:
-        setup = phases.prepare(data, standard, request.init, request.options, on_path=False)
-        bar = Bar("fit") if request.options.progress else None
-        if split.is_needed(setup):
-            found = split.solve(setup, bar=bar)
-        else:
-            found = in_rounds(standard, setup, bar)
-        if bar is not None:
-            bar.close(found.steps, found.residual)
-        return found
-
-    def in_rounds(standard: Standard, setup: phases.Setup, bar: Bar | None) -> phases.Found:
-        task, plan, start, null, status = setup
-        state = rounds.start(
-            task, start, task.problem.curvature, (None,) * len(plan.stages), status
-        )
-        if annealing.suits(task.problem):
-            state = rounds.annealed(task, state)
-        if plan.opens:
-            is_warm = request.init is not None
-            state = opening.opened(task, state, null, data.design.shape[0], is_warm)
-        state = rounds.solve(task, plan, state, bar)
-        return phases.conclude(data, standard, task, state)
-
-    found = frozen(lambda: with_shared_design(solve, data, standard))
-    strict = request.options.strict_derivatives
-    return phases.report(data, standard, standard.problem, found, strict)

@@ -17,7 +17,8 @@ from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, eps
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.gram import ImplicitGram, weighted_gram
 from jaxgmm.linear._losses.base import Anchor, Loss, Observations
-from jaxgmm.linear._rows import where_weighted
+from jaxgmm.linear._rows import by_row, where_weighted
+from jaxgmm.prox._capabilities import Elastic
 from jaxgmm.prox._scaled import Scaled
 
 # A change of f is known to so many roundings of the numbers that it comes from.
@@ -111,6 +112,16 @@ class LinearProblem(Problem):
         if dual is None or not self.loss_has_dual:
             return False
         return self.dual_known or jnp.asarray(dual.exists(w))
+
+    @property
+    def is_elastic_net(self) -> bool:
+        screening = self.scaled._screening
+        return screening is not None and screening.is_elastic
+
+    def elastic_net(self, w: Array) -> Elastic:
+        screening = self.scaled._screening
+        assert screening is not None
+        return screening.elastic(w)
 
     def objective(self, at: Linearization) -> Array:
         """F, or f if the value of Ψ is unknown."""
@@ -266,6 +277,23 @@ class LossProblem(LinearProblem):
         scale, of_penalty = self._penalty_gap(w, in_w)
         of_loss = self.loss.fenchel_gap(at.point.image, self.observations, point, scale)
         return tree.sum(of_loss) + of_penalty
+
+    def gap_to_residuals(
+        self, w: Array, residuals: Array, are_offered: Array
+    ) -> tuple[Linearization, Array]:
+        """For least squares, the gap to the dual point of some other residuals, and their gradient.
+
+        They come times the roots of the weights. Unless they are offered, those at w serve.
+        """
+        point = self.embed((w,))
+        roots = by_row(jnp.sqrt(self.observations.weights), residuals)
+        own = roots * (self.observations.y - point.image)
+        residuals = jnp.where(are_offered, residuals, own)
+        smooth = jnp.sum(own**2) / 2
+        gradient = -self.design.adjoint(roots * residuals)
+        apart = jnp.sqrt(jnp.sum((residuals - own) ** 2) / 2)
+        at = Linearization(point=point, smooth=smooth, gradient=(gradient,))
+        return at, self._least_squares_gap(w, gradient, smooth, apart)
 
     def gram(self) -> ImplicitGram:
         return ImplicitGram(design=self.design, weights=self.observations.weights)

@@ -30,6 +30,23 @@ class Request(Node):
     options: Options
     # Whether a dual was seen to exist. The program then holds no code for fits without one.
     dual_known: bool = static(default=False)
+    alphas: Any = None  # the strengths of a path
+    is_falling: bool = static(default=False)  # they were seen to be in that order
+    # Whether nothing is traced. A program then needs no derivatives, and may leave its guard out.
+    is_concrete: bool = static(default=False)
+    proposed: Any = None  # what such a program has found, for the guard to go on from
+
+    @property
+    def penalty_by_rows(self) -> Penalty:
+        """With several targets, a vector of strengths has one for each row of w."""
+        rows, *targets = self.data.coef_shape
+        return self.penalty._along_rows(rows) if targets else self.penalty
+
+    @property
+    def first_penalty(self) -> Penalty:
+        return (
+            self.penalty if self.alphas is None else self.penalty._require_path().at(self.alphas[0])
+        )
 
     def for_fit(self) -> Self:
         """With what can be told of the dual before tracing."""
@@ -38,18 +55,21 @@ class Request(Node):
     def for_path(self, alphas: Any) -> Self:
         """The same for a path. If its least strength has a dual, so have the others."""
         if is_hidden(alphas):
-            return self
-        least: Any = np.asarray(np.asarray(alphas).min())
+            return self._replace(alphas=alphas)
+        seen = np.asarray(alphas)
+        least: Any = np.asarray(seen.min())
         weakest = self.penalty._require_path().at(least)
-        return self._replace(dual_known=_surely_has_dual(weakest, self.data))
+        return self._replace(
+            alphas=alphas,
+            is_falling=bool(np.all(seen[..., :-1] >= seen[..., 1:])),
+            dual_known=_surely_has_dual(weakest, self.data),
+        )
 
     def explain_invalid(self, in_folds: bool = False) -> None:
         """Raises if a user's function breaks a promise. Trying it waits for a failure."""
         data = self.data
         data.explain_invalid()
-        rows, *targets = data.coef_shape
-        penalty = self.penalty._along_rows(rows) if targets else self.penalty
-        penalty._suits(jax.numpy.zeros(data.coef_shape, data.working_dtype))
+        self.penalty_by_rows._suits(jax.numpy.zeros(data.coef_shape, data.working_dtype))
         if in_folds or data.weights is not None:
             data.loss.takes_weights(data.y)
 

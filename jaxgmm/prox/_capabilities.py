@@ -130,9 +130,13 @@ class Screening(Capability[P]):
     def kkt_violation(self, z: Array) -> Array:
         """For each coordinate, how far z = −∇f lies outside ∂Ψ(0). Negative where it is inside."""
 
-    def elastic(self, x: Array) -> Elastic | None:
-        """Ψ as an elastic net, if it is one. Its solutions are then linear between kinks."""
-        return None
+    @property
+    def is_elastic(self) -> bool:
+        """Whether Ψ is an elastic net, and so offers `elastic`."""
+        return False
+
+    def elastic(self, x: Array) -> Elastic:
+        raise NotImplementedError
 
 
 class Path(Capability[P]):

@@ -103,11 +103,13 @@ class _Screening(Screening[Scaled]):
         unit = self.penalty._unit
         return present(self.penalty._penalty._screening).kkt_violation(z / unit) * unit
 
-    def elastic(self, x: Array) -> Elastic | None:
+    @property
+    def is_elastic(self) -> bool:
+        return present(self.penalty._penalty._screening).is_elastic
+
+    def elastic(self, x: Array) -> Elastic:
         unit = self.penalty._unit
         net = present(self.penalty._penalty._screening).elastic(x)
-        if net is None:
-            return None
         return net._replace(l1=net.l1 * unit, l2=None if net.l2 is None else net.l2 * unit**2)
 
 

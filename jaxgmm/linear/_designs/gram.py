@@ -12,7 +12,7 @@ from jaxgmm._jax import platform
 from jaxgmm.linear._designs.base import Design, InputDesign, Moments
 from jaxgmm.linear._designs.blocks import block_of, sum_blocks
 from jaxgmm.linear._designs.dense import Columns
-from jaxgmm.linear._rows import by_row, entries_at, where_weighted
+from jaxgmm.linear._rows import by_row, where_weighted
 
 # A block of rows has at least so many, and its product takes as long as so many launches.
 _FEWEST_ROWS = 512
@@ -21,7 +21,6 @@ _WIDEST_NUMBER_BYTES = 8
 # Columns with more entries than this are weighed in blocks of rows, but in no more than so many.
 _MOST_WEIGHED_AT_ONCE = 2**22
 _MOST_WEIGHED_BLOCKS = 32
-_ROWS_PER_KERNEL = 8
 _PRODUCTS_AT_ONCE = 32
 
 
@@ -40,33 +39,6 @@ class StoredGram(Design):
     def block(self, chosen: Array | None) -> Array:
         """The Gram matrix of some columns, or of all."""
         return self.matrix if chosen is None else self.matrix[chosen][:, chosen]
-
-    @staticmethod
-    def whole_blocks(count: int) -> int:
-        """The least number of chosen columns, from `count` up, that `subtracted` takes."""
-        return -(-count // _ROWS_PER_KERNEL) * _ROWS_PER_KERNEL
-
-    def subtracted(self, vector: Array, chosen: Array, coefficients: Array, count: Array) -> Array:
-        """`vector` less a combination of the chosen columns, of which the first `count` matter."""
-
-        def less_block(block: Any, rest: Array) -> Array:
-            first = block * _ROWS_PER_KERNEL
-            rows = block_of(chosen, first, _ROWS_PER_KERNEL)
-            factors = block_of(coefficients, first, _ROWS_PER_KERNEL)
-            pairs = zip(factors, rows, strict=True)
-            return rest - sum(factor * entries_at(self.matrix, row) for factor, row in pairs)
-
-        def combine(at_once: bool) -> Array:
-            if at_once:
-                return vector - jnp.sum(coefficients[:, None] * entries_at(self.matrix, chosen), 0)
-            # A CPU would store the terms of a sum, unless it is written out.
-            blocks = -(-count // _ROWS_PER_KERNEL)
-            return lax.fori_loop(1, blocks, less_block, less_block(0, vector))
-
-        return platform.with_plan(lambda costs: costs.is_launch_bound, combine)
-
-    def entries(self, row: Array, chosen: Array) -> Array:
-        return entries_at(self.matrix.ravel(), row * len(self.matrix) + chosen)
 
 
 class ImplicitGram(Design):

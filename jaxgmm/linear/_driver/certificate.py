@@ -10,7 +10,7 @@ from jax import Array
 from jaxgmm._core import tree
 from jaxgmm._problem import Linearization, epsilon
 from jaxgmm._solve.transforms import tangent
-from jaxgmm.linear._problems import LinearProblem
+from jaxgmm.linear._problems import LinearProblem, LossProblem
 from jaxgmm.methods._search import prox_gradient
 
 # Without a dual, the relative gradient mapping may exceed `tol` by this factor, since the error
@@ -58,6 +58,21 @@ def certify(problem: LinearProblem, at: Linearization, lipschitz: Array) -> Cert
     if has_dual is False:
         return plain
     return tree.select(has_dual, _of_gap(problem, problem.duality_gap(w, at)), plain)
+
+
+def of_proposal(
+    problem: LinearProblem, w: Array, residuals: Array | None, are_offered: Array
+) -> tuple[Linearization, Certificate]:
+    """f at w, and its certificate. A proposer may offer the residuals to take as the dual point.
+
+    Any residuals give a true gap, so nothing here trusts it. The gradient is then theirs.
+    """
+    if residuals is None or problem.has_dual(w) is False:
+        at = problem.linearize_at((w,))
+        return at, certify(problem, at, problem.curvature)
+    assert isinstance(problem, LossProblem)
+    at, gap = problem.gap_to_residuals(w, residuals, are_offered)
+    return at, _of_gap(problem, gap)
 
 
 def with_boundary_error(

@@ -1,89 +1,255 @@
-"""What a batch does before its rounds: it takes a proposal for every lane, and judges that."""
+"""What least squares does before its guard: it takes a proposal for every fit, and judges that."""
 
 import functools
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.status import Status
-from jaxgmm._jax.lanes import typed_as
-from jaxgmm._jax.packs import Batch, alone_or_together
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import if_any, typed_as
+from jaxgmm._jax.packs import Batch, over_all_lanes, unnested
 from jaxgmm._problem import Linearization, epsilon
-from jaxgmm._solve.stopping import stall
-from jaxgmm._solve.stopping.criterion import RUNNING
-from jaxgmm.linear._driver.certificate import Certificate, certify
-from jaxgmm.linear._driver.rounds import FitState, Task
-from jaxgmm.linear._proposers import batch
-from jaxgmm.linear._proposers.splitting import Goal
+from jaxgmm._solve.stopping.criterion import RUNNING, Assessment, Budget, verdict
+from jaxgmm.linear._designs.gram import StoredGram
+from jaxgmm.linear._driver import certificate
+from jaxgmm.linear._driver.certificate import Certificate
+from jaxgmm.linear._driver.setup import Found, Setup, unsolved
+from jaxgmm.linear._problems import LinearProblem, LossProblem
+from jaxgmm.linear._proposers import choice, inverses, splitting
+from jaxgmm.linear._proposers.active_set import lanes as active_set
+from jaxgmm.linear._proposers.active_set.job import Codes, Job
+from jaxgmm.linear._rows import by_row
 
 
 class _Lane(NamedTuple):
-    job: batch.Job
-    state: FitState
+    """It is made outside the `vmap`, which shows what the lanes share."""
+
+    setup: Setup
+    hessian: Any
+    job: Job | None  # if the penalty is an elastic net; its targets have a leading axis
+    goal: splitting.Goal
 
 
-def opened(task: Task, state: FitState, null: Linearization, n: int, is_warm: bool) -> FitState:
-    """A single fit of one target is left as it is, and compiles nothing for this."""
-    w = state.record.best.point.x[0]
-    goal = Goal(task.problem, start=w, tol=task.tol, most_steps=jnp.int32(task.options.max_steps))
-    # A proposal varies over devices as the data do, and may change any part of the state.
-    state = typed_as(state.status == RUNNING, state)
-    lane = _Lane(job=batch.job_of(goal, task.gram, null.gradient[0]), state=state)
+def propose(setup: Setup) -> Found:
+    """A fit whose gap is within `tol` has converged. Any other is still running."""
+    if not setup.plan.opens:
+        return unsolved(setup)
 
-    def together(lanes: Batch) -> FitState:
-        jobs = lanes.part(lambda lane: lane.job)
-        choice = batch.choose(jobs, n)
-        if choice is None:
-            return lanes.part(lambda lane: lane.state).spread()
-        live = lanes.map(functools.partial(_wants_proposal, is_warm))
-        return lanes.map(_judged, batch.propose(jobs, choice, live))
+    def on_all(lanes: Batch) -> Found:
+        chosen = functools.partial(choice.choose, _shape(lanes))
+        return platform.with_plan(chosen, functools.partial(_opened, lanes))
 
-    def alone(lane: _Lane) -> FitState:
-        if batch.choose(Batch.of_one(lane.job), n) is None:
-            return lane.state
-        return jax.tree.map(lambda leaf: leaf[0], together(Batch.of_one(lane)))
-
-    return alone_or_together(alone, together, lane)
+    return over_all_lanes(on_all, _lane_of(setup), large=lambda lane: lane.hessian)
 
 
-def _wants_proposal(is_warm: bool, lane: _Lane) -> Array:
-    problem, _, tol, most_steps = lane.job.goal
-    wants = (lane.state.status == RUNNING) & (most_steps > 0)
-    if is_warm:
-        wants &= ~(certify(problem, lane.state.record.best, problem.curvature).residual <= tol)
-    return wants
+def proposes_alone(setup: Setup) -> bool:
+    """Whether a CPU has a proposal for this fit outside any `vmap`."""
+    if not setup.plan.opens:
+        return False
+    return choice.choose(_shape(Batch.of_one(_lane_of(setup))), platform.CPU) is not None
 
 
-def _judged(lane: _Lane, proposal: batch.Proposal) -> FitState:
-    """A plain gap within `tol` ends a fit. Any other goes to the rounds, from the lower point."""
-    problem, _, tol, _ = lane.job.goal
-    state = lane.state
-    old = state.record
-    at = problem.linearize_at((proposal.w,))
+def _lane_of(setup: Setup) -> _Lane:
+    task = setup.task
+    hessian = task.problem.gram() if task.gram is None else task.gram
+    is_live = jnp.any(setup.status == RUNNING)
+    most_steps = jnp.where(is_live, jnp.int32(task.options.max_steps), 0)
+    goal = splitting.Goal(task.problem, setup.start.point.x[0], task.tol, most_steps)
+    return _Lane(setup=setup, hessian=hessian, job=_job(setup, hessian, most_steps), goal=goal)
+
+
+def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
+    problem = setup.task.problem
+    correlations = -setup.null_gradient
+    if not problem.is_elastic_net:
+        return None
+
+    def by_column(strength: Array) -> Array:
+        shape = jnp.broadcast_shapes(strength.shape, (len(correlations), 1)[: correlations.ndim])
+        return jnp.broadcast_to(strength, shape).astype(correlations.dtype)
+
+    def strengths(problem: LinearProblem) -> tuple[Array, Array | None]:
+        net = problem.elastic_net(correlations)
+        return jax.tree.map(by_column, (net.l1, net.l2))
+
+    def targets_first(leaf: Array) -> Array:
+        return jnp.moveaxis(leaf, -1, 0) if correlations.ndim == 2 else leaf
+
+    l1, l2 = setup.at_each_strength(strengths)
+    y = None
+    if _offers_residuals(problem, hessian):
+        y, weights, *_ = problem.observations
+        y = by_row(jnp.sqrt(weights), y) * y
+    start = setup.start.point.x[0] if setup.is_warm else None
+    leaves = {"correlations": correlations, "l1": l1, "l2": l2, "start": start, "y": y}
+    return Job(
+        **jax.tree.map(targets_first, leaves),
+        hessian=hessian,
+        size=problem.residual_scale,
+        tol=setup.task.tol,
+        most_steps=most_steps,
+        positive=problem.elastic_net(correlations).positive,
+    )
+
+
+def _offers_residuals(problem: LinearProblem, hessian: Any) -> bool:
+    """Rounding w to float32 holds the plain gap near `tol`, and a small X is cheap to read again."""
+    if isinstance(hessian, StoredGram) or not isinstance(problem, LossProblem):
+        return False
+    is_small = math.prod(problem.design.shape) <= choice.MOST_SMALL_ENTRIES
+    return (
+        is_small
+        and problem.design.traits.has_columns
+        and problem.objective_scale.dtype == jnp.float32
+    )
+
+
+def _shape(lanes: Batch) -> choice.Shape:
+    lane = lanes.shapes
+    p, *targets = lane.goal.start.shape
+    has_gram = isinstance(lane.hessian, StoredGram)
+    alphas = lane.setup.alphas
+    return choice.Shape(
+        rows=lane.setup.rows,
+        columns=p,
+        lanes=lanes.lanes,
+        targets=math.prod(targets),
+        strengths=None if alphas is None else len(alphas),
+        is_net=lane.job is not None,
+        has_ridge=lane.job is not None and lane.job.l2 is not None,
+        has_gram=has_gram,
+        is_dense=has_gram or lane.hessian.design.traits.has_columns,
+        is_shared=lanes.part(lambda lane: lane.hessian).is_shared,
+        is_sharded=platform.is_sharded(lanes.values),
+    )
+
+
+def _opened(lanes: Batch, chosen: choice.Choice | None) -> Found:
+    setups = lanes.part(lambda lane: lane.setup)
+    is_live = setups.map(lambda setup: jnp.any(setup.status == RUNNING))
+    if chosen is None:
+        return typed_as(jnp.any(is_live), setups.map(unsolved))
+    if chosen.route is None:
+        codes = lanes.map(_unmoved)
+    else:
+        codes = _by_active_set(lanes, chosen.route)
+    if chosen.splits:
+        is_left = is_live & ~codes.has_ended[:, 0]
+        codes = if_any(jnp.any(is_left), functools.partial(_by_splitting, lanes, is_left), codes)
+    sharpens = chosen.splits or codes.residuals is None
+    return typed_as(jnp.any(is_live), setups.map(functools.partial(_judged, sharpens), codes))
+
+
+def _unmoved(lane: _Lane) -> Codes:
+    none = jnp.zeros_like(lane.goal.most_steps, shape=1)
+    return Codes(w=lane.goal.start[None], residuals=None, steps=none, has_ended=none > 0)
+
+
+def _by_active_set(lanes: Batch, route: active_set.Route) -> Codes:
+    """The columns of a matrix w run as lanes of their own."""
+    jobs = lanes.part(lambda lane: lane.job)
+    _, *targets = lanes.shapes.goal.start.shape
+    if not targets:
+        return active_set.solve(jobs, route)
+    count = targets[0]
+    names = ("correlations", "l1", "l2", "start", "y")
+    shapes = jobs.shapes
+    # A strength that all targets share has a single row.
+    own = {
+        name
+        for name in names
+        if getattr(shapes, name) is not None and len(getattr(shapes, name)) == count
+    }
+    by_target = jax.tree.map(lambda _: False, shapes)._replace(**dict.fromkeys(own, True))
+    single = {name for name in names if getattr(shapes, name) is not None} - own
+    squeezed = {
+        name: jnp.squeeze(getattr(jobs.values, name), int(getattr(jobs.batched, name)))
+        for name in single
+    }
+    jobs = jobs._replace(values=jobs.values._replace(**squeezed))
+    if jobs.part(lambda job: job.hessian).is_shared:
+        codes = unnested(active_set.solve(jobs.nested(by_target, count), route), jobs.lanes)
+    else:
+        codes = jobs.map(lambda job: active_set.solve(Batch(job, by_target, count), route))
+    w, residuals = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), codes[:2])
+    return Codes(w, residuals, steps=jnp.max(codes.steps, 1), has_ended=jnp.all(codes.has_ended, 1))
+
+
+def _by_splitting(lanes: Batch, is_left: Array, codes: Codes) -> Codes:
+    """From where the active set has stopped, or from the start if it took no step."""
+    goals = lanes.part(lambda lane: lane.goal)
+    start, most_steps = goals.part(lambda goal: (goal.start, goal.most_steps)).spread()
+    steps = codes.steps[:, 0]
+    has_moved = codes.has_ended[:, 0] | ((steps > 0) & (not lanes.values.setup.is_warm))
+    start = jax.vmap(jnp.where)(has_moved, codes.w[:, 0], start)
+    goals = goals.with_lanes(start=start, most_steps=most_steps - steps)
+    w, passes = splitting.solve(goals, inverses.of(lanes.values.hessian), is_left)
+    return codes._replace(w=w[:, None], steps=(steps + passes)[:, None])
+
+
+def _judged(sharpens: bool, setup: Setup, codes: Codes) -> Found:
+    judge = functools.partial(_judged_at, sharpens, setup)
+    found = setup.at_each_strength(judge, codes, jnp.atleast_1d(setup.status))
+    return found if setup.alphas is not None else jax.tree.map(lambda leaf: leaf[0], found)
+
+
+def _judged_at(
+    sharpens: bool, setup: Setup, problem: LinearProblem, codes: Codes, status: Array
+) -> Found:
+    """A proposal that falls short is where the guard starts, unless the start is lower."""
+    tol = setup.task.tol
+    at, plain = certificate.of_proposal(problem, codes.w, codes.residuals, codes.has_ended)
     value = problem.objective(at)
-    plain = certify(problem, at, problem.curvature)
-    is_sound = (state.status == RUNNING) & jnp.isfinite(value) & tree.is_finite(at.gradient)
-    has_converged = is_sound & problem.has_dual(proposal.w) & (plain.residual <= tol)
-    is_lower = is_sound & (value < problem.objective(old.best))
+    is_sound = (status == RUNNING) & (codes.has_ended | (codes.steps > 0)) & jnp.isfinite(value)
+    may_be_rounding = is_sound & (plain.residual < jnp.sqrt(epsilon(value)))
+    # A step of a proposer counts as a gradient, and so do the looks at its two ends.
+    grads = codes.steps + 1 + (codes.steps > 0).astype(jnp.int32)
+    best = plain
+    if sharpens and value.dtype == jnp.float32 and problem.dual_known:
+        needed = may_be_rounding & (plain.residual > tol)
+        best, grads = _sharpened(setup, problem, at, plain, grads, needed)
+    # Whether the steps have run out is for the guard to say.
+    budget = Budget(tol=tol, steps=codes.steps + 1)
+    assessment = Assessment(
+        residual=jnp.where(is_sound & problem.has_dual(codes.w), best.residual, jnp.nan)
+    )
+    status = jnp.where(status == RUNNING, verdict(assessment, codes.steps, budget), status)
+    is_kept = is_sound & (may_be_rounding | (value < problem.objective(setup.start)))
+    best = certificate.with_boundary_error(problem, at, best)
+    return Found(
+        x=tree.select(is_kept, (codes.w,), setup.start.point.x),
+        value=jnp.where(is_sound & (may_be_rounding | (status != RUNNING)), value, jnp.inf),
+        status=status,
+        steps=jnp.where(is_kept, codes.steps, 0),
+        grads=grads,
+        residual=jnp.where(is_sound, best.residual, jnp.inf),
+        gap=jnp.where(is_sound, best.gap, jnp.inf),
+        history=None,
+    )
 
-    # The first round refines the gap at once if F has not fallen below a value on record.
-    may_be_rounding = plain.residual < jnp.sqrt(epsilon(value))
-    unknown = Certificate(residual=jnp.full_like(value, jnp.inf), gap=jnp.full_like(value, jnp.inf))
-    certificate = tree.select(has_converged, plain, unknown)
-    new = old._replace(
-        best=at,
-        value=jnp.where(has_converged | may_be_rounding, value, old.value),
-        plain=certificate,
-        certificate=certificate,
-        stall=stall.start(jnp.zeros_like(value), proposal.steps),
-    )
-    record = tree.select(has_converged | is_lower, new, old)
-    # A step of a proposer counts as a gradient, and so does the look at its end.
-    grads = old.grads + jnp.where(proposal.steps > 0, proposal.steps + 1, 0)
-    return state._replace(
-        record=record._replace(grads=grads),
-        status=jnp.where(has_converged, jnp.int32(Status.CONVERGED), state.status),
-    )
+
+def _sharpened(
+    setup: Setup,
+    problem: LinearProblem,
+    at: Linearization,
+    plain: Certificate,
+    grads: Array,
+    needed: Array,
+) -> tuple[Certificate, Array]:
+    if not problem.scaled._traits.has_jacobian:
+        return plain, grads
+    if setup.task.gram is not None:
+        problem = quadratic = problem.as_quadratic(setup.task.gram, at)
+        at = quadratic.origin
+
+    def sharpen(old: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
+        sharper, products = certificate.refine(
+            problem, at, plain, setup.task.tol, jnp.bool_(True), needed
+        )
+        return tree.select(needed, (sharper, grads + products), old)
+
+    return if_any(needed, sharpen, (plain, grads))

@@ -19,7 +19,7 @@ from jaxgmm._jax.platform import Costs, is_sharded
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._losses.squared import Squared
 from jaxgmm.linear._problems import LinearProblem, LossProblem
-from jaxgmm.linear._proposers import batch, continuation
+from jaxgmm.linear._proposers import choice, continuation
 from jaxgmm.methods import AGMM, Method, QuasiNewton, Restarted
 
 # Before a Newton finish the method only has to find the support, so a cheap pass wins.
@@ -33,6 +33,8 @@ _MOST_FACTORED = 512
 _MOST_GRAM = 512
 _MOST_GRAM_ON_PATH = 2048
 _MOST_GRAM_COLUMNS_PER_ROW = 1.5
+_ROWS_PER_COLUMN_IF_TALL = 4
+_MOST_READ_BY_BACKSTOP = 2**22
 
 # A working set is outgrown once its support fills this share of it. The rest is for newcomers.
 FULL_SHARE = 0.75
@@ -122,8 +124,8 @@ class Plan(NamedTuple):
     stages: tuple[Stage, ...]  # by width; the last level has all columns
     finishes: bool
     on_path: bool
-    packs: bool  # whether lanes can be packed
-    opens: bool  # whether a batch begins with a proposal, after which few lanes need a round
+    packs: bool  # whether lanes are packed anew for each round
+    opens: bool  # whether fits may begin with a proposal, after which few need a round
     continues: bool  # whether each fit of a path does
 
     @property
@@ -153,19 +155,49 @@ def choose(
     n, p = given.shape
     penalty = problem.scaled
     switched_off = _switched_off.value
+    loss = problem.loss if isinstance(problem, LossProblem) else Squared()
+    calls_user = given.traits.calls_user or penalty._traits.calls_user or loss.calls_user
+    may_open &= not calls_user
+    may_split = (
+        penalty._traits.convex and not on_path and problem.penalty.has_closed_form((w,))
+        if problem.least_squares
+        else False
+    )
+    opens = (
+        may_open
+        and switched_off != "opening"
+        and problem.least_squares
+        and (problem.is_elastic_net or may_split)
+    )
+    # After the active set, the guard is seldom needed, and so should be quick to compile.
+    is_backstop = (
+        opens and problem.is_elastic_net and given.traits.has_columns and not is_sharded(given)
+    )
+
     may_store_gram = problem.least_squares and switched_off != "gram"
     most_gram = min(_MOST_GRAM_ON_PATH if on_path else _MOST_GRAM, _MOST_GRAM_COLUMNS_PER_ROW * n)
     gram = may_store_gram and given.traits.has_rows and p <= most_gram
+    # The active set forms that of a small X itself. Only a path's certificates would gain from it.
+    if is_backstop and n * p <= choice.MOST_SMALL_ENTRIES:
+        gram &= on_path and n > _ROWS_PER_COLUMN_IF_TALL * p
     gram |= not isinstance(problem, LossProblem)
-    loss = problem.loss if isinstance(problem, LossProblem) else Squared()
     # Gathering the columns of a sharded X would move them between devices.
     gathers = gram or (given.traits.has_columns and not is_sharded(given))
     has_faces = gathers and penalty._faces is not None
     factors = has_faces and w.ndim == 1 and (loss.samplewise or loss.has_hessian)
     is_sparse = penalty._traits.polyhedral and w.ndim == 1  # a solution frees at most n of w
 
+    # A backstop needs no sets if its finish can take any support, and X is not too large to read.
+    is_finishable = p <= _MOST_FACTORED or (is_sparse and n + _ALIGNMENT <= _MOST_FACTORED)
+    is_one_copy = is_backstop and is_finishable and n * p <= _MOST_READ_BY_BACKSTOP
+
     widths = [p]
-    if has_faces and penalty._screening is not None and switched_off != "working sets":
+    if (
+        has_faces
+        and penalty._screening is not None
+        and switched_off != "working sets"
+        and not is_one_copy
+    ):
         widths = [*_set_sizes(n, p, gram), p]
     faces_screen = penalty._faces is not None and penalty._screening is not None
     is_large = given.traits.reads >= _LEAST_READS_FOR_SPARSE_SET and p > _MOST_FACTORED
@@ -181,7 +213,7 @@ def choose(
         is_small = width <= _MOST_FACTORED
         stores_gram = gram or (may_store_gram and gathers and is_set and is_small)
         capacity = 0
-        if factors and is_small and (is_set or not sets_suffice):
+        if factors and (is_small or is_one_copy) and (is_set or not sets_suffice):
             capacity = min(width, n + _ALIGNMENT if is_sparse and not is_set else _largest_set(n))
         return Level(
             width=width,
@@ -203,16 +235,14 @@ def choose(
             is_safety_net=sets_suffice and not restricts,
         )
 
-    calls_user = given.traits.calls_user or penalty._traits.calls_user or loss.calls_user
-    may_open &= not calls_user
     may_continue = may_open and on_path and switched_off != "continuation" and not is_sharded(given)
     return Plan(
         gram=gram,
         stages=tuple(map(stage, _grouped([level(width) for width in widths]))),
         finishes=switched_off != "finish",
         on_path=on_path,
-        packs=not calls_user,
-        opens=may_open and not on_path and switched_off != "opening" and batch.suits(problem),
+        packs=not (calls_user or opens),
+        opens=opens,
         continues=may_continue and continuation.suits(problem, w),
     )
 
@@ -308,7 +338,7 @@ def _as_constants(choose: Callable[[Costs], Any]) -> Any:
 
 
 def _is_batch(rounds: Array) -> Array:
-    return lane_count(rounds) >= batch.FEWEST_LANES
+    return lane_count(rounds) >= choice.FEWEST_LANES
 
 
 def _seconds_to_read(numbers: int, costs: Costs) -> float:

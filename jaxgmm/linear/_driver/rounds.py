@@ -97,11 +97,8 @@ class _Buffers(NamedTuple):
 def start(
     task: Task, at: Linearization, lipschitz: Array, kept_sets: KeptSets, status: Array
 ) -> FitState:
-    """The state at a feasible point. `status` is `RUNNING` unless the data have already failed."""
+    """The state at a feasible point. `status` is `RUNNING` unless the fit has already ended."""
     problem, _, options, _ = task
-    valid = options.valid() & problem.penalty.valid()
-    if options.method is not None:
-        valid &= options.method._valid()
     # Under `shard_map` the state varies as its status does, so that must depend on the data.
     status = typed_as(jnp.any(at.gradient[0] > 0), status)
     record, _ = DualityGap(tol=task.tol).init(problem, at, problem.curvature)
@@ -110,13 +107,28 @@ def start(
         history = histories.blank(options.history, at.smooth, problem.penalty.has_value)
     return FitState(
         record=record,
-        status=jnp.where(valid, status, jnp.int32(Status.INVALID)),
+        status=status,
         lipschitz=lipschitz,
         rounds=jnp.int32(-1),
         least_level=jnp.int32(0),
         history=history,
         kept_sets=kept_sets,
     )
+
+
+def resumed(state: FitState, value: Array, steps: Array, grads: Array) -> FitState:
+    """At a proposal, whose steps count as the fit's own.
+
+    The first look sharpens the gap at once if F is no lower than this `value`.
+    """
+    record = state.record
+    record = record._replace(
+        value=value,
+        plain=record.plain._replace(residual=jnp.full_like(value, jnp.inf)),
+        stall=stall.start(jnp.zeros_like(value), steps),
+        grads=grads,
+    )
+    return state._replace(record=record)
 
 
 def annealed(task: Task, state: FitState) -> FitState:
@@ -142,7 +154,7 @@ def solve(task: Task, plan: Plan, state: FitState, bar: progress.Bar | None = No
     one_round = functools.partial(_judged_round, plan, bar)
     if plan.packs and bar is None:
         width = state.record.best.point.x[0].size
-        return while_packed(is_live, one_round, task, state, width, few_are_live=plan.opens)
+        return while_packed(is_live, one_round, task, state, width)
     return while_any(is_live, functools.partial(one_round, task), state)
 
 

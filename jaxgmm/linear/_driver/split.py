@@ -1,7 +1,6 @@
 """A fit whose penalty has no closed form. It takes no rounds, but one run of `PrimalDual`."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxgmm._solve.splitting import run as splitting
 from jaxgmm._solve.splitting.derivative import duals_of
 from jaxgmm._solve.stopping.criterion import RUNNING, Budget, has_failed
 from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm.linear._driver.phases import Found, Setup
+from jaxgmm.linear._driver.setup import Found, Setup
 from jaxgmm.linear._problems import Coefficients, LinearProblem, TermsOnImages
 from jaxgmm.methods._primal_dual.method import fenchel_bound, moved_to
 from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem
@@ -27,16 +26,19 @@ def is_needed(setup: Setup) -> bool:
     return not setup.task.problem.penalty.has_closed_form(setup.start.point.x)
 
 
-def solve_each(
-    setup: Setup, problem_at: Callable[[Array], LinearProblem], alphas: Array, bar: Bar | None
-) -> Found:
+def solve_each(setup: Setup, bar: Bar | None) -> Found:
     """A path. Each fit starts from the coefficients and the duals of the last."""
+    strengths = setup.strengths
+    assert strengths is not None
+    alphas = strengths.alphas
 
     def fit_next(warm: tuple[Coefficients, ByTerm], index: Array) -> tuple[Any, Found]:
         x, duals = warm
-        problem = problem_at(alphas[index])
+        problem = strengths.problem_at(setup.task.problem, alphas[index])
         now = setup._replace(
-            task=setup.task._replace(problem=problem), start=problem.linearize_at(x)
+            task=setup.task._replace(problem=problem),
+            start=problem.linearize_at(x),
+            status=setup.status[index],
         )
         found = solve(now, duals)
         if bar is not None:
@@ -57,10 +59,10 @@ def solve(setup: Setup, duals: ByTerm | None = None, bar: Bar | None = None) -> 
     x = setup.start.point.x
     solver = splitting.solver_for(problem, options.method, x)
     start = setup.start._replace(point=solver.problem.embed(x))
-    valid = options.valid() & problem.penalty.valid()
+    valid = setup.status == RUNNING
     carry = loop.begin(solver, start, problem.curvature, problem.curvature, valid)
     carry = carry._replace(
-        status=jnp.where(setup.status == RUNNING, carry.status, setup.status), grads=carry.grads + 1
+        status=jnp.where(valid, carry.status, setup.status), grads=carry.grads + 1
     )
     if duals is not None:
         carry = carry._replace(state=moved_to(carry.state, x, duals, tree.is_finite(duals)))

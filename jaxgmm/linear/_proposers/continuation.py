@@ -77,10 +77,7 @@ class _Corrector(NamedTuple):
 
 
 def suits(problem: LinearProblem, w: Array) -> bool:
-    screening = problem.scaled._screening
-    if problem.least_squares or w.ndim > 1 or screening is None:
-        return False
-    return screening.elastic(w) is not None
+    return problem.is_elastic_net and not problem.least_squares and w.ndim == 1
 
 
 def empty(problem: LinearProblem, start: Linearization) -> Memory:
@@ -139,9 +136,7 @@ def propose(
 
 def _goal(problem: LossProblem, x: Coefficients, tol: Array) -> _Goal:
     w = x[0]
-    screening = problem.scaled._screening
-    net = None if screening is None else screening.elastic(w)
-    assert net is not None
+    net = problem.elastic_net(w)
 
     def by_variable(of_w: Array | float) -> Array:
         return jnp.pad(jnp.broadcast_to(of_w, w.shape).astype(w.dtype), (0, len(x) - 1))

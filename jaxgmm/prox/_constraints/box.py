@@ -117,5 +117,9 @@ class _Screening(Screening[NonNegative]):
     def kkt_violation(self, z: Array) -> Array:
         return z
 
+    @property
+    def is_elastic(self) -> bool:
+        return True
+
     def elastic(self, x: Array) -> Elastic:
         return Elastic(l1=jnp.zeros((), x.dtype), l2=None, positive=True)

@@ -222,6 +222,10 @@ class _Screening(Screening[_Elastic]):
         assert l1 is not None
         return self.penalty._dual_sizes(z) - l1
 
+    @property
+    def is_elastic(self) -> bool:
+        return True
+
     def elastic(self, x: Array) -> Elastic:
         l1, l2 = self.penalty._strengths(x)
         assert l1 is not None

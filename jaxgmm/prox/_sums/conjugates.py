@@ -125,10 +125,12 @@ class _Screening(Screening[ClosedForm]):
         of_core = present(form.core._screening).kkt_violation(_excess(form, z))
         return jnp.minimum(of_core, violation) if form.with_l1 or form.positive else of_core
 
-    def elastic(self, x: Array) -> Elastic | None:
+    @property
+    def is_elastic(self) -> bool:
+        return self.penalty.core is None
+
+    def elastic(self, x: Array) -> Elastic:
         form = self.penalty
-        if form.core is not None:
-            return None
         l2 = form.l2(x) if form.with_l2 else None
         return Elastic(l1=form.l1(x), l2=l2, positive=form.positive)
 

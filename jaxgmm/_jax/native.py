@@ -1,0 +1,106 @@
+"""Asking XLA to compile a nest of loops as one function for a CPU.
+
+Otherwise each small kernel of a loop is a task of its own. The request is not a documented
+interface, and code that makes it must keep these rules, or XLA aborts, hangs or ignores it:
+
+- Close over no array. XLA drops parts of a loop's carry beside a constant operand.
+- Use only elementwise operations, slices and loops. Products, reductions, scatters and sorts may
+  go to a library, which such a function cannot call.
+- Keep each body to eight kernels, by way of `phase`, and make large buffers outside. JAX 0.12
+  ignores the request where kernels could run side by side, or on several threads.
+  `TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=1` prints its reason.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array, lax
+
+from jaxgmm._jax.closure import Hoisted
+from jaxgmm._jax.lanes import typed_as
+
+T = TypeVar("T")
+
+# The releases of jaxlib that CI runs, each with the module that holds `xla_metadata_call`.
+# Any other release runs the same loops without the request, more slowly.
+TESTED_RELEASES = {
+    "0.10.2": "jax.experimental.scheduling_groups",
+    "0.11.2": "jax.experimental.xla_metadata",
+    "0.12.2": "jax.experimental.xla_metadata",
+}
+
+_withheld = jax.make_user_context(default_value=False)
+
+
+@contextlib.contextmanager
+def withheld() -> Iterator[None]:
+    """Traces as on a release that has not been tested."""
+    with _withheld(True):
+        yield
+
+
+def is_requested() -> bool:
+    is_eager = jax.config.values["jax_disable_jit"]
+    return jaxlib.__version__ in TESTED_RELEASES and not (_withheld.value or is_eager)
+
+
+def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
+    """`function(*operands)`. Keep `vmap` away from it, which would turn slices into gathers."""
+    hoisted = Hoisted(function, *operands)
+    assert not hoisted.closed, "a kernel must close over no array"
+    # JAX 0.10 aborts at an operand that nothing reads, so an inner call takes them all.
+    kernel = _marked(_marked(lambda *given: hoisted(*given)), xla_cpu_small_call="true")
+    # The barrier hides which operands are constants.
+    return kernel(*lax.optimization_barrier(operands))
+
+
+def phase(function: Callable[..., T]) -> Callable[..., T]:
+    """Keeps `function` in one piece, so that it counts as one kernel of the body that calls it."""
+
+    def call(*args: Any) -> T:
+        given = {id(leaf) for leaf in jax.tree.leaves(args)}
+        structure: Any = None
+        unchanged: list[Any] = []
+
+        def changes() -> list[Any]:
+            """An argument that comes back as it went in stays outside, where it is not copied."""
+            nonlocal structure
+            leaves, structure = jax.tree.flatten(function(*args))
+            unchanged.extend(leaf if id(leaf) in given else None for leaf in leaves)
+            return [leaf for leaf in leaves if id(leaf) not in given]
+
+        changed = iter(_marked(changes)())
+        return structure.unflatten(next(changed) if leaf is None else leaf for leaf in unchanged)
+
+    return call
+
+
+def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop`, with a counter of 32 bits and a carry that suits `shard_map`."""
+    count = jnp.asarray(count, jnp.int32)
+
+    def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index, value = carry
+        return typed_as(count > 0, (index + 1, body(index, value)))
+
+    first = typed_as(count > 0, (jnp.int32(0), start))
+    return lax.while_loop(lambda carry: carry[0] < count, turn, first)[1]
+
+
+def repeat_while(is_due: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    def turn(now: T) -> T:
+        return typed_as(is_due(now), step(now))
+
+    return lax.while_loop(is_due, phase(turn), typed_as(is_due(start), start))
+
+
+def _marked(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
+    if not is_requested():
+        return function
+    module = importlib.import_module(TESTED_RELEASES[jaxlib.__version__])
+    return module.xla_metadata_call(function, inlineable="false", **attributes)

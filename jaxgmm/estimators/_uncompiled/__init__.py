@@ -1,1 +1,0 @@
-"""What the estimators solve in NumPy, where compiling would be most of the wait."""

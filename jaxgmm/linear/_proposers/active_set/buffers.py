@@ -1,0 +1,318 @@
+"""Arithmetic on buffers of which only the first `count` slots are in use, in two forms.
+
+A CPU runs one lane at a time, in `Looped` form: its loops are as long as the support. An
+accelerator would wait for the host at each test of such a loop. So it runs all lanes at once, in
+`Masked` form: each operation takes the whole buffer, and relies on zeros in the empty slots.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm._core import tree
+from jaxgmm._jax import native
+from jaxgmm._jax.lanes import typed_as, while_any
+from jaxgmm._jax.native import repeat
+
+T = TypeVar("T")
+
+# A turn of a loop costs as much as a hundred multiplications, so each takes several rows.
+_ROWS_PER_TURN = 4
+# A row that is longer than a chunk is read only as far as it is in use.
+CHUNK = 128
+_GRAIN = 8
+# A column is written in pieces of so many entries. Spare entries after each row keep those from
+# sharing a few sets of the cache.
+_COLUMN_PIECE = 32
+_SPARE_ENTRIES = 16
+
+
+class Root(NamedTuple):
+    """A square root R of an inverse, RᵀR = G⁻¹. A CPU keeps Rᵀ too, and so only ever adds rows."""
+
+    matrix: Array
+    transposed: Array | None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Masked:
+    """An index of −1 stands for an empty slot."""
+
+    def phase(self, function: Callable[..., T]) -> Callable[..., T]:
+        """See `native.phase`."""
+        return function
+
+    def repeat_while(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+        return while_any(is_due, lambda now, due: tree.select(due, step(now), now), start)
+
+    def turns(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
+        """As `repeat_while`, for a loop that may be cut short after `most` turns, to save waits."""
+
+        def turn(_: Any, now: T) -> T:
+            return typed_as(is_due(now), tree.select(is_due(now), step(now), now))
+
+        return lax.fori_loop(0, most, turn, typed_as(is_due(start), start))
+
+    def repeat(self, count: Array, body: Callable[[Array, T], T], start: T) -> T:
+        def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
+            return carry[0] + 1, body(*carry)
+
+        return self.repeat_while(
+            lambda carry: carry[0] < count, turn, (jnp.zeros_like(count), start)
+        )[1]
+
+    def when(self, is_due: Array, work: Callable[[T], T], start: T) -> T:
+        return tree.select(is_due, work(start), start)
+
+    def at(self, array: Array, index: Array) -> Array:
+        return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+    def put(self, array: Array, index: Array, value: Any) -> Array:
+        is_there = lax.broadcasted_iota(jnp.int32, array.shape, 0) == index
+        return jnp.where(is_there, jnp.broadcast_to(value, array.shape), array)
+
+    def block(self, matrix: Array, rows: Array, count: Array, columns: Array) -> Array:
+        """The entries in these rows and columns."""
+        return entries(matrix, rows[:, None], columns[None])
+
+    def scatter(self, vector: Array, indices: Array, values: Array, count: Array) -> Array:
+        return vector.at[indices].set(values, mode="drop", wrap_negative_indices=False)
+
+    def nonzeros(self, vector: Array, capacity: int) -> tuple[Array, Array]:
+        """Their indices, as far as they fit, and their count."""
+        indices = jnp.nonzero(vector, size=capacity)[0].astype(jnp.int32)
+        return indices, jnp.sum(vector != 0, dtype=jnp.int32)
+
+    def total(self, terms: Array) -> Array:
+        """Over the first axis."""
+        return jnp.sum(terms, 0)
+
+    def maxima(self, values: Array, groups: int) -> Array:
+        """The largest in each of so many groups, which together hold all the values."""
+        padded = jnp.pad(values, (0, -len(values) % groups))
+        return jnp.max(padded.reshape(-1, groups), 0)
+
+    def combine(
+        self, start: Array, matrix: Array, factors: Array, count: Any, rows: Any, width: Any = None
+    ) -> Array:
+        """start + Σ factors[k]·matrix[rows[k]], in its first `width` entries at least."""
+        chosen = matrix if rows is None else self.at(matrix, rows)
+        return start + jnp.sum(factors[:, None] * chosen, 0)
+
+    def inners(self, matrix: Array, vector: Array, count: Array, rows: Array) -> Array:
+        """⟨matrix[rows[k]], vector⟩ for each k."""
+        return self.at(matrix @ vector, rows)
+
+    def blank_root(self, capacity: int, like: Array) -> Root:
+        return Root(matrix=jnp.zeros_like(like, shape=(capacity, capacity)), transposed=None)
+
+    def solve(self, root: Root, vector: Array, used: Array, count: Array) -> tuple[Array, Array]:
+        """R·vector and G⁻¹·vector, for a vector that is 0 in the empty slots."""
+        half = jnp.where(used, root.matrix @ vector, 0)
+        return half, half @ root.matrix
+
+    def reflect(self, root: Root, slot: Array, left: Array, right: Array, count: Array) -> Root:
+        """R − left·rightᵀ, with zeros in the slot's column. A count of 0 changes nothing."""
+        is_slot = jnp.arange(len(left), dtype=jnp.int32) == slot
+        changed = jnp.where(is_slot[None], 0, root.matrix - left[:, None] * right[None])
+        return root._replace(matrix=jnp.where(count > 0, changed, root.matrix))
+
+    def border(self, root: Root, slot: Array, row: Array, count: Array) -> Root:
+        """With a new row in a slot whose column is 0 in all other rows."""
+        return root._replace(matrix=self.put(root.matrix, slot, row))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Looped:
+    """The same operations by the rules of `native`. None reads a row from `count` on."""
+
+    def phase(self, function: Callable[..., T]) -> Callable[..., T]:
+        return native.phase(function)
+
+    def repeat_while(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+        return native.repeat_while(is_due, step, start)
+
+    def turns(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
+        return native.repeat_while(is_due, step, start)
+
+    def repeat(self, count: Any, body: Callable[[Array, T], T], start: T) -> T:
+        return repeat(count, native.phase(body), start)
+
+    def when(self, is_due: Array, work: Callable[[T], T], start: T) -> T:
+        """A loop of one turn or none. Unlike a branch, it updates its buffers in place."""
+        return self.repeat(is_due, lambda _, now: work(now), start)
+
+    def at(self, array: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+    def put(self, array: Array, index: Array, value: Any) -> Array:
+        value = jnp.asarray(value, array.dtype)
+        return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+    def block(self, matrix: Array, rows: Array, count: Array, columns: Array) -> Array:
+        def copy(index: Array, block: Array) -> Array:
+            first = index * _ROWS_PER_TURN
+            chosen = _slice(rows, (first,), (_ROWS_PER_TURN,))
+            return _update(block, entries(matrix, chosen[:, None], columns[None]), (first, 0))
+
+        blank = jnp.zeros_like(matrix, shape=(len(rows), len(columns)))
+        return repeat(_turns(count, _ROWS_PER_TURN), copy, blank)
+
+    def scatter(self, vector: Array, indices: Array, values: Array, count: Array) -> Array:
+        def write(k: Array, vector: Array) -> Array:
+            index = self.at(indices, k)
+            value = jnp.where(index < 0, self.at(vector, index), self.at(values, k))
+            return self.put(vector, index, value)
+
+        return repeat(count, write, vector)
+
+    def nonzeros(self, vector: Array, capacity: int) -> tuple[Array, Array]:
+        def note(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            indices, count = found
+            is_nonzero = self.at(vector, index) != 0
+            return self.put(indices, count, index), count + is_nonzero.astype(jnp.int32)
+
+        blank = jnp.zeros_like(vector, jnp.int32, shape=capacity)
+        return repeat(len(vector), note, (blank, blank[0]))
+
+    def total(self, terms: Array) -> Array:
+        """By halving, which takes only elementwise operations."""
+        while len(terms) > 1:
+            if len(terms) % 2:
+                terms = lax.pad(
+                    terms, jnp.zeros((), terms.dtype), [(0, 1, 0)] + [(0, 0, 0)] * (terms.ndim - 1)
+                )
+            terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :]
+        return terms[0]
+
+    def maxima(self, values: Array, groups: int) -> Array:
+        while len(values) > groups:
+            half = max((len(values) + 1) // 2, groups)
+            values = lax.max(values[:half], values[-half:])
+        return values
+
+    def combine(
+        self, start: Array, matrix: Array, factors: Array, count: Any, rows: Any, width: Any = None
+    ) -> Array:
+        """`rows` may be None, for the first rows in order."""
+
+        def turn(index: Array, total: Array) -> Array:
+            def add(first: Any, size: int, total: Array) -> Array:
+                chunk = _slice(total, (first,), (size,))
+                for offset in range(_ROWS_PER_TURN):
+                    k = _ROWS_PER_TURN * index + offset
+                    last = lax.min(k, count - 1)
+                    factor = jnp.where(k < count, self.at(factors, last), 0)
+                    row = last if rows is None else self.at(rows, last)
+                    chunk += factor * _slice(matrix, (row, first), (1, size))[0]
+                return _update(total, chunk, (first,))
+
+            return _over_chunks(add, total, len(total), width)
+
+        return repeat(_turns(count, _ROWS_PER_TURN), turn, start)
+
+    def inners(self, matrix: Array, vector: Array, count: Array, rows: Array) -> Array:
+        def write(k: Array, inners: Array) -> Array:
+            terms = self.at(matrix, self.at(rows, k)) * vector
+            return self.put(inners, k, self.total(terms))
+
+        return repeat(count, write, jnp.zeros_like(vector, shape=rows.shape))
+
+    def blank_root(self, capacity: int, like: Array) -> Root:
+        zeros = jnp.zeros_like(like, shape=(capacity, capacity + _SPARE_ENTRIES))
+        return Root(matrix=zeros, transposed=zeros)
+
+    def solve(self, root: Root, vector: Array, used: Array, count: Array) -> tuple[Array, Array]:
+        def product(matrix: Array, vector: Array) -> Array:
+            return self.combine(jnp.zeros_like(vector), matrix, vector, count, None, count)
+
+        half = native.phase(product)(root.transposed, vector)
+        return half, native.phase(product)(root.matrix, half)
+
+    def reflect(self, root: Root, slot: Array, left: Array, right: Array, count: Array) -> Root:
+        def turn(index: Array, root: Root) -> Root:
+            row = index * _ROWS_PER_TURN
+
+            def less_outer(
+                matrix: Array, left: Array, right: Array, first: Any, size: int
+            ) -> Array:
+                shape = (_ROWS_PER_TURN, size)
+                outer = (
+                    _slice(left, (row,), shape[:1])[:, None]
+                    * _slice(right, (first,), shape[1:])[None]
+                )
+                is_slot = lax.broadcasted_iota(jnp.int32, shape, 1) == slot - first
+                block = jnp.where(is_slot, 0, _slice(matrix, (row, first), shape) - outer)
+                return _update(matrix, block, (row, first))
+
+            def subtract(first: Any, size: int, root: Root) -> Root:
+                return Root(
+                    matrix=less_outer(root.matrix, left, right, first, size),
+                    transposed=less_outer(root.transposed, right, left, first, size),
+                )
+
+            return _over_chunks(subtract, root, len(right), count)
+
+        return repeat(_turns(count, _ROWS_PER_TURN), turn, root)
+
+    def border(self, root: Root, slot: Array, row: Array, count: Array) -> Root:
+        size = min(_COLUMN_PIECE, len(row))
+
+        def write(index: Array, transposed: Array) -> Array:
+            # The last piece is moved back to fit, in both arrays.
+            piece = _slice(row, (index * size,), (size,))
+            return _update(transposed, piece[:, None], (index * size, slot))
+
+        assert root.transposed is not None
+        cleared = _update(root.transposed, jnp.zeros_like(row)[None], (slot, 0))
+        return Root(
+            matrix=_update(root.matrix, row[None], (slot, 0)),
+            transposed=repeat(_turns(count, size), write, cleared),
+        )
+
+
+Buffers = Masked | Looped
+
+
+def take(vector: Array, indices: Array) -> Array:
+    """An empty slot gets the first entry."""
+    return vector.at[indices].get(mode="clip", wrap_negative_indices=False)
+
+
+def entries(matrix: Array, rows: Array, columns: Array) -> Array:
+    """The same for a matrix, with indices that broadcast."""
+    rows, columns = jnp.broadcast_arrays(rows, columns)
+    return matrix.at[rows, columns].get(mode="clip", wrap_negative_indices=False)
+
+
+def capacity_for(count: int) -> int:
+    """The least length of a buffer, from this count up."""
+    grain = CHUNK if count > CHUNK else _GRAIN
+    return -(-count // grain) * grain
+
+
+def _turns(count: Array, size: int) -> Array:
+    return lax.div(count + (size - 1), jnp.full_like(count, size))
+
+
+def _over_chunks(work: Callable[[Any, int, T], T], start: T, length: int, width: Any) -> T:
+    """Repeats `work(first, size, result)` until it has covered the width."""
+    if width is None or length <= CHUNK:
+        return work(0, length, start)
+    return repeat(_turns(width, CHUNK), lambda index, now: work(index * CHUNK, CHUNK, now), start)
+
+
+def _slice(array: Array, first: tuple[Any, ...], shape: tuple[int, ...]) -> Array:
+    indices = [jnp.int32(index) for index in first]
+    return lax.dynamic_slice(array, indices, shape, allow_negative_indices=False)
+
+
+def _update(array: Array, part: Array, first: tuple[Any, ...]) -> Array:
+    indices = [jnp.int32(index) for index in first]
+    return lax.dynamic_update_slice(array, part, indices, allow_negative_indices=False)

@@ -1,0 +1,113 @@
+"""Which proposers a least-squares fit gets, by its shapes, its lanes and its platform.
+
+The active set is exact, and its cost grows with the cube of the support. So it goes first, up to a
+capacity. In a batch the splitting takes the lanes that outgrow that, and other convex penalties.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxgmm._jax.platform import Costs
+from jaxgmm.linear._proposers.active_set.buffers import CHUNK, capacity_for
+from jaxgmm.linear._proposers.active_set.lanes import Route
+
+FEWEST_LANES = 16
+# An X of up to so many entries stays in a CPU's cache, so that passes over it cost little.
+MOST_SMALL_ENTRIES = 2**19
+_MOST_GRAM_COLUMNS = 2**14  # their Gram matrix takes a gigabyte in float32
+# A lane repays so many columns of a Gram matrix, and so many rows of an inverse.
+_GRAM_COLUMNS_PER_LANE = 64
+_INVERTED_ROWS_PER_LANE = 16
+# A small X gets a Gram matrix for its own sake up to so many columns for each row.
+_MOST_COLUMNS_PER_ROW = 3
+# Lanes that run at once and share no design get a Gram matrix each, up to so many columns.
+_MOST_OWN_COLUMNS = 256
+_MOST_SLOTS = 1024
+# Where a step takes the whole buffer, the splitting is quicker beyond a share of the columns.
+_MASKED_SLOTS = (64, 256)
+_COLUMNS_PER_MASKED_SLOT = 3.25
+# With a ridge the support may outgrow the rows, and gets so many slots for each.
+_SLOTS_PER_ROW_WITH_RIDGE = 4
+_SPARE_SLOTS = 2
+# The roots of the lanes that run at once take so many times the cache, at 4 bytes a number.
+_CACHES_PER_PACK = 8
+
+
+class Shape(NamedTuple):
+    """What the choice depends on."""
+
+    rows: int
+    columns: int
+    lanes: int
+    targets: int
+    strengths: int | None  # on a path
+    is_net: bool  # the penalty is an elastic net
+    has_ridge: bool
+    has_gram: bool  # it is stored already
+    is_dense: bool
+    is_shared: bool  # all lanes have one Hessian
+    is_sharded: bool
+
+
+class Choice(NamedTuple):
+    route: Route | None  # of the active set
+    splits: bool
+
+
+def choose(shape: Shape, costs: Costs) -> Choice | None:
+    """None if the guard is quicker without a proposal."""
+    n, p = shape.rows, shape.columns
+    count = shape.lanes * shape.targets
+    is_batch = count >= FEWEST_LANES and shape.strengths is None and p <= _MOST_GRAM_COLUMNS
+    may_split = is_batch and shape.is_shared and min(n, p) <= _INVERTED_ROWS_PER_LANE * count
+    # Without a ridge, no more columns are independent than X has rows.
+    largest = (p if shape.has_ridge else min(n, p)) + _SPARE_SLOTS
+    route = None
+    if shape.is_net and not (costs.is_launch_bound or shape.is_sharded):
+        route = _lane_after_lane(shape, largest, may_split)
+    elif shape.is_net and is_batch:
+        route = _all_at_once(shape, largest, costs)
+    if route is None:
+        return Choice(route=None, splits=True) if may_split else None
+    splits = may_split and route.capacity < largest
+    return Choice(route=route._replace(has_rival=splits), splits=splits)
+
+
+def _lane_after_lane(shape: Shape, largest: int, may_split: bool) -> Route | None:
+    n, p = shape.rows, shape.columns
+    likely = min(largest, max(_SLOTS_PER_ROW_WITH_RIDGE * n, CHUNK))
+    capacity = capacity_for(min(likely, CHUNK if may_split else _MOST_SLOTS))
+    is_small = n * p <= MOST_SMALL_ENTRIES
+    source: Any
+    if shape.has_gram or _repays_gram(shape):
+        source = "gram"
+    elif not shape.is_dense:
+        return None
+    elif is_small or p <= CHUNK:
+        source = "gram" if p <= _MOST_COLUMNS_PER_ROW * n else "rows"
+    else:
+        source = "working set"
+        capacity = capacity_for(min(likely + CHUNK, _MOST_SLOTS))
+    return Route(source=source, capacity=capacity, at_once=None, has_rival=False)
+
+
+def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
+    n, p = shape.rows, shape.columns
+    is_cheap = p <= min(_MOST_OWN_COLUMNS, _MOST_COLUMNS_PER_ROW * n)
+    if not (shape.has_gram or (_repays_gram(shape) if shape.is_shared else is_cheap)):
+        return None
+    low, high = _MASKED_SLOTS
+    slots = min(largest, max(int(p / _COLUMNS_PER_MASKED_SLOT), low), high)
+    capacity = -(-slots // 8) * 8
+    lanes = shape.lanes * shape.targets
+    most = max(_CACHES_PER_PACK * costs.cache_bytes // (4 * capacity**2), 1)
+    # Packing would move lanes between devices.
+    at_once = lanes if shape.is_sharded else math.ceil(lanes / math.ceil(lanes / most))
+    return Route(source="gram", capacity=capacity, at_once=at_once, has_rival=False)
+
+
+def _repays_gram(shape: Shape) -> bool:
+    users = shape.targets * (shape.lanes if shape.is_shared else 1)
+    if users < FEWEST_LANES and not shape.is_dense:
+        return False
+    return shape.columns <= min(_GRAM_COLUMNS_PER_LANE * users, _MOST_GRAM_COLUMNS)
