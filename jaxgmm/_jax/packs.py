@@ -1,5 +1,6 @@
 """Work that sees the lanes of a `jax.vmap`, and packs those that are live into small batches."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._jax.carry import packer
-from jaxgmm._jax.lanes import if_any, while_any
+from jaxgmm._jax.lanes import if_any, while_any, zeros_for
 from jaxgmm._jax.platform import Costs, is_sharded, with_plan
 from jaxgmm._jax.reductions import merged
 
@@ -89,12 +90,30 @@ class Batch(NamedTuple):
 
         return jax.tree.map(of_leaf, self.values, self.batched)
 
-    def in_turn(self, function: Callable[[Any], T]) -> T:
-        """`map`, for one lane after another."""
-        if self.lanes == 1:
-            return jax.tree.map(lambda leaf: leaf[None], function(self.lane(0)))
-        indices = jnp.arange(self.lanes, dtype=jnp.int32)
-        return jax.lax.map(lambda index: function(self.lane(index)), indices)
+    def in_slices(self, size: int, function: Callable[["Batch"], T]) -> T:
+        """`function` of so many lanes at a time, which gives each result an axis of lanes."""
+        if size >= self.lanes:
+            return function(self)
+
+        @jax.jit
+        def of_slice(first: Array) -> T:
+            def of_leaf(leaf: Array, has_lanes: bool) -> Array:
+                return jax.lax.dynamic_slice_in_dim(leaf, first, size) if has_lanes else leaf
+
+            values = jax.tree.map(of_leaf, self.values, self.batched)
+            return function(Batch(values, self.batched, size))
+
+        def fill(index: Array, results: T) -> T:
+            # The last slice is moved back to fit.
+            first = jnp.minimum(index * size, self.lanes - size)
+            write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return jax.tree.map(write, results, of_slice(first))
+
+        def for_all(leaf: Array) -> Array:
+            return jnp.zeros_like(leaf, shape=(self.lanes, *leaf.shape[1:]))
+
+        blank = jax.tree.map(for_all, zeros_for(of_slice, jnp.int32(0)))
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(-(-self.lanes // size)), fill, blank)
 
     def nested(self, inner_batched: Any, inner_lanes: int) -> "Batch":
         """One batch, where each lane holds a batch with these leaves and so many lanes."""

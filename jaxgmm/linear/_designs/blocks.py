@@ -1,5 +1,7 @@
 """Sums over blocks of rows, which need no copy of a whole design."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,9 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
+from jaxgmm._jax import native, platform
 from jaxgmm._jax.lanes import zeros_for
 
 T = TypeVar("T")
+
+_ROWS_PER_TURN = 4
+# Rounding errors grow with the length of a running sum, so none has more terms than this.
+_LONGEST_SUM = 64
 
 
 def sum_blocks(of_block: Callable[[Any, Array], T], weights: Array, n: int, size: int) -> T:
@@ -21,17 +28,70 @@ def sum_blocks(of_block: Callable[[Any, Array], T], weights: Array, n: int, size
 
     @jax.jit
     def at(index: Array) -> T:
-        # The last block is moved back to fit, and the rows that it repeats get no weight.
-        start = jnp.minimum(index * size, n - size)
-        is_new = start + jnp.arange(size, dtype=start.dtype) >= index * size
-        return of_block(start, jnp.where(is_new, lax.dynamic_slice_in_dim(weights, start, size), 0))
+        return of_block(*_block_at(index, size, weights))
 
     indices = jnp.arange(-(-n // size), dtype=jnp.int32)
     zeros = zeros_for(at, indices[0])
     return lax.scan(lambda total, index: (tree.add(total, at(index)), None), zeros, indices)[0]
 
 
+def column_sums(terms: Callable[..., T], rows: Any, weights: Array, *shared: Any) -> T:
+    """The sums over the first axis of `terms(rows, weights, *shared)`, with no derivatives.
+
+    `terms` is elementwise, closes over no array, and gets the weights as a column. A CPU would
+    store its results and then add them, so there it runs in one kernel, a few rows at a time.
+    """
+    n = len(jax.tree.leaves(rows)[0])
+
+    def add_up(is_whole: bool, rows: Any, weights: Array, shared: Any) -> T:
+        if is_whole:
+            all_terms = terms(rows, weights[:, None], *shared)
+            return jax.tree.map(lambda leaf: jnp.sum(leaf, 0), all_terms)
+        kernel = functools.partial(native.as_one_kernel, functools.partial(_in_turns, terms))
+        return jax.custom_batching.sequential_vmap(kernel)(rows, weights, shared)
+
+    operands = lax.stop_gradient((rows, jnp.broadcast_to(weights, (n,)), shared))
+    is_sharded = platform.is_sharded(operands)
+    return platform.with_plan(lambda costs: costs.is_launch_bound or is_sharded, add_up, *operands)
+
+
+def _in_turns(terms: Callable[..., T], rows: Any, weights: Array, shared: Any) -> T:
+    size = min(_ROWS_PER_TURN, len(weights))
+    turns = -(-len(weights) // size)
+
+    @jax.jit
+    def of_turn(index: Array) -> T:
+        start, own = _block_at(index, size, weights)
+        block = jax.tree.map(lambda leaf: block_of(leaf, start, size), rows)
+        block_terms = terms(block, own[:, None], *shared)
+        return jax.tree.map(lambda leaf: functools.reduce(operator.add, leaf), block_terms)
+
+    def of_span(first: Array, span: int) -> T:
+        """Of so many turns, by cascade summation."""
+        if span == 1:
+            return of_turn(first)
+        stride = span // _LONGEST_SUM
+        count = jnp.minimum((turns - first + stride - 1) // stride, _LONGEST_SUM)
+
+        def add(index: Array, total: T) -> T:
+            return tree.add(total, of_span(first + index * stride, stride))
+
+        return native.repeat(count, add, zeros_for(of_turn, first))
+
+    span = 1
+    while span < turns:
+        span *= _LONGEST_SUM
+    return of_span(jnp.int32(0), span)
+
+
+def _block_at(index: Array, size: int, weights: Array) -> tuple[Array, Array]:
+    """Its first row and its weights. The last is moved back to fit, with 0 for repeated rows."""
+    start = jnp.minimum(index * size, len(weights) - size)
+    is_new = start + jnp.arange(size, dtype=start.dtype) >= index * size
+    return start, jnp.where(is_new, block_of(weights, start, size), 0)
+
+
 def block_of(array: Array, start: Any, count: int, axis: int = 0) -> Array:
     if count == array.shape[axis]:
         return array
-    return lax.dynamic_slice_in_dim(array, start, count, axis)
+    return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)

@@ -1,16 +1,12 @@
 """Dense designs, stored by rows or by columns."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import root, unit_for
-from jaxgmm._jax import platform
 from jaxgmm.linear._designs import bulk, host
 from jaxgmm.linear._designs.base import (
     Design,
@@ -21,17 +17,12 @@ from jaxgmm.linear._designs.base import (
     finite_part,
     squares,
 )
-from jaxgmm.linear._designs.blocks import block_of, sum_blocks
+from jaxgmm.linear._designs.blocks import block_of, column_sums
 from jaxgmm.linear._designs.digits import Split
-from jaxgmm.linear._rows import by_row, heaviest_row, weighted_sum, where_weighted
+from jaxgmm.linear._rows import heaviest_row, weighted_sum, where_weighted
 
 # Beyond so many entries, a transposed copy costs more than it saves in gathering columns.
 _MOST_TRANSPOSED = 2**19
-# The moments are summed over blocks that stay in the cache at so many bytes for each entry.
-_BYTES_PER_ENTRY = 8
-_FEWEST_ROWS = 4
-# Weights may differ by lane, and no lane should hold more than one in so many rows of X.
-_FEWEST_WEIGHTED_BLOCKS = 32
 
 
 class Dense(InputDesign):
@@ -75,17 +66,26 @@ class Dense(InputDesign):
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         """The corrected two-pass algorithm, with the squares taken in a unit near their root."""
-        work = functools.partial(_moments, intercept=intercept)
-        size = functools.partial(self._rows_per_block, weights)
-        return platform.with_plan(size, work, self, weights)
+        zeros = jnp.zeros_like(self.matrix, shape=self.shape[1])
+        # The first pass is about a row that counts, so the centre of a constant column is exact.
+        centre = self._entries.map(lambda part: part[heaviest_row(weights)] if intercept else zeros)
+        shift, spread = column_sums(_first_terms, self._entries, weights, centre)
+        centre = centre.plus(shift) if intercept else centre
+        unit = unit_for(spread)
+        rest, of_squares = column_sums(_second_terms, self._entries, weights, centre, 1 / unit)
+        rest = rest if intercept else zeros
+        variance = jnp.maximum(of_squares - (rest / unit) ** 2, 0)
+        return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
 
     def mean_squares(self, weights: Array, moments: Moments, factor: Array) -> Array:
         near = self._entries.minus(moments.centre) - moments.rest[None]
         return weighted_sum(weights, squares(near * factor[None]))
 
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
-        size = functools.partial(self._rows_per_block, weights)
-        return platform.with_plan(size, _on_bulk, self, moments, weights)
+        median = bulk.median(self.matrix[bulk.sampled_rows(weights, self.shape[0])])
+        drag = bulk.drag(moments, median)
+        totals = column_sums(_bulk_terms, self._entries, weights, median, drag)
+        return bulk.recentred(moments, median, totals)
 
     def nearest_to_zero(self) -> Array:
         return finite_part(jnp.clip(0, jnp.nanmin(self.matrix, 0), jnp.nanmax(self.matrix, 0)))
@@ -109,56 +109,30 @@ class Dense(InputDesign):
             return Standardised(design=self, mean=moments.mean, factor=factor)
         return self.centred(moments, factor)
 
-    def _rows_per_block(self, weights: Array, costs: platform.Costs) -> int:
-        """A CPU stores the terms of a sum, for every lane. An accelerator does not."""
-        n, p = self.shape
-        if costs.is_launch_bound or platform.is_sharded(self):
-            return n
-        rows = costs.cache_bytes // (_BYTES_PER_ENTRY * p)
-        if weights.ndim:
-            rows = min(rows, n // _FEWEST_WEIGHTED_BLOCKS)
-        return min(n, max(rows, _FEWEST_ROWS))
-
     @property
     def _entries(self) -> Split:
         return Split(self.matrix, self.low)
 
 
-def _moments(size: int, design: Dense, weights: Array, intercept: bool) -> Moments:
-    n, p = design.shape
-
-    def totals(centre: Split, other_terms: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
-        def of_block(start: Any, weights: Array) -> tuple[Array, Array]:
-            near = where_weighted(weights, design.rows(start, size, centre))
-            return weighted_sum(weights, near), jnp.sum(other_terms(near, by_row(weights, near)), 0)
-
-        return sum_blocks(of_block, weights, n, size)
-
-    zeros = jnp.zeros_like(design.matrix, shape=(p,))
-    # The first pass is about a row that counts, which makes the centre of a constant column exact.
-    centre = design._entries.map(lambda part: part[heaviest_row(weights)] if intercept else zeros)
-    shift, spread = totals(centre, lambda near, weights: weights * jnp.abs(near))
-    centre = centre.plus(shift) if intercept else centre
-    unit = unit_for(spread)
-    rest, of_squares = totals(
-        centre, lambda near, weights: (near * (1 / unit)[None] * root(weights)) ** 2
-    )
-    rest = rest if intercept else zeros
-    variance = jnp.maximum(of_squares - (rest / unit) ** 2, 0)
-    return Moments(centre=centre, rest=rest, deviation=unit * root(variance))
+def _less(rows: Split, weights: Array, centre: Split) -> Array:
+    """With 0 in the rows that have no weight, which need not even be finite."""
+    return jnp.where(weights != 0, rows.minus(centre), 0)
 
 
-def _on_bulk(size: int, design: Dense, moments: Moments, weights: Array) -> Moments:
-    n = design.shape[0]
-    median = bulk.median(design.matrix[bulk.sampled_rows(weights, n)])
-    drag = bulk.drag(moments, median)[None]
+def _first_terms(rows: Split, weights: Array, centre: Split) -> tuple[Array, Array]:
+    near = _less(rows, weights, centre)
+    return weights * near, weights * jnp.abs(near)
 
-    def of_block(start: Any, weights: Array) -> bulk.Closeness:
-        near = where_weighted(weights, design.rows(start, size, Split(median)))
-        terms = bulk.closeness(near, drag, by_row(weights, near))
-        return jax.tree.map(lambda terms: jnp.sum(terms, 0), terms)
 
-    return bulk.recentred(moments, median, sum_blocks(of_block, weights, n, size))
+def _second_terms(rows: Split, weights: Array, centre: Split, scale: Array) -> tuple[Array, Array]:
+    near = _less(rows, weights, centre)
+    scaled = near * scale[None]
+    # The weight comes first, since a light row may be too large to square.
+    return weights * near, (weights * scaled) * scaled
+
+
+def _bulk_terms(rows: Split, weights: Array, median: Array, drag: Array) -> bulk.Closeness:
+    return bulk.closeness(_less(rows, weights, Split(median)), drag[None], weights)
 
 
 class Columns(Design):

@@ -14,6 +14,7 @@ from jaxgmm.linear._proposers.active_set.lanes import Route
 FEWEST_LANES = 16
 # An X of up to so many entries stays in a CPU's cache, so that passes over it cost little.
 MOST_SMALL_ENTRIES = 2**19
+_MOST_COPIED_ENTRIES = 2**15
 _MOST_GRAM_COLUMNS = 2**14  # their Gram matrix takes a gigabyte in float32
 # A lane repays so many columns of a Gram matrix, and so many rows of an inverse.
 _GRAM_COLUMNS_PER_LANE = 64
@@ -88,7 +89,21 @@ def _lane_after_lane(shape: Shape, largest: int, may_split: bool) -> Route | Non
     else:
         source = "working set"
         capacity = capacity_for(min(likely + CHUNK, _MOST_SLOTS))
-    return Route(source=source, capacity=capacity, at_once=None, has_rival=False)
+    return Route(source=source, capacity=capacity, is_masked=False, pack=_pack(shape, source))
+
+
+def _pack(shape: Shape, source: str) -> int:
+    """The lanes for one kernel. Those with Hessians of their own should find them in the cache."""
+    lanes = shape.lanes * shape.targets
+    if source == "working set":
+        return 1
+    if shape.is_shared:
+        return lanes
+    width = shape.columns if source == "gram" else shape.rows
+    entries = shape.columns * (shape.rows + width)
+    # A kernel copies the numbers of each lane of its pack, and XLA would share out a long copy.
+    most = MOST_SMALL_ENTRIES // entries if entries <= _MOST_COPIED_ENTRIES else 1
+    return math.ceil(lanes / math.ceil(lanes / most))
 
 
 def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
@@ -102,8 +117,8 @@ def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
     lanes = shape.lanes * shape.targets
     most = max(_CACHES_PER_PACK * costs.cache_bytes // (4 * capacity**2), 1)
     # Packing would move lanes between devices.
-    at_once = lanes if shape.is_sharded else math.ceil(lanes / math.ceil(lanes / most))
-    return Route(source="gram", capacity=capacity, at_once=at_once, has_rival=False)
+    pack = lanes if shape.is_sharded else math.ceil(lanes / math.ceil(lanes / most))
+    return Route(source="gram", capacity=capacity, is_masked=True, pack=pack)
 
 
 def _repays_gram(shape: Shape) -> bool:

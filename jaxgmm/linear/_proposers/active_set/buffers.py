@@ -88,9 +88,8 @@ class Masked:
         indices = jnp.nonzero(vector, size=capacity)[0].astype(jnp.int32)
         return indices, jnp.sum(vector != 0, dtype=jnp.int32)
 
-    def total(self, terms: Array) -> Array:
-        """Over the first axis."""
-        return jnp.sum(terms, 0)
+    def squared_norm(self, vector: Array, count: Array) -> Array:
+        return jnp.sum(vector * vector)
 
     def maxima(self, values: Array, groups: int) -> Array:
         """The largest in each of so many groups, which together hold all the values."""
@@ -191,6 +190,9 @@ class Looped:
             terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :]
         return terms[0]
 
+    def squared_norm(self, vector: Array, count: Array) -> Array:
+        return self.combine(jnp.zeros_like(vector[:1]), vector[:, None], vector, count, None)[0]
+
     def maxima(self, values: Array, groups: int) -> Array:
         while len(values) > groups:
             half = max((len(values) + 1) // 2, groups)
@@ -201,21 +203,30 @@ class Looped:
         self, start: Array, matrix: Array, factors: Array, count: Any, rows: Any, width: Any = None
     ) -> Array:
         """`rows` may be None, for the first rows in order."""
+        height = min(_ROWS_PER_TURN, len(factors))
 
         def turn(index: Array, total: Array) -> Array:
+            # The last turn is moved back to fit, and skips the rows that it repeats.
+            top = index * height
+            if len(factors) % height:
+                top = lax.min(top, jnp.int32(len(factors) - height))
+            own = _slice(factors, (top,), (height,))
+
             def add(first: Any, size: int, total: Array) -> Array:
+                if rows is None:
+                    terms = list(_slice(matrix, (top, first), (height, size)))
+                else:
+                    chosen = _slice(rows, (top,), (height,))
+                    terms = [_slice(matrix, (row, first), (1, size))[0] for row in chosen]
                 chunk = _slice(total, (first,), (size,))
-                for offset in range(_ROWS_PER_TURN):
-                    k = _ROWS_PER_TURN * index + offset
-                    last = lax.min(k, count - 1)
-                    factor = jnp.where(k < count, self.at(factors, last), 0)
-                    row = last if rows is None else self.at(rows, last)
-                    chunk += factor * _slice(matrix, (row, first), (1, size))[0]
+                for offset, term in enumerate(terms):
+                    counts = (top + offset >= index * height) & (top + offset < count)
+                    chunk += jnp.where(counts, own[offset] * term, 0)
                 return _update(total, chunk, (first,))
 
             return _over_chunks(add, total, len(total), width)
 
-        return repeat(_turns(count, _ROWS_PER_TURN), turn, start)
+        return repeat(_turns(count, height), turn, start)
 
     def inners(self, matrix: Array, vector: Array, count: Array, rows: Array) -> Array:
         def write(k: Array, inners: Array) -> Array:

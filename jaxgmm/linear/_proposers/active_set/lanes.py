@@ -26,62 +26,73 @@ class Route(NamedTuple):
     # columns enter, or the Gram matrix of a working set.
     source: Literal["gram", "rows", "working set"]
     capacity: int
-    at_once: int | None  # lanes in `Masked` form; None for one after another
-    has_rival: bool  # another proposer takes the lanes that run out of slots
+    is_masked: bool  # the lanes of a pack run all at once, and not one after another
+    pack: int  # its lanes
+    has_rival: bool = False  # another proposer takes the lanes that run out of slots
+
+
+class _Source(NamedTuple):
+    gram: Gram
+    columns: Array | None  # of X, as rows, where residuals are wanted
+
+
+class _Progress(NamedTuple):
+    """Of a kernel through its lanes, which take turns with one support."""
+
+    support: Support
+    table: Codes
+    overflows: Array
 
 
 def solve(jobs: Batch, route: Route) -> Codes:
     """With an axis of lanes, and then one of strengths."""
-    if route.at_once is not None:
+    if route.is_masked:
         return _all_at_once(jobs, route)
 
+    def on_pack(pack: Batch) -> Codes:
+        if route.source != "working set":
+            return _in_one_kernel(pack, route)
+        return jax.tree.map(lambda leaf: leaf[None], working_set.solve(pack.lane(0), route.capacity))
+
     @jax.custom_batching.sequential_vmap
-    def in_turn(values: Job) -> Codes:
-        return _in_turn(jobs._replace(values=values), route)
+    def pack_after_pack(values: Job) -> Codes:
+        return jobs._replace(values=values).in_slices(route.pack, on_pack)
 
-    return in_turn(jobs.values)
-
-
-def _in_turn(jobs: Batch, route: Route) -> Codes:
-    if route.source == "working set":
-        return jobs.in_turn(lambda job: working_set.solve(job, route.capacity))
-    if jobs.part(lambda job: job.hessian).is_shared:
-        return _in_one_kernel(jobs, route)
-    codes = jobs.in_turn(lambda job: _in_one_kernel(Batch.of_one(job), route))
-    return jax.tree.map(lambda leaf: leaf[:, 0], codes)
+    return pack_after_pack(jobs.values)
 
 
 def _in_one_kernel(jobs: Batch, route: Route) -> Codes:
-    """For lanes that share their Hessian."""
     buffers = Looped()
-    gram, columns = _sources(jobs.values, route)
+    sources = _sources_of_lanes(jobs, route)
     jobs = jobs.part(lambda job: job._replace(hessian=None))
+    inputs = Batch((jobs.values, sources.values), (jobs.batched, sources.batched), jobs.lanes)
     count = len(jobs.shapes.l1)
 
-    def kernel(values: Job, gram: Gram, columns: Any, support: Support, table: Codes) -> Codes:
-        def lane(index: Array, carry: tuple[Support, Codes, Array]) -> tuple[Support, Codes, Array]:
-            support, table, overflows = carry
-            job = native.phase(jobs._replace(values=values).lane)(index)
+    def kernel(values: Any, support: Support, table: Codes) -> Codes:
+        def fit_lane(index: Array, old: _Progress) -> _Progress:
+            job, source = native.phase(inputs._replace(values=values).lane)(index)
             if route.has_rival:
-                job = job._replace(
-                    most_steps=jnp.where(overflows < _MOST_OVERFLOWS, job.most_steps, 0)
-                )
+                most_steps = jnp.where(old.overflows < _MOST_OVERFLOWS, job.most_steps, 0)
+                job = job._replace(most_steps=most_steps)
 
-            def fit_next(strength: Array, carry: tuple[Support, Codes]) -> tuple[Support, Codes]:
-                support, codes = _fit(buffers, job, gram, columns, strength, carry[0])
-                return support, native.phase(_with_row)(carry[1], index * count + strength, codes)
+            def fit_next(strength: Array, now: _Progress) -> _Progress:
+                support, codes = _fit(buffers, job, source, strength, now.support)
+                table = native.phase(_with_row)(now.table, index * count + strength, codes)
+                return now._replace(support=support, table=table)
 
-            support = native.phase(_begin)(buffers, job, gram, support)
-            support, table = buffers.repeat(count, fit_next, (support, table))
-            change = jnp.where(support.top == route.capacity, 1, -jnp.sign(support.top))
-            return support, table, jnp.maximum(overflows + change, 0)
+            support = native.phase(_begin)(buffers, job, source.gram, old.support)
+            new = buffers.repeat(count, fit_next, old._replace(support=support))
+            top = new.support.top
+            change = jnp.where(top == route.capacity, 1, -jnp.sign(top))
+            return new._replace(overflows=jnp.maximum(old.overflows + change, 0))
 
-        return buffers.repeat(jobs.lanes, lane, (support, table, support.top))[1]
+        first = _Progress(support=support, table=table, overflows=jnp.zeros_like(support.top))
+        return buffers.repeat(jobs.lanes, fit_lane, first).table
 
-    like = jobs.lane(0)
-    blank = supports.blank(buffers, gram, route.capacity, like.correlations)
-    operands = jobs.values, gram, columns, blank, blank_codes(like, jobs.lanes * count)
-    return unnested(native.as_one_kernel(kernel, *operands), jobs.lanes)
+    job, source = inputs.lane(0)
+    blank = supports.blank(buffers, source.gram, route.capacity, job.correlations)
+    table = blank_codes(job, jobs.lanes * count)
+    return unnested(native.as_one_kernel(kernel, inputs.values, blank, table), jobs.lanes)
 
 
 def _with_row(table: Codes, index: Array, codes: Codes) -> Codes:
@@ -92,35 +103,39 @@ def _all_at_once(jobs: Batch, route: Route) -> Codes:
     """For one strength, in packs of lanes."""
     buffers = Masked()
     is_shared = jobs.part(lambda job: job.hessian).is_shared
-    shared = _sources(jobs.values, route) if is_shared else None
+    shared = _source(jobs.values, route) if is_shared else None
 
-    def lane(job: Job) -> Codes:
-        gram, columns = shared or _sources(job, route)
-        support = _begin(
-            buffers, job, gram, supports.blank(buffers, gram, route.capacity, job.correlations)
-        )
-        _, codes = _fit(buffers, job, gram, columns, jnp.int32(0), support)
+    def fit_lane(job: Job) -> Codes:
+        source = shared or _source(job, route)
+        blank = supports.blank(buffers, source.gram, route.capacity, job.correlations)
+        support = _begin(buffers, job, source.gram, blank)
+        _, codes = _fit(buffers, job, source, jnp.int32(0), support)
         return jax.tree.map(lambda leaf: leaf[None], codes)
 
     def on_pack(chosen: Array, codes: Codes) -> Codes:
-        return put(codes, chosen, jobs.take(chosen).map(lane))
+        return put(codes, chosen, jobs.take(chosen).map(fit_lane))
 
-    assert route.at_once is not None
-    if route.at_once >= jobs.lanes:
-        return jobs.map(lane)
+    if route.pack >= jobs.lanes:
+        return jobs.map(fit_lane)
     blank = jobs.map(lambda job: blank_codes(job, 1))
-    return in_packs(jobs.map(lambda job: job.most_steps > 0), route.at_once, on_pack, blank)
+    return in_packs(jobs.map(lambda job: job.most_steps > 0), route.pack, on_pack, blank)
 
 
-def _sources(job: Job, route: Route) -> tuple[Gram, Array | None]:
-    """The products of the columns, and where residuals are wanted the columns themselves."""
+def _sources_of_lanes(jobs: Batch, route: Route) -> Batch:
+    if jobs.lanes == 1 or jobs.part(lambda job: job.hessian).is_shared:
+        return Batch.of_one(_source(jobs.lane(0), route))
+    sources = jobs.map(lambda job: _source(job, route))
+    return Batch(sources, jax.tree.map(lambda _: True, sources), jobs.lanes)
+
+
+def _source(job: Job, route: Route) -> _Source:
     hessian = job.hessian
     if isinstance(hessian, StoredGram):
-        return Gram(matrix=hessian.matrix), None
+        return _Source(gram=Gram(matrix=hessian.matrix), columns=None)
     columns = None if job.y is None else hessian.factor().T
     if route.source == "rows":
-        return Gram(design=hessian.factor()), columns
-    return Gram(matrix=hessian.stored().matrix), columns
+        return _Source(gram=Gram(design=hessian.factor()), columns=columns)
+    return _Source(gram=Gram(matrix=hessian.stored().matrix), columns=columns)
 
 
 def _begin(buffers: Buffers, job: Job, gram: Gram, scratch: Support) -> Support:
@@ -130,8 +145,9 @@ def _begin(buffers: Buffers, job: Job, gram: Gram, scratch: Support) -> Support:
 
 
 def _fit(
-    buffers: Buffers, job: Job, gram: Gram, columns: Array | None, strength: Array, support: Support
+    buffers: Buffers, job: Job, source: _Source, strength: Array, support: Support
 ) -> tuple[Support, Codes]:
+    gram, columns = source
     net = buffers.phase(job.net)(buffers, strength)
     if job.needs_factoring:
         support = buffers.phase(supports.factored)(buffers, net, gram, support)

@@ -158,7 +158,7 @@ def _sweep(buffers: Buffers, net: Net, gram: Gram, old: _Sweeps) -> _Sweeps:
     def errors_and_need() -> tuple[Array, Array]:
         of_slots = take(correlations, support.columns)
         errors = supports.errors_at(net, support._replace(w=run.end), of_slots)
-        squares = buffers.total((errors * (1 / _allowed_error(net))) ** 2)
+        squares = buffers.squared_norm(errors * (1 / _allowed_error(net)), support.top)
         may_refine = (old.refinements < _MOST_REFINEMENTS) & (run.waiting == EMPTY)
         return errors, may_refine & (squares > support.top.astype(squares.dtype))
 

@@ -5,6 +5,7 @@ for the most useful ones outside it, and goes on from the support that it has. O
 rows of the Gram matrix are formed, and the set widens as the support grows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxgmm.linear._proposers.active_set import steps
 from jaxgmm.linear._proposers.active_set import support as supports
 from jaxgmm.linear._proposers.active_set.buffers import CHUNK, Looped, Masked, take
 from jaxgmm.linear._proposers.active_set.job import Codes, Job
+from jaxgmm.linear._proposers.active_set.steps import Outcome
 from jaxgmm.linear._proposers.active_set.support import EMPTY, Gram, Net, Support
 
 # The most columns that join in a round.
@@ -29,6 +31,7 @@ _MOST_ROUNDS = 64
 
 class _Set(NamedTuple):
     columns: Array  # of X, for each place, or EMPTY
+    vectors: Array  # those columns as rows, times the roots of the weights
     gram: Array
     width: Array  # the places from here on are empty
 
@@ -50,6 +53,7 @@ def solve(job: Job, capacity: int) -> Codes:
     support = supports.blank(buffers, Gram(), capacity, zeros)
     chosen = _Set(
         columns=support.columns,
+        vectors=jnp.zeros_like(zeros, shape=(capacity, job.hessian.design.shape[0])),
         gram=jnp.zeros_like(zeros, shape=(capacity, capacity)),
         width=support.top,
     )
@@ -109,29 +113,33 @@ def _round(job: Job, net: Net, old: _Round) -> _Round:
         is_needed, lambda _, now: _exchanged(job.hessian, now, urgency, old.support.top), old.chosen
     )
 
-    def kernel(net: Net, gram: Gram, support: Support, is_first: Array) -> steps.Outcome:
+    def kernel(net: Net, chosen: _Set, support: Support, is_first: Array) -> tuple[Outcome, Array]:
+        """With the image of the new w, for which the columns of the support suffice."""
         buffers = Looped()
+        gram = Gram(matrix=chosen.gram, width=chosen.width)
         if job.needs_factoring:
-            support = buffers.when(
-                is_first, lambda now: supports.factored(buffers, net, gram, now), support
-            )
-        return steps.descend(buffers, net, gram, support)
+            factor = functools.partial(supports.factored, buffers, net, gram)
+            support = buffers.when(is_first, factor, support)
+        outcome = native.phase(steps.descend)(buffers, net, gram, support)
+        support = outcome.support
+        zeros = jnp.zeros_like(chosen.vectors[0])
+        image = buffers.combine(zeros, chosen.vectors, support.w, support.top, support.columns)
+        return outcome, image
 
     on_set = _on_set(net, chosen)._replace(most_steps=net.most_steps - old.steps)
-    gram = Gram(matrix=chosen.gram, width=chosen.width)
-    support, count, has_ended = native.as_one_kernel(
-        kernel, on_set, gram, old.support, old.rounds == 0
-    )
+    outcome, image = native.as_one_kernel(kernel, on_set, chosen, old.support, old.rounds == 0)
+    support = outcome.support
     columns = jnp.where(support.used, take(chosen.columns, support.columns), EMPTY)
     w = jnp.zeros_like(old.w).at[columns].set(support.w, mode="drop", wrap_negative_indices=False)
+    roots = jnp.sqrt(job.hessian.weights)
     return _Round(
         chosen=chosen,
         support=support,
         w=w,
-        correlations=net.correlations - job.hessian.product(w),
-        steps=old.steps + count,
+        correlations=net.correlations - job.hessian.design.adjoint(roots * image),
+        steps=old.steps + outcome.steps,
         rounds=old.rounds + 1,
-        has_ended=has_ended,
+        has_ended=outcome.has_ended,
     )
 
 
@@ -166,23 +174,16 @@ def _exchanged(hessian: ImplicitGram, old: _Set, urgency: Array, support_size: A
     members = jnp.where(of_newcomers > -less_of_places, newcomers, take(old.columns, places))
     columns = old.columns.at[places].set(members, unique_indices=True)
 
-    def weighted(chosen: Array) -> Array:
-        return hessian.design.columns(jnp.maximum(chosen, 0)) * jnp.sqrt(hessian.weights).reshape(
-            1, -1
-        )
+    roots = jnp.sqrt(hessian.weights).reshape(1, -1)
+    of_members = hessian.design.columns(jnp.maximum(members, 0)) * roots
+    vectors = old.vectors.at[places].set(of_members, unique_indices=True)
 
-    of_members = weighted(members)
+    def write_chunk(index: Array, gram: Array) -> Array:
+        of_chunk = lax.dynamic_slice_in_dim(vectors, index * CHUNK, CHUNK)
+        products = jnp.tensordot(of_members, of_chunk, (1, 1))
+        chunk = index * CHUNK + jnp.arange(CHUNK, dtype=jnp.int32)
+        gram = gram.at[places[:, None], chunk[None]].set(products, unique_indices=True)
+        return gram.at[chunk[:, None], places[None]].set(products.T, unique_indices=True)
 
-    def add_chunk(index: Array, rows: Array) -> Array:
-        of_chunk = weighted(lax.dynamic_slice_in_dim(columns, index * CHUNK, CHUNK))
-        return lax.dynamic_update_slice_in_dim(
-            rows, jnp.tensordot(of_members, of_chunk, (1, 1)), index * CHUNK, 1
-        )
-
-    rows = native.repeat(
-        width // CHUNK, add_chunk, jnp.zeros_like(old.gram, shape=(NEWCOMERS, capacity))
-    )
-    gram = old.gram.at[places].set(rows, unique_indices=True)
-    return _Set(
-        columns=columns, gram=gram.at[:, places].set(rows.T, unique_indices=True), width=width
-    )
+    gram = native.repeat(width // CHUNK, write_chunk, old.gram)
+    return _Set(columns=columns, vectors=vectors, gram=gram, width=width)
