@@ -37,9 +37,8 @@ _WITH_SKGLM = "lasso, 500 × 500"
 _ALPHA = 0.1
 _SUPPORT = 5
 _CV_SETS = ("diabetes", "digits", "leukemia", "colon", "gasoline")
-# A problem beyond the size up to which `LassoCV` compiles nothing.
-_CV_COMPILED = "Gaussian"
-_CV_COMPILED_SHAPE = (300, 2000)
+_CV_DRAWN = "Gaussian"
+_CV_DRAWN_SHAPE = (300, 2000)
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
 
@@ -115,10 +114,10 @@ def first_lasso_cv(X: np.ndarray, y: np.ndarray, solver: str) -> _FirstFit:
 
 
 def _cv_data(name: str, options: Options) -> tuple[Any, np.ndarray] | None:
-    if name != _CV_COMPILED:
+    if name != _CV_DRAWN:
         return data.load(name, options.data)
     rng = np.random.default_rng(0)
-    X = rng.standard_normal(_CV_COMPILED_SHAPE)
+    X = rng.standard_normal(_CV_DRAWN_SHAPE)
     return X, problems.planted(X, _SUPPORT, rng)
 
 
@@ -127,7 +126,7 @@ def _cross_validations(options: Options, processes: int) -> str:
         return min(in_new_process(options, first_lasso_cv, X, y, solver) for _ in range(processes))
 
     rows = []
-    for name in (*_CV_SETS, _CV_COMPILED):
+    for name in (*_CV_SETS, _CV_DRAWN):
         loaded = _cv_data(name, options) if options.selects(f"LassoCV, {name}") else None
         if loaded is None:
             continue

@@ -34,6 +34,7 @@ FEWEST_THINNED = 3
 NEVER_THINNED = (
     "test_cases.py",
     "test_docs.py",
+    "test_native.py",
     "test_optimisers.py",
     "test_recipes.py",
     "test_stored.py",

@@ -18,7 +18,8 @@ from bench.common import report
 from bench.common.options import Options
 from bench.gpu import h100, schedule
 from jaxgmm import linear, methods, prox
-from jaxgmm.linear._proposers import splitting, tiers
+from jaxgmm.linear._proposers import splitting
+from jaxgmm.linear._proposers.active_set import steps as active_set
 
 # The most that each row may count, by the fields of `schedule.Cost` or `schedule.ProgramCounts`.
 LIMITS: dict[str, dict[str, float]] = {
@@ -33,7 +34,7 @@ LIMITS: dict[str, dict[str, float]] = {
     "AMGS()": {"launches": 25, "waits": 1.25},
     "PrimalDual(), with TV and a box": {"launches": 12, "waits": 0.25},
     # For each step of a batch's proposers.
-    "the homotopy": {"launches": 25, "waits": 0, "factorisations": 0},
+    "the active set": {"launches": 25, "waits": 0, "factorisations": 0},
     "the splitting": {"launches": 25, "waits": 0, "factorisations": 0},
     # For the whole program.
     "lasso, 10,000 targets on 64 × 256": {
@@ -68,7 +69,7 @@ _OTHER_METHODS = {
     "AMGS()": methods.AMGS(),
 }
 # Counts of turns that no other loop has, by which those of the proposers are found.
-_MARKED_TRIPS = {"the homotopy": 7, "the splitting": 11}
+_MARKED_TRIPS = {"the active set": 7, "the splitting": 11}
 _SIDE = 128
 _COORDINATES = _SIDE**2
 _SPARSE_SHAPE = (200_000, 50_000)
@@ -185,10 +186,10 @@ def _per_gradient(solve: Callable[[Array, Array], Any]) -> schedule.Cost:
 
 
 def _per_step() -> dict[str, schedule.StepCounts]:
-    """In a batch that may need every tier of the homotopy, and the splitting."""
+    """In a batch that may need both."""
     batch = jax.vmap(lambda X, y: jaxgmm.lasso(X, y, 0.1), (None, 0))
     with (
-        mock.patch.object(tiers, "_STEPS_PER_TEST", _MARKED_TRIPS["the homotopy"]),
+        mock.patch.object(active_set, "STEPS_PER_SWEEP", _MARKED_TRIPS["the active set"]),
         mock.patch.object(splitting, "_PASSES_PER_SWEEP", _MARKED_TRIPS["the splitting"]),
     ):
         entry = h100.compile_schedule(batch, _spec(3072, 768), _spec(3072, 3072))

@@ -19,9 +19,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
-from jaxgmm._jax.closure import Hoisted
 from jaxgmm._jax.lanes import typed_as
 
 T = TypeVar("T")
@@ -51,16 +53,41 @@ def is_requested() -> bool:
 
 def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
     """`function(*operands)`. Keep `vmap` away from it, which would turn slices into gathers."""
-    hoisted = Hoisted(function, *operands)
-    assert not hoisted.closed, "a kernel must close over no array"
-    # JAX 0.10 aborts at an operand that nothing reads, so an inner call takes them all.
-    kernel = _marked(_marked(lambda *given: hoisted(*given)), xla_cpu_small_call="true")
+    if not is_requested():
+        return function(*operands)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*operands)
+    assert not any(map(np.ndim, jaxpr.consts)), "a kernel must close over no array"
     # The barrier hides which operands are constants.
-    return kernel(*lax.optimization_barrier(operands))
+    results = _kernel_p.bind(*lax.optimization_barrier(jax.tree.leaves(operands)), jaxpr=jaxpr)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _lower_kernel(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: ClosedJaxpr) -> Any:
+    """Only now is it known where the program goes.
+
+    An exported one may meet any release. In one that the compiler splits over devices, the kernel
+    might get collectives, which it cannot call. Under `shard_map` no count of devices is given.
+    """
+    module = context.module_context
+    is_split = getattr(module.axis_context, "num_devices", 1) > 1
+    function = jaxpr_as_fun(jaxpr)
+    if not (is_split or module.lowering_parameters.for_export):
+        # JAX 0.10 aborts at an operand that nothing reads, so an inner call takes them all.
+        function = _marked(_marked(function), xla_cpu_small_call="true")
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+_kernel_p = Primitive("one_kernel")
+_kernel_p.multiple_results = True
+_kernel_p.def_impl(lambda *operands, jaxpr: jaxpr_as_fun(jaxpr)(*operands))
+_kernel_p.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+mlir.register_lowering(_kernel_p, _lower_kernel)
 
 
 def phase(function: Callable[..., T]) -> Callable[..., T]:
     """Keeps `function` in one piece, so that it counts as one kernel of the body that calls it."""
+    if not is_requested():
+        return function
 
     def call(*args: Any) -> T:
         given = {id(leaf) for leaf in jax.tree.leaves(args)}
@@ -100,7 +127,5 @@ def repeat_while(is_due: Callable[[T], Array], step: Callable[[T], T], start: T)
 
 
 def _marked(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
-    if not is_requested():
-        return function
     module = importlib.import_module(TESTED_RELEASES[jaxlib.__version__])
     return module.xla_metadata_call(function, inlineable="false", **attributes)

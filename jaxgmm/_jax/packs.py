@@ -106,7 +106,9 @@ class Batch(NamedTuple):
         def fill(index: Array, results: T) -> T:
             # The last slice is moved back to fit.
             first = jnp.minimum(index * size, self.lanes - size)
-            write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            write = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0
+            )
             return jax.tree.map(write, results, of_slice(first))
 
         def for_all(leaf: Array) -> Array:

@@ -10,7 +10,6 @@ from sklearn.preprocessing import scale
 
 from jaxgmm import ConvergenceWarning, estimators
 from jaxgmm.estimators._fitter import Fitter
-from jaxgmm.estimators._uncompiled import small_lasso
 from tests.estimators.helpers import TIGHT, assert_same_model, both
 
 DIABETES = datasets.load_diabetes(return_X_y=True)
@@ -57,7 +56,6 @@ def test_a_matrix_of_targets_has_the_same_shapes(columns):
 
 @pytest.mark.slow
 def test_folds_in_batches_as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(small_lasso, "_MOST_RANK", 0)
     monkeypatch.setattr(Fitter, "_lanes", lambda self, folds: 3)
     ours, theirs = both("LassoCV", DIABETES, cv=5)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)

@@ -1,4 +1,4 @@
-"""The homotopy and the splitting solve a batch without the method, and as scikit-learn does."""
+"""The active set and the splitting solve a batch without the method, and as scikit-learn does."""
 
 import jax
 import jax.numpy as jnp
@@ -73,13 +73,13 @@ def test_non_negative_least_squares():
     fits = jax.vmap(lambda y: linear.fit(tall, y, prox.NonNegative(), fit_intercept=False))(Y)
     right = np.array([scipy.optimize.nnls(tall, y)[0] for y in Y])
     assert_fit(fits, right)
-    # Without a dual, gradients go to confirming the stop. The steps are still the homotopy's.
+    # Without a dual, gradients go to confirming the stop. The steps are still the active set's.
     assert np.sum(fits.num_steps) < 2 * np.count_nonzero(right)
 
 
 @slow
 @pytest.mark.parametrize("plan", [platform.CPU, platform.ACCELERATOR], ids=["cpu", "accelerator"])
-def test_supports_that_move_up_the_tiers_and_on_to_the_splitting(plan):
+def test_supports_that_outgrow_the_active_set_go_on_to_the_splitting(plan):
     X, _ = correlated(150, 200)
     Y = targets(X, 40)
     alphas = np.geomspace(2, 0.01, len(Y))
@@ -185,6 +185,6 @@ def test_the_targets_of_an_estimator_are_one_batch():
     np.testing.assert_allclose(model.coef_, right.coef_, atol=1e-7)
     np.testing.assert_allclose(model.intercept_, right.intercept_, atol=1e-7)
     assert np.shape(model.dual_gap_) == np.shape(model.n_iter_) == (37,)
-    # A homotopy takes about a step for each nonzero, and a gradient method several times as many.
+    # The active set takes about a step for each nonzero, a gradient method several.
     assert np.sum(model.n_iter_) < 2 * np.count_nonzero(right.coef_)
     np.testing.assert_allclose(model.fit(X, Y).coef_, right.coef_, atol=1e-7)

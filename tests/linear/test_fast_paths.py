@@ -22,7 +22,7 @@ TIGHT = {"tol": 1e-14, "max_iter": 10**6}
 @pytest.mark.parametrize(
     "shape",
     [(30, 400), pytest.param((400, 1400), marks=slow), (3000, 100)],
-    ids=["working set", "tiers", "Gram matrix by blocks"],
+    ids=["rows of a Gram matrix", "a working set that widens", "Gram matrix by blocks"],
 )
 def test_shapes(shape, dtype):
     X, y = correlated(*shape)

@@ -177,7 +177,7 @@ def test_a_sharded_batch_moves_only_flags(solve, kind):
 @slow
 @pytest.mark.parametrize("layout", ["automatic", "explicit", "shard_map"])
 def test_the_proposers_solve_a_sharded_batch(layout):
-    """The weakest strengths outgrow the homotopy, so the splitting runs too."""
+    """The weakest strengths outgrow the active set, so the splitting runs too."""
     design = X[:, :200]
     alphas = np.geomspace(0.5, 0.004, 128)
     batch = jax.vmap(lambda alpha: lasso(design, Y, alpha, fit_intercept=False))

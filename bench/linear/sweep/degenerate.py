@@ -1,4 +1,4 @@
-"""Batches on one design, with the flaws that trip a homotopy. The reference is cvxpy.
+"""Batches on one design, with the flaws that trip an active set. The reference is cvxpy.
 
 A seed is one lane. It is solved together with its neighbours, each with a penalty of its own.
 """
@@ -15,7 +15,7 @@ KINDS = ("ties", "repeats", "singular", "zero targets", "full supports")
 LANES = 20
 _MODELS = [
     Family("squared", "l1", 16, 40),
-    # Its largest supports outgrow every tier of the homotopy, and go to the splitting.
+    # Its largest supports outgrow an accelerator's active set, and go to the splitting.
     Family("squared", "l1", 80, 180),
     Family("squared", "weighted_l1", 30, 45, intercept=False),
     Family("squared", "elastic", 24, 90),

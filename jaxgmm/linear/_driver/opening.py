@@ -97,7 +97,7 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
 
 
 def _offers_residuals(problem: LinearProblem, hessian: Any) -> bool:
-    """Rounding w to float32 holds the plain gap near `tol`, and a small X is cheap to read again."""
+    """Rounding w to float32 holds the plain gap near `tol`, and a small X is cheap to reread."""
     if isinstance(hessian, StoredGram) or not isinstance(problem, LossProblem):
         return False
     is_small = math.prod(problem.design.shape) <= choice.MOST_SMALL_ENTRIES
@@ -133,10 +133,7 @@ def _opened(lanes: Batch, chosen: choice.Choice | None) -> Found:
     is_live = setups.map(lambda setup: jnp.any(setup.status == RUNNING))
     if chosen is None:
         return typed_as(jnp.any(is_live), setups.map(unsolved))
-    if chosen.route is None:
-        codes = lanes.map(_unmoved)
-    else:
-        codes = _by_active_set(lanes, chosen.route)
+    codes = lanes.map(_unmoved) if chosen.route is None else _by_active_set(lanes, chosen.route)
     if chosen.splits:
         is_left = is_live & ~codes.has_ended[:, 0]
         codes = if_any(jnp.any(is_left), functools.partial(_by_splitting, lanes, is_left), codes)
@@ -155,28 +152,30 @@ def _by_active_set(lanes: Batch, route: active_set.Route) -> Codes:
     _, *targets = lanes.shapes.goal.start.shape
     if not targets:
         return active_set.solve(jobs, route)
-    count = targets[0]
-    names = ("correlations", "l1", "l2", "start", "y")
-    shapes = jobs.shapes
-    # A strength that all targets share has a single row.
-    own = {
-        name
-        for name in names
-        if getattr(shapes, name) is not None and len(getattr(shapes, name)) == count
-    }
-    by_target = jax.tree.map(lambda _: False, shapes)._replace(**dict.fromkeys(own, True))
-    single = {name for name in names if getattr(shapes, name) is not None} - own
-    squeezed = {
-        name: jnp.squeeze(getattr(jobs.values, name), int(getattr(jobs.batched, name)))
-        for name in single
-    }
-    jobs = jobs._replace(values=jobs.values._replace(**squeezed))
+    (count,) = targets
+    jobs, by_target = _with_shared_fields(jobs, count)
     if jobs.part(lambda job: job.hessian).is_shared:
         codes = unnested(active_set.solve(jobs.nested(by_target, count), route), jobs.lanes)
     else:
         codes = jobs.map(lambda job: active_set.solve(Batch(job, by_target, count), route))
-    w, residuals = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), codes[:2])
+    w, residuals = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), (codes.w, codes.residuals))
     return Codes(w, residuals, steps=jnp.max(codes.steps, 1), has_ended=jnp.all(codes.has_ended, 1))
+
+
+def _with_shared_fields(jobs: Batch, targets: int) -> tuple[Batch, Job]:
+    """Drops the axis of targets where it has a single row, and says which fields keep it."""
+    values = jobs.values
+    by_target = jax.tree.map(lambda _: False, jobs.shapes)
+    for name in ("correlations", "l1", "l2", "start", "y"):
+        field = getattr(jobs.shapes, name)
+        if field is None:
+            continue
+        if len(field) == targets:
+            by_target = by_target._replace(**{name: True})
+        else:
+            axis = 1 if getattr(jobs.batched, name) else 0
+            values = values._replace(**{name: jnp.squeeze(getattr(values, name), axis)})
+    return jobs._replace(values=values), by_target
 
 
 def _by_splitting(lanes: Batch, is_left: Array, codes: Codes) -> Codes:

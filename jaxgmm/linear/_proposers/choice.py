@@ -23,7 +23,8 @@ _INVERTED_ROWS_PER_LANE = 16
 _MOST_COLUMNS_PER_ROW = 3
 # Lanes that run at once and share no design get a Gram matrix each, up to so many columns.
 _MOST_OWN_COLUMNS = 256
-_MOST_SLOTS = 1024
+# The buffers of so many slots stay under 32 MB, above which each call maps fresh pages.
+_MOST_SLOTS = 896
 # Where a step takes the whole buffer, the splitting is quicker beyond a share of the columns.
 _MASKED_SLOTS = (64, 256)
 _COLUMNS_PER_MASKED_SLOT = 3.25

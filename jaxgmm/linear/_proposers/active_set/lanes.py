@@ -52,7 +52,9 @@ def solve(jobs: Batch, route: Route) -> Codes:
     def on_pack(pack: Batch) -> Codes:
         if route.source != "working set":
             return _in_one_kernel(pack, route)
-        return jax.tree.map(lambda leaf: leaf[None], working_set.solve(pack.lane(0), route.capacity))
+        return jax.tree.map(
+            lambda leaf: leaf[None], working_set.solve(pack.lane(0), route.capacity)
+        )
 
     @jax.custom_batching.sequential_vmap
     def pack_after_pack(values: Job) -> Codes:

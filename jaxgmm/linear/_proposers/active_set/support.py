@@ -134,7 +134,9 @@ def with_row(
 
 def pivot_of(buffers: Buffers, support: Support, used: Array, vector: Array) -> Pivot:
     half, solved = buffers.solve(support.root, vector, used, support.top)
-    return Pivot(half=half, solved=solved, square=buffers.phase(buffers.squared_norm)(half, support.top))
+    return Pivot(
+        half=half, solved=solved, square=buffers.phase(buffers.squared_norm)(half, support.top)
+    )
 
 
 def schur_complement(square: Array, pivot: Pivot) -> tuple[Array, Array]:
