@@ -19,7 +19,7 @@ from bench.common.options import Options
 from bench.gpu import h100, schedule
 from jaxgmm import linear, methods, prox
 from jaxgmm.linear._proposers import splitting
-from jaxgmm.linear._proposers.active_set import steps as active_set
+from jaxgmm.linear._proposers.active_set import buffers, steps
 
 # The most that each row may count, by the fields of `schedule.Cost` or `schedule.ProgramCounts`.
 LIMITS: dict[str, dict[str, float]] = {
@@ -188,14 +188,19 @@ def _per_gradient(solve: Callable[[Array, Array], Any]) -> schedule.Cost:
 def _per_step() -> dict[str, schedule.StepCounts]:
     """In a batch that may need both."""
     batch = jax.vmap(lambda X, y: jaxgmm.lasso(X, y, 0.1), (None, 0))
+    active_trips, splitting_trips = _MARKED_TRIPS.values()
     with (
-        mock.patch.object(active_set, "STEPS_PER_SWEEP", _MARKED_TRIPS["the active set"]),
-        mock.patch.object(splitting, "_PASSES_PER_SWEEP", _MARKED_TRIPS["the splitting"]),
+        mock.patch.object(steps, "STEPS_PER_SWEEP", buffers.UNROLLED * active_trips),
+        mock.patch.object(splitting, "_PASSES_PER_SWEEP", splitting_trips),
     ):
         entry = h100.compile_schedule(batch, _spec(3072, 768), _spec(3072, 3072))
     if not schedule.factorisations(entry):
         raise SystemExit("Cannot read this XLA's schedule: the splitting's inverse was not found.")
-    return {row: schedule.per_trip(entry, trips) for row, trips in _MARKED_TRIPS.items()}
+    turn = schedule.per_trip(entry, active_trips)
+    return {
+        "the active set": turn._replace(launches=turn.launches / buffers.UNROLLED),
+        "the splitting": schedule.per_trip(entry, splitting_trips),
+    }
 
 
 def excesses(row: str, counts: tuple[float, ...]) -> list[str]:
@@ -226,8 +231,8 @@ def run(options: Options) -> None:
         if options.selects(row):
             passes[row] = _per_gradient(solve)
             print(row, passes[row], flush=True)
-    steps = _per_step() if any(map(options.selects, _MARKED_TRIPS)) else {}
-    for row, step in steps.items():
+    by_step = _per_step() if any(map(options.selects, _MARKED_TRIPS)) else {}
+    for row, step in by_step.items():
         print(row, step, flush=True)
     programs = {}
     for row, call in _programs().items():
@@ -243,7 +248,7 @@ def run(options: Options) -> None:
         ),
         report.table(
             ["a step in a batch", "launches", "waits", "factorisations"],
-            [[row, *counts] for row, counts in steps.items()],
+            [[row, *counts] for row, counts in by_step.items()],
         ),
         report.table(
             ["whole program", "launches in its text", "loops that wait", "longest static loop"],
@@ -251,7 +256,7 @@ def run(options: Options) -> None:
         ),
     ]
     report.save("launches", sections, ["jax-cuda13-plugin"])
-    rows = {**passes, **steps, **programs}
+    rows = {**passes, **by_step, **programs}
     faults = [fault for row, counts in rows.items() for fault in excesses(row, counts)]
     if faults:
         raise SystemExit("\n".join(faults))

@@ -59,7 +59,7 @@ def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
     assert not any(map(np.ndim, jaxpr.consts)), "a kernel must close over no array"
     # The barrier hides which operands are constants.
     results = _kernel_p.bind(*lax.optimization_barrier(jax.tree.leaves(operands)), jaxpr=jaxpr)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _lower_kernel(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: ClosedJaxpr) -> Any:

@@ -74,7 +74,7 @@ def runs_at_once_on_cpu(args: Any) -> bool:
         or not jax.sharding.get_abstract_mesh().empty
     ):
         return False
-    devices = {device for array in arrays for device in array.sharding.device_set}
+    devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
     platforms = [device.platform for device in devices] or [jax.default_backend()]
     return platforms == ["cpu"] and not (_forced.value or CPU).is_launch_bound
 

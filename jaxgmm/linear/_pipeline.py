@@ -33,7 +33,8 @@ class Outputs(NamedTuple):
     standard: Standard
 
 
-def solve(request: Request) -> Fit:
+def solve(request: Request) -> Any:
+    """A `Fit`, or a `Path` if the request has strengths."""
     return with_guard_if_needed(_solve, request)
 
 

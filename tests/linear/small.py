@@ -27,6 +27,15 @@ def assert_fit(fit, coef, intercept=None):
         np.testing.assert_allclose(fit.intercept, intercept, rtol=share)
 
 
+def assert_proposed(fits, coef):
+    """Right, and with no step of the method, which would mend any proposal."""
+    share = 1e-3 if fits.coef.dtype == np.float32 else 1e-5
+    assert np.all(fits.converged)
+    # A round would add a gradient to those at the start and at the proposal.
+    assert np.all(fits.num_grads <= fits.num_steps + 2)
+    np.testing.assert_allclose(fits.coef, coef, rtol=0, atol=share * np.abs(coef).max())
+
+
 def correlated(n, p, seed=0, support=6):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))

@@ -10,7 +10,7 @@ from sklearn.linear_model import ElasticNet, Lasso, MultiTaskLasso
 
 from jaxgmm import Status, estimators, lasso, linear, methods, prox
 from jaxgmm._jax import platform
-from tests.linear.small import assert_fit, correlated
+from tests.linear.small import assert_fit, assert_proposed, correlated
 
 slow = pytest.mark.slow
 TIGHT = {"tol": 1e-13, "max_iter": 10**6}
@@ -25,15 +25,6 @@ def targets(X, lanes=LANES):
 
 
 Y = targets(X)
-
-
-def assert_proposed(fits, coef):
-    """Right, and with no step of the method, which would mend any proposal."""
-    share = 1e-3 if fits.coef.dtype == np.float32 else 1e-5
-    assert np.all(fits.converged)
-    # A round would add a gradient to those at the start and at the proposal.
-    assert np.all(fits.num_grads <= fits.num_steps + 2)
-    np.testing.assert_allclose(fits.coef, coef, rtol=0, atol=share * np.abs(coef).max())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)], indirect=True)

@@ -11,6 +11,8 @@ from sklearn.linear_model import ElasticNet, Lasso
 
 from bench.common.reference import Regression
 from jaxgmm import Status, lasso, linear, prox
+from jaxgmm._jax import native
+from jaxgmm._jax.lanes import zeros_for
 from jaxgmm.linear._driver import plan
 from jaxgmm.linear._inputs import as_design
 from tests.linear.small import assert_fit, correlated
@@ -101,12 +103,23 @@ def test_a_packed_batch_exports_with_full_precision():
     assert products and all("HIGHEST" in product for product in products)
 
 
-def test_the_program_stays_small():
+def test_the_program_stays_small(monkeypatch):
+    """XLA compiles a native kernel as one function, and all the rest piece by piece."""
     X, y = correlated(30, 400)
-    with_a_dual = jax.jit(lambda X, y: lasso(X, y, 0.1)).lower(X, y)
-    assert len(with_a_dual.as_text().splitlines()) < 5000
+
+    def lines(function, *args):
+        jax.clear_caches()
+        return len(jax.jit(function).lower(X, y, *args).as_text().splitlines())
+
+    with_kernels = lines(lambda X, y: lasso(X, y, 0.1))
+    monkeypatch.setattr(native, "as_one_kernel", zeros_for)
+    with_a_dual = lines(lambda X, y: lasso(X, y, 0.1))
     # A traced strength may be 0, so this one also holds the searches of a fit without a dual.
-    assert len(jax.jit(lasso).lower(X, y, 0.1).as_text().splitlines()) < 6800
+    without_a_dual = lines(lasso, 0.1)
+    jax.clear_caches()
+    assert with_a_dual < 5000
+    assert without_a_dual < 6800
+    assert with_kernels - with_a_dual < 2500
 
 
 def test_strict_promotion():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso, LassoCV, lasso_path
 
-from jaxgmm import ConvergenceWarning, Status, linear, prox
+from jaxgmm import ConvergenceWarning, Status, linear, methods, prox
 from tests.linear.small import X, assert_fit, correlated, y
 
 TIGHT = {"tol": 1e-14, "max_iter": 10**6}
@@ -63,11 +63,13 @@ def test_cross_validation_matches_scikit_learn(dtype):
 
 def test_a_failed_fit_is_never_chosen():
     alphas = np.r_[100.0, np.geomspace(1, 0.01, 19)]
+    # One step of the active set would be enough for some strengths.
+    one_step = {"max_steps": 1, "method": methods.FISTA()}
     with pytest.warns(ConvergenceWarning, match="19 of 20 strengths"):
-        cv = linear.cross_validate(X, y, prox.L1(1.0), alphas, 4, max_steps=1)
+        cv = linear.cross_validate(X, y, prox.L1(1.0), alphas, 4, **one_step)
     assert cv.alpha == 100 and cv.fit.converged and cv.losses[-1].mean() < cv.losses[0].mean()
     with pytest.warns(ConvergenceWarning, match="None could be chosen"):
-        cv = linear.cross_validate(X, y, prox.L1(1.0), alphas / 1e4, 4, max_steps=1)
+        cv = linear.cross_validate(X, y, prox.L1(1.0), alphas / 1e4, 4, **one_step)
     assert np.isnan(cv.alpha) and cv.fit.status == Status.MAX_STEPS and np.isnan(cv.fit.coef).all()
 
 

@@ -94,10 +94,12 @@ def test_a_method_of_the_users_runs_on_working_sets_with_the_finish():
 
 @slow
 def test_a_fit_without_the_finish_takes_more_steps_to_the_same_answer():
+    # With a history there is no proposal, and so the rounds do the work.
+    options = {"tol": 1e-14, "history": True, "max_steps": 1000}
     with plan.without("finish"):
-        fit = lasso(X, y, 0.1, tol=1e-14)
+        fit = lasso(X, y, 0.1, **options)
     assert_fit(fit, W0, B0)
-    assert fit.num_steps > lasso(X, y, 0.1, tol=1e-14).num_steps
+    assert fit.num_steps > lasso(X, y, 0.1, **options).num_steps
 
 
 @pytest.mark.parametrize("shape", [(300, 5000), (4000, 20_000)])

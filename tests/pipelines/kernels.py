@@ -15,7 +15,7 @@ from sklearn.linear_model import ElasticNet, Lasso, LassoLars, lasso_path
 
 from jaxgmm import ConvergenceWarning, lasso, linear, prox
 from jaxgmm._jax import native
-from tests.linear.small import assert_fit, correlated
+from tests.linear.small import assert_fit, assert_proposed, correlated
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**6}
 ALPHA = 0.2
@@ -29,18 +29,11 @@ def reference(X, y, alpha=ALPHA):
     return Lasso(alpha, **TIGHT).fit(X, y.T).coef_
 
 
-def assert_proposed(fit, coef):
-    """Right, and with no step of the guard, which would mend the answer of a broken kernel."""
-    assert_fit(fit, coef)
-    assert np.all(fit.num_grads <= fit.num_steps + 2)
-
-
 def on_shapes(*shapes):
     for n, p in shapes:
         X, y = correlated(n, p, support=min(p, 6))
         # Coordinate descent is too slow on the widest.
-        right = LassoLars(ALPHA).fit(X, y).coef_
-        assert_proposed(lasso(X, y, ALPHA), np.where(np.abs(right) > 1e-12, right, 0))
+        assert_proposed(lasso(X, y, ALPHA), LassoLars(ALPHA).fit(X, y).coef_)
 
 
 def small_shapes():

@@ -52,20 +52,19 @@ def _after_proposals(setup: Setup, proposed: Found) -> Found:
     def finish(setup: Setup, proposed: Found) -> Found:
         if setup.strengths is not None:
             return _solve_path(setup, proposed, None)
-        found = _solve_fit(
-            setup._replace(start=setup.task.problem.linearize_at(proposed.x)), proposed, None
-        )
+        # Where nothing was proposed this is a constant, and the compiler drops the products.
+        has_moved = (proposed.steps > 0) | jnp.isfinite(proposed.value)
+        start = tree.select(has_moved, setup.task.problem.linearize_at(proposed.x), setup.start)
+        found = _solve_fit(setup._replace(start=start), proposed, None)
         return tree.select(proposed.status == RUNNING, found, proposed)
 
     # `with_shared_design` may have set a lane aside since its proposal.
     proposed = proposed._replace(
         status=jnp.where(setup.status == RUNNING, proposed.status, setup.status)
     )
-    start = None if setup.strengths is None else setup.start
-    lean = setup._replace(start=start, null_gradient=None)
-    return where_needed(
-        jnp.any(proposed.status == RUNNING), finish, lean, proposed, proposed.x[0].size
-    )
+    is_needed = jnp.any(proposed.status == RUNNING)
+    lean = setup._replace(null_gradient=None)
+    return where_needed(is_needed, finish, lean, proposed, proposed.x[0].size)
 
 
 def _solve_fit(setup: Setup, proposed: Found, bar: Bar | None) -> Found:
@@ -100,6 +99,7 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
             state = state._replace(record=record)
         memory = warm.memory
         if memory is not None:
+            assert isinstance(problem, LossProblem)
             steps = jnp.where(state.status == RUNNING, task.options.max_steps, 0)
             proposal, memory = continuation.propose(
                 problem, memory, warm.latest, strides[index], now.tol, steps

@@ -81,7 +81,7 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
 
     l1, l2 = setup.at_each_strength(strengths)
     y = None
-    if _offers_residuals(problem, hessian):
+    if isinstance(problem, LossProblem) and _offers_residuals(problem, hessian):
         y, weights, *_ = problem.observations
         y = by_row(jnp.sqrt(weights), y) * y
     start = setup.start.point.x[0] if setup.is_warm else None
@@ -96,16 +96,12 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
     )
 
 
-def _offers_residuals(problem: LinearProblem, hessian: Any) -> bool:
+def _offers_residuals(problem: LossProblem, hessian: Any) -> bool:
     """Rounding w to float32 holds the plain gap near `tol`, and a small X is cheap to reread."""
-    if isinstance(hessian, StoredGram) or not isinstance(problem, LossProblem):
+    if isinstance(hessian, StoredGram) or problem.objective_scale.dtype != jnp.float32:
         return False
     is_small = math.prod(problem.design.shape) <= choice.MOST_SMALL_ENTRIES
-    return (
-        is_small
-        and problem.design.traits.has_columns
-        and problem.objective_scale.dtype == jnp.float32
-    )
+    return is_small and problem.design.traits.has_columns
 
 
 def _shape(lanes: Batch) -> choice.Shape:

@@ -29,6 +29,8 @@ _GRAIN = 8
 # sharing a few sets of the cache.
 _COLUMN_PIECE = 32
 _SPARE_ENTRIES = 16
+# So many steps share a turn of a masked loop, whose counter and copies cost launches.
+UNROLLED = 2
 
 
 class Root(NamedTuple):
@@ -51,12 +53,13 @@ class Masked:
         return while_any(is_due, lambda now, due: tree.select(due, step(now), now), start)
 
     def turns(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
-        """As `repeat_while`, for a loop that may be cut short after `most` turns, to save waits."""
+        """As `repeat_while`, cut short after `most` turns. A step that is not due must be idle."""
+        first = typed_as(is_due(start), start)
+        return lax.fori_loop(0, most, lambda _, now: step(now), first, unroll=UNROLLED)
 
-        def turn(_: Any, now: T) -> T:
-            return typed_as(is_due(now), tree.select(is_due(now), step(now), now))
-
-        return lax.fori_loop(0, most, turn, typed_as(is_due(start), start))
+    def settled(self, values: T) -> T:
+        """Computed once, where XLA would repeat that work in every kernel that reads them."""
+        return lax.optimization_barrier(values)
 
     def repeat(self, count: Array, body: Callable[[Array, T], T], start: T) -> T:
         def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -139,6 +142,9 @@ class Looped:
 
     def turns(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
         return native.repeat_while(is_due, step, start)
+
+    def settled(self, values: T) -> T:
+        return values
 
     def repeat(self, count: Any, body: Callable[[Array, T], T], start: T) -> T:
         return repeat(count, native.phase(body), start)
@@ -263,6 +269,7 @@ class Looped:
                 return _update(matrix, block, (row, first))
 
             def subtract(first: Any, size: int, root: Root) -> Root:
+                assert root.transposed is not None
                 return Root(
                     matrix=less_outer(root.matrix, left, right, first, size),
                     transposed=less_outer(root.transposed, right, left, first, size),

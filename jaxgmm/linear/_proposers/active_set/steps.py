@@ -78,6 +78,7 @@ class _Event(NamedTuple):
     knocks: Array  # a candidate wants to enter
     slot: Array  # of the leaver, or else an empty one
     share: Array  # of the way to the end that w can walk
+    column: Array  # the leaver, or else the best candidate
     candidate: Array  # the place of the best among the candidates
     correlation: Array  # and its correlation
 
@@ -213,9 +214,8 @@ def _next_event(buffers: Buffers, net: Net, prices: _Prices, steps: _Steps) -> _
     @buffers.phase
     def ratio_test() -> Array:
         """The slot whose coefficient meets 0 first has the most of these, which are above 1."""
-        nearness = jnp.where(
-            support.signs * run.end < 0, jnp.abs((support.w - run.end) / support.w), 0
-        )
+        crosses = (support.signs * run.end < 0) & ~steps.refines
+        nearness = jnp.where(crosses, jnp.abs((support.w - run.end) / support.w), 0)
         return _marked_maxima(buffers, jnp.where(support.used, nearness, 0.5), 1)[0]
 
     @buffers.phase
@@ -233,17 +233,20 @@ def _next_event(buffers: Buffers, net: Net, prices: _Prices, steps: _Steps) -> _
         excess, candidate = _unmarked(of_candidates, len(correlations), correlations)
         w, end = (buffers.at(vector, slot) for vector in (support.w, run.end))
         is_blocked = nearness > 0.75
+        walks = steps.goes_on & ~steps.refines
+        leaver = buffers.at(support.columns, slot)
         return _Event(
             refines=steps.refines,
-            leaves=is_blocked & ~steps.refines,
-            knocks=(excess > prices.least_excess) & ~is_blocked & ~steps.refines,
+            leaves=walks & is_blocked,
+            knocks=walks & ~is_blocked & (excess > prices.least_excess),
             slot=slot,
-            share=jnp.where(steps.refines, 0, jnp.where(is_blocked, w / (w - end), 1)),
+            share=jnp.where(walks, jnp.where(is_blocked, w / (w - end), 1), 0),
+            column=jnp.where(is_blocked, leaver, buffers.at(prices.candidates, candidate)),
             candidate=candidate,
             correlation=buffers.at(correlations, candidate),
         )
 
-    return choose(ratio_test(), *best_candidate())
+    return buffers.settled(choose(ratio_test(), *best_candidate()))
 
 
 def _pivot(
@@ -251,26 +254,22 @@ def _pivot(
 ) -> tuple[_Run, Array]:
     """Each of the three events moves the end along the inverse times one vector."""
     slot = event.slot
+    column = event.column
 
     @buffers.phase
-    def column_and_vector() -> tuple[Array, Array]:
-        of_candidate = lax.dynamic_index_in_dim(
-            block, event.candidate, 1, False, allow_negative_indices=False
+    def vector() -> Array:
+        """The errors of a refinement, the products of a candidate, or a leaver's unit vector."""
+        products = lax.dynamic_index_in_dim(
+            block, event.candidate, 1, keepdims=False, allow_negative_indices=False
         )
-        vector = jnp.where(
-            event.refines, prices.errors, jnp.where(run.support.used, of_candidate, 0)
-        )
-        vector = jnp.where(event.leaves, run.support.slots == slot, vector)
-        leaver = buffers.at(run.support.columns, slot)
-        return jnp.where(
-            event.leaves, leaver, buffers.at(prices.candidates, event.candidate)
-        ), vector
+        products = jnp.where(run.support.used, products, 0)
+        unit = run.support.slots == slot
+        return jnp.where(event.leaves, unit, jnp.where(event.refines, prices.errors, products))
 
-    column, vector = column_and_vector()
     support = buffers.phase(supports.with_row)(
         buffers, gram, run.support, slot, column, event.knocks
     )
-    pivot = buffers.phase(supports.pivot_of)(buffers, support, support.used, vector)
+    pivot = buffers.phase(supports.pivot_of)(buffers, support, support.used, vector())
     entry = buffers.phase(_entry)(
         buffers, net, gram, event, run._replace(support=support), column, pivot
     )

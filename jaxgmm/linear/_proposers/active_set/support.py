@@ -187,7 +187,7 @@ def holding(buffers: Buffers, net: Net, gram: Gram, support: Support, w: Array) 
             columns=jnp.where(is_used, indices, EMPTY), signs=signs, w=own, top=top
         )
 
-    def add_row(slot: Array, rows: Array) -> Array | None:
+    def add_row(slot: Array, rows: Array | None) -> Array | None:
         column = buffers.at(support.columns, slot)
         return with_row(buffers, gram, support._replace(rows=rows), slot, column, slot >= 0).rows
 
