@@ -137,6 +137,11 @@ def _varying_along(axes: set[str], function: Hoisted, like: T) -> Callable[[T], 
     return call
 
 
+def varying_alike(arrays: T) -> T:
+    """The same arrays, each typed as varying along every `shard_map` axis that any does."""
+    return _marked(arrays, _varying(arrays))
+
+
 def _marked(arrays: T, axes: set[str]) -> T:
     """The same arrays, typed as varying along these axes too."""
 

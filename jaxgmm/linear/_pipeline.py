@@ -14,7 +14,7 @@ from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.closure import frozen
 from jaxgmm._jax.platform import runs_at_once_on_cpu
 from jaxgmm._jax.programs import bounded_jit
-from jaxgmm._jax.sharding import on_automatic_axes
+from jaxgmm._jax.sharding import on_automatic_axes, varying_alike
 from jaxgmm._solve.stopping.criterion import RUNNING
 from jaxgmm.linear._driver import guard, opening
 from jaxgmm.linear._driver.report import report
@@ -71,7 +71,7 @@ def run(request: Request) -> Outputs:
 
     def find(standard: Standard) -> Found:
         nonlocal defers
-        setup = prepare(data, standard, request.init, request.options, strengths)
+        setup = varying_alike(prepare(data, standard, request.init, request.options, strengths))
         proposed = opening.propose(setup) if request.proposed is None else request.proposed
         defers = may_defer and opening.proposes_alone(setup)
         return proposed if defers else guard.solve(setup, proposed)

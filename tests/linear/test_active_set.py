@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
 from sklearn.linear_model import ElasticNet, Lasso, enet_path
 
 from jaxgmm import lasso, linear, prox
@@ -71,6 +73,23 @@ def test_the_lanes_of_nested_maps_are_one_batch():
         with platform.forced(plan):
             fits = jax.vmap(lambda alpha: jax.vmap(lambda y: lasso(X, y, alpha))(targets))(alphas)
         assert_proposed(fits, right)
+
+
+@slow
+@on_each_route
+def test_any_one_argument_may_differ_by_device(shape):
+    """Loops under `shard_map` refuse a carry that comes to vary, which tracing alone shows."""
+    X, y = correlated(*shape)
+    given = {"X": X, "y": y, "alpha": 0.1, "sample_weight": y * y, "init": X[0], "tol": 1e-8}
+    for name, value in given.items():
+
+        def lanes(values, name=name):
+            return jax.vmap(lambda value: lasso(**given | {name: value}).coef)(values)
+
+        by_device = jax.shard_map(lanes, in_specs=P("d"), out_specs=P("d"))
+        with jax.set_mesh(jax.make_mesh((2,), ("d",), (AxisType.Auto,))):
+            values = jax.ShapeDtypeStruct((32, *np.shape(value)), float)
+            assert jax.eval_shape(by_device, values).shape == (32, shape[1])
 
 
 @slow
