@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxgmm._core import tree
 from jaxgmm._jax import native, platform
 from jaxgmm._jax.lanes import zeros_for
+from jaxgmm._jax.packs import Batch, over_all_lanes
 
 T = TypeVar("T")
 
@@ -47,41 +48,54 @@ def column_sums(terms: Callable[..., T], rows: Any, weights: Array, *shared: Any
         if is_whole:
             all_terms = terms(rows, weights[:, None], *shared)
             return jax.tree.map(lambda leaf: jnp.sum(leaf, 0), all_terms)
-        kernel = functools.partial(native.as_one_kernel, functools.partial(_in_turns, terms))
-        return jax.custom_batching.sequential_vmap(kernel)(rows, weights, shared)
+        work = functools.partial(_in_one_kernel, terms)
+        return over_all_lanes(work, (rows, weights, shared), large=lambda values: values[0])
 
     operands = lax.stop_gradient((rows, jnp.broadcast_to(weights, (n,)), shared))
     is_sharded = platform.is_sharded(operands)
     return platform.with_plan(lambda costs: costs.is_launch_bound or is_sharded, add_up, *operands)
 
 
-def _in_turns(terms: Callable[..., T], rows: Any, weights: Array, shared: Any) -> T:
+def _in_one_kernel(terms: Callable[..., T], lanes: Batch) -> T:
+    _, weights, _ = lanes.shapes
     size = min(_ROWS_PER_TURN, len(weights))
     turns = -(-len(weights) // size)
+    whole_span = 1
+    while whole_span < turns:
+        whole_span *= _LONGEST_SUM
 
     @jax.jit
-    def of_turn(index: Array) -> T:
+    def of_turn(values: Any, lane: Array, index: Array) -> T:
+        # Sliced here, a lane is never copied whole.
+        rows, weights, shared = lanes._replace(values=values).lane(lane)
         start, own = _block_at(index, size, weights)
         block = jax.tree.map(lambda leaf: block_of(leaf, start, size), rows)
         block_terms = terms(block, own[:, None], *shared)
         return jax.tree.map(lambda leaf: functools.reduce(operator.add, leaf), block_terms)
 
-    def of_span(first: Array, span: int) -> T:
+    def of_span(values: Any, lane: Array, first: Array, span: int) -> T:
         """Of so many turns, by cascade summation."""
         if span == 1:
-            return of_turn(first)
+            return of_turn(values, lane, first)
         stride = span // _LONGEST_SUM
         count = jnp.minimum((turns - first + stride - 1) // stride, _LONGEST_SUM)
 
         def add(index: Array, total: T) -> T:
-            return tree.add(total, of_span(first + index * stride, stride))
+            return tree.add(total, of_span(values, lane, first + index * stride, stride))
 
-        return native.repeat(count, add, zeros_for(of_turn, first))
+        return native.repeat(count, add, zeros_for(of_turn, values, lane, first))
 
-    span = 1
-    while span < turns:
-        span *= _LONGEST_SUM
-    return of_span(jnp.int32(0), span)
+    def kernel(values: Any, table: T) -> T:
+        def write(lane: Array, table: T) -> T:
+            sums = of_span(values, lane, jnp.int32(0), whole_span)
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=lane, axis=0)
+            return jax.tree.map(put, table, sums)
+
+        return native.repeat(lanes.lanes, write, table)
+
+    zeros = zeros_for(of_turn, lanes.values, jnp.int32(0), jnp.int32(0))
+    blank = jax.tree.map(lambda leaf: lax.broadcast(leaf, (lanes.lanes,)), zeros)
+    return native.as_one_kernel(kernel, lanes.values, blank)
 
 
 def _block_at(index: Array, size: int, weights: Array) -> tuple[Array, Array]:

@@ -21,8 +21,10 @@ from jaxgmm.linear._designs.blocks import block_of, column_sums
 from jaxgmm.linear._designs.digits import Split
 from jaxgmm.linear._rows import heaviest_row, weighted_sum, where_weighted
 
-# Beyond so many entries, a transposed copy costs more than it saves in gathering columns.
+# A transposed copy makes columns cheap to gather. Beyond so many entries it costs more than it
+# saves. So it does on a wide X of so few columns that it has no working sets.
 _MOST_TRANSPOSED = 2**19
+_MOST_COLUMNS_BY_ROWS = 512
 
 
 class Dense(InputDesign):
@@ -96,14 +98,14 @@ class Dense(InputDesign):
     def less(self, centre: Split, finite: bool = True) -> Design:
         near = self._entries.minus(centre)
         near = finite_part(near) if finite else near
-        return Dense(matrix=near) if near.size > _MOST_TRANSPOSED else Columns(transposed=near.T)
+        return _in_best_layout(near)
 
     def standardised(
         self, moments: Moments, factor: Array, weights: Array, intercept: bool
     ) -> Design:
         if self.matrix.size <= _MOST_TRANSPOSED:
             near = self._entries.minus(moments.centre) - moments.rest[None]
-            return Columns(transposed=where_weighted(weights, near * factor[None]).T)
+            return _in_best_layout(where_weighted(weights, near * factor[None]))
         # A copy is for taking off a centre, and for clearing rows that have no weight.
         if self.is_centred or not (intercept or weights.ndim):
             return Standardised(design=self, mean=moments.mean, factor=factor)
@@ -112,6 +114,13 @@ class Dense(InputDesign):
     @property
     def _entries(self) -> Split:
         return Split(self.matrix, self.low)
+
+
+def _in_best_layout(matrix: Array) -> Design:
+    n, p = matrix.shape
+    if n * p > _MOST_TRANSPOSED or n < p <= _MOST_COLUMNS_BY_ROWS:
+        return Dense(matrix=matrix)
+    return Columns(transposed=matrix.T)
 
 
 def _less(rows: Split, weights: Array, centre: Split) -> Array:

@@ -64,20 +64,20 @@ def _lane_of(setup: Setup) -> _Lane:
 
 def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
     problem = setup.task.problem
-    correlations = -setup.null_gradient
+    gradient = setup.null_gradient
     if not problem.is_elastic_net:
         return None
 
     def by_column(strength: Array) -> Array:
-        shape = jnp.broadcast_shapes(strength.shape, (len(correlations), 1)[: correlations.ndim])
-        return jnp.broadcast_to(strength, shape).astype(correlations.dtype)
+        shape = jnp.broadcast_shapes(strength.shape, (len(gradient), 1)[: gradient.ndim])
+        return jnp.broadcast_to(strength, shape).astype(gradient.dtype)
 
     def strengths(problem: LinearProblem) -> tuple[Array, Array | None]:
-        net = problem.elastic_net(correlations)
+        net = problem.elastic_net(gradient)
         return jax.tree.map(by_column, (net.l1, net.l2))
 
     def targets_first(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf, -1, 0) if correlations.ndim == 2 else leaf
+        return jnp.moveaxis(leaf, -1, 0) if gradient.ndim == 2 else leaf
 
     l1, l2 = setup.at_each_strength(strengths)
     y = None
@@ -85,14 +85,14 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
         y, weights, *_ = problem.observations
         y = by_row(jnp.sqrt(weights), y) * y
     start = setup.start.point.x[0] if setup.is_warm else None
-    leaves = {"correlations": correlations, "l1": l1, "l2": l2, "start": start, "y": y}
+    leaves = {"gradient": gradient, "l1": l1, "l2": l2, "start": start, "y": y}
     return Job(
         **jax.tree.map(targets_first, leaves),
         hessian=hessian,
         size=problem.residual_scale,
         tol=setup.task.tol,
         most_steps=most_steps,
-        positive=problem.elastic_net(correlations).positive,
+        positive=problem.elastic_net(gradient).positive,
     )
 
 
@@ -162,7 +162,7 @@ def _with_shared_fields(jobs: Batch, targets: int) -> tuple[Batch, Job]:
     """Drops the axis of targets where it has a single row, and says which fields keep it."""
     values = jobs.values
     by_target = jax.tree.map(lambda _: False, jobs.shapes)
-    for name in ("correlations", "l1", "l2", "start", "y"):
+    for name in ("gradient", "l1", "l2", "start", "y"):
         field = getattr(jobs.shapes, name)
         if field is None:
             continue

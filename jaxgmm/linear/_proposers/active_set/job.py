@@ -14,7 +14,7 @@ class Job(Node):
     """Elastic nets that differ only in their strengths, to be solved in order. See `Net`."""
 
     hessian: Any  # a `StoredGram` or an `ImplicitGram`
-    correlations: Array
+    gradient: Array  # at w = 0
     l1: Array  # a row for each strength
     l2: Array | None
     start: Array | None
@@ -26,7 +26,7 @@ class Job(Node):
 
     def net(self, buffers: Buffers, strength: Array) -> Net:
         return Net(
-            correlations=self.correlations,
+            correlations=-self.gradient,
             l1=buffers.at(self.l1, strength),
             l2=None if self.l2 is None else buffers.at(self.l2, strength),
             size=self.size,
@@ -55,6 +55,6 @@ def blank_codes(job: Job, count: int) -> Codes:
     def table(like: Array) -> Array:
         return jnp.zeros_like(like, shape=(count, len(like)))
 
-    steps = jnp.zeros_like(job.correlations, jnp.int32, shape=count)
+    steps = jnp.zeros_like(job.gradient, jnp.int32, shape=count)
     residuals = None if job.y is None else table(job.y)
-    return Codes(w=table(job.correlations), residuals=residuals, steps=steps, has_ended=steps > 0)
+    return Codes(w=table(job.gradient), residuals=residuals, steps=steps, has_ended=steps > 0)

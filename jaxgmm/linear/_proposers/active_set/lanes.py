@@ -92,7 +92,7 @@ def _in_one_kernel(jobs: Batch, route: Route) -> Codes:
         return buffers.repeat(jobs.lanes, fit_lane, first).table
 
     job, source = inputs.lane(0)
-    blank = supports.blank(buffers, source.gram, route.capacity, job.correlations)
+    blank = supports.blank(buffers, source.gram, route.capacity, job.gradient)
     table = blank_codes(job, jobs.lanes * count)
     return unnested(native.as_one_kernel(kernel, inputs.values, blank, table), jobs.lanes)
 
@@ -109,7 +109,7 @@ def _all_at_once(jobs: Batch, route: Route) -> Codes:
 
     def fit_lane(job: Job) -> Codes:
         source = shared or _source(job, route)
-        blank = supports.blank(buffers, source.gram, route.capacity, job.correlations)
+        blank = supports.blank(buffers, source.gram, route.capacity, job.gradient)
         support = _begin(buffers, job, source.gram, blank)
         _, codes = _fit(buffers, job, source, jnp.int32(0), support)
         return jax.tree.map(lambda leaf: leaf[None], codes)
@@ -157,7 +157,7 @@ def _fit(
     w, residuals = support.w, None
     if columns is not None:
         w, residuals = buffers.phase(_polished)(buffers, net, support, columns, job.y)
-    w = buffers.phase(supports.coefficients)(buffers, support._replace(w=w), job.correlations)
+    w = buffers.phase(supports.coefficients)(buffers, support._replace(w=w), job.gradient)
     return support, Codes(w=w, residuals=residuals, steps=count, has_ended=has_ended)
 
 

@@ -49,7 +49,7 @@ class _Round(NamedTuple):
 def solve(job: Job, capacity: int) -> Codes:
     """The set has as many places as the support has slots."""
     buffers = Looped()
-    zeros = jnp.zeros_like(job.correlations, shape=capacity)
+    zeros = jnp.zeros_like(job.gradient, shape=capacity)
     support = supports.blank(buffers, Gram(), capacity, zeros)
     chosen = _Set(
         columns=support.columns,
@@ -59,7 +59,13 @@ def solve(job: Job, capacity: int) -> Codes:
     )
     none = support.top
     first = _Round(
-        chosen, support, jnp.zeros_like(job.correlations), job.correlations, none, none, none == 0
+        chosen=chosen,
+        support=support,
+        w=jnp.zeros_like(job.gradient),
+        correlations=-job.gradient,
+        steps=none,
+        rounds=none,
+        has_ended=none == 0,
     )
     if job.start is not None:
         first = _from_start(job, first)
@@ -99,7 +105,7 @@ def _from_start(job: Job, first: _Round) -> _Round:
     on_set = jnp.where(chosen.columns == EMPTY, 0, take(w, chosen.columns))
     net = _on_set(job.net(buffers, jnp.int32(0)), chosen)
     support = supports.holding(Masked(), net, Gram(), first.support, on_set)
-    correlations = job.correlations - job.hessian.product(w)
+    correlations = -job.gradient - job.hessian.product(w)
     return first._replace(chosen=chosen, support=support, w=w, correlations=correlations)
 
 
