@@ -39,7 +39,15 @@ _SUPPORT = 5
 _CV_SETS = ("diabetes", "digits", "leukemia", "colon", "gasoline")
 _CV_DRAWN = "Gaussian"
 _CV_DRAWN_SHAPE = (300, 2000)
+_WARM_PATIENCE = 0.05
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+
+
+class _Calls(NamedTuple):
+    """Their seconds."""
+
+    first: float
+    warm: float
 
 
 class _FirstFit(NamedTuple):
@@ -68,7 +76,8 @@ def _batch_call(solver: str) -> Callable[[], Any]:
     if solver == "jaxopt":
         solve = jax.jit(jax.vmap(_jaxopt_lasso(), (None, 0, None)))
         return lambda: solve(batch.X, batch.y, batch.alpha)
-    return lambda: batch.solver()(*batch.arrays, 1e-6)
+    solve = batch.solver()
+    return lambda: solve(*batch.arrays, 1e-6)
 
 
 def _single_call(row: str, solver: str) -> Callable[[], Any]:
@@ -89,9 +98,10 @@ def _single_call(row: str, solver: str) -> Callable[[], Any]:
     return lambda: jaxgmm.lasso(X, y, _ALPHA)
 
 
-def first_call(row: str, solver: str) -> float:
+def first_call(row: str, solver: str) -> _Calls:
     jax.config.update("jax_enable_compilation_cache", False)
-    return report.seconds(_batch_call(solver) if row == _BATCH else _single_call(row, solver))
+    call = _batch_call(solver) if row == _BATCH else _single_call(row, solver)
+    return _Calls(first=report.seconds(call), warm=report.best_seconds(call, _WARM_PATIENCE))
 
 
 def first_lasso_cv(X: np.ndarray, y: np.ndarray, solver: str) -> _FirstFit:
@@ -147,18 +157,19 @@ def _cross_validations(options: Options, processes: int) -> str:
 def run(options: Options) -> None:
     processes = 1 if options.quick else 3
 
-    def seconds(row: str, solver: str) -> float | None:
-        if solver != "jaxgmm" and (options.ours or not peers.installed(solver)):
-            return None
+    def calls(row: str, solver: str) -> _Calls:
         return min(in_new_process(options, first_call, row, solver) for _ in range(processes))
+
+    def of_peer(row: str, solver: str) -> float | None:
+        return None if options.ours or not peers.installed(solver) else calls(row, solver).first
 
     rows = []
     for row in filter(options.selects, [*_SHAPES, _BATCH]):
-        ours = seconds(row, "jaxgmm")
-        jaxopt = seconds(row, "jaxopt")
-        skglm = seconds(row, "skglm") if row == _WITH_SKGLM else None
-        rows.append([row, ours, jaxopt, ours and jaxopt and ours / jaxopt, skglm])
+        ours, warm = calls(row, "jaxgmm")
+        jaxopt = of_peer(row, "jaxopt")
+        skglm = of_peer(row, "skglm") if row == _WITH_SKGLM else None
+        rows.append([row, ours, jaxopt, jaxopt and ours / jaxopt, skglm, 1000 * warm])
         print(*rows[-1], flush=True)
-    header = ["first call, seconds", "jaxgmm", "jaxopt", "jaxgmm / jaxopt", "skglm"]
+    header = ["first call, seconds", "jaxgmm", "jaxopt", "jaxgmm / jaxopt", "skglm", "our warm ms"]
     tables = [report.table(header, rows), _cross_validations(options, processes)]
     report.save("startup", tables, ["jaxopt", "skglm", "scikit-learn"])

@@ -18,6 +18,7 @@ from jax import Array
 from jaxgmm._core.checks import is_traced, static_int
 from jaxgmm._core.status import Status, warn
 from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.packs import Batch
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._jax.sharding import on_automatic_axes
 from jaxgmm.linear import _pipeline
@@ -255,7 +256,8 @@ def _mean_losses(data: Data, fitted: _Fitted, fold: Fold) -> Array:
         return score(z)
 
     models = path.coef, path.intercept, path._intercept_low
-    return jax.lax.map(mean_loss, models, batch_size=_SCORED_TOGETHER)
+    batch = Batch(models, (True,) * len(models), len(path.coef))
+    return batch.in_slices(_SCORED_TOGETHER, lambda some: some.map(mean_loss))
 
 
 def _score(data: Data, y_mean: TargetMean | None, fold: Fold) -> Callable[[Array], Array]:

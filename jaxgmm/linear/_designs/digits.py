@@ -86,7 +86,9 @@ def _accurate_sum(arrays: list[Array]) -> Split:
         by_length: dict[int, Any] = {}
         for terms in arrays:
             by_length[len(terms)] = by_length.get(len(terms), 0) + function(terms)
-        return sum(jnp.sum(terms, 0) for terms in by_length.values())  # type: ignore[return-value]
+        # A CPU's library would take in the additions, and leave a kernel for each array.
+        joined = lax.optimization_barrier(list(by_length.values()))
+        return sum(jnp.sum(terms, 0) for terms in joined)  # type: ignore[return-value]
 
     limits = jnp.finfo(arrays[0].dtype)
     grain = unit_for(total(jnp.abs)) * (_GRAIN_ROUNDINGS * float(limits.eps))
