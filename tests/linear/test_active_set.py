@@ -84,7 +84,7 @@ def test_any_one_argument_may_differ_by_device(shape):
     for name, value in given.items():
 
         def lanes(values, name=name):
-            return jax.vmap(lambda value: lasso(**given | {name: value}).coef)(values)
+            return jax.vmap(lambda own: lasso(**given | {name: own}).coef)(values)
 
         by_device = jax.shard_map(lanes, in_specs=P("d"), out_specs=P("d"))
         with jax.set_mesh(jax.make_mesh((2,), ("d",), (AxisType.Auto,))):

@@ -91,7 +91,7 @@ def _in_one_kernel(terms: Callable[..., T], lanes: Batch) -> T:
             put = functools.partial(lax.dynamic_update_index_in_dim, index=lane, axis=0)
             return jax.tree.map(put, table, sums)
 
-        return native.repeat(lanes.lanes, write, table)
+        return native.repeat(lanes.lanes, native.phase(write), table)
 
     zeros = zeros_for(of_turn, lanes.values, jnp.int32(0), jnp.int32(0))
     blank = jax.tree.map(lambda leaf: lax.broadcast(leaf, (lanes.lanes,)), zeros)

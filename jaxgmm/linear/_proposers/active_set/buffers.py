@@ -186,16 +186,6 @@ class Looped:
         blank = jnp.zeros_like(vector, jnp.int32, shape=capacity)
         return repeat(len(vector), note, (blank, blank[0]))
 
-    def total(self, terms: Array) -> Array:
-        """By halving, which takes only elementwise operations."""
-        while len(terms) > 1:
-            if len(terms) % 2:
-                terms = lax.pad(
-                    terms, jnp.zeros((), terms.dtype), [(0, 1, 0)] + [(0, 0, 0)] * (terms.ndim - 1)
-                )
-            terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :]
-        return terms[0]
-
     def squared_norm(self, vector: Array, count: Array) -> Array:
         return self.combine(jnp.zeros_like(vector[:1]), vector[:, None], vector, count, None)[0]
 
@@ -237,13 +227,15 @@ class Looped:
     def inners(self, matrix: Array, vector: Array, count: Array, rows: Array) -> Array:
         def write(k: Array, inners: Array) -> Array:
             terms = self.at(matrix, self.at(rows, k)) * vector
-            return self.put(inners, k, self.total(terms))
+            return self.put(inners, k, _total(terms))
 
         return repeat(count, write, jnp.zeros_like(vector, shape=rows.shape))
 
     def blank_root(self, capacity: int, like: Array) -> Root:
-        zeros = jnp.zeros_like(like, shape=(capacity, capacity + _SPARE_ENTRIES))
-        return Root(matrix=zeros, transposed=zeros)
+        """Of two equal buffers XLA would make one, and then copy that inside the kernel."""
+        matrix = jnp.zeros_like(like, shape=(capacity, capacity + _SPARE_ENTRIES))
+        transposed = jnp.zeros_like(like, shape=(capacity + 1, capacity + _SPARE_ENTRIES))
+        return Root(matrix=matrix, transposed=transposed)
 
     def solve(self, root: Root, vector: Array, used: Array, count: Array) -> tuple[Array, Array]:
         def product(matrix: Array, vector: Array) -> Array:
@@ -313,6 +305,15 @@ def capacity_for(count: int) -> int:
     """The least length of a buffer, from this count up."""
     grain = CHUNK if count > CHUNK else _GRAIN
     return -(-count // grain) * grain
+
+
+def _total(terms: Array) -> Array:
+    """By halving, which takes only elementwise operations."""
+    power_of_two = 1 << (len(terms) - 1).bit_length()
+    terms = jnp.concatenate([terms, jnp.zeros_like(terms, shape=power_of_two - len(terms))])
+    while len(terms) > 1:
+        terms = terms[: len(terms) // 2] + terms[len(terms) // 2 :]
+    return terms[0]
 
 
 def _turns(count: Array, size: int) -> Array:
