@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core.numerics import as_rounded, unit_for, with_derivatives_of
+from jaxgmm._jax import platform
 from jaxgmm.linear._rows import by_row
 
 # Multiples of so many roundings of their total add up exactly, in any order.
@@ -86,8 +87,7 @@ def _accurate_sum(arrays: list[Array]) -> Split:
         by_length: dict[int, Any] = {}
         for terms in arrays:
             by_length[len(terms)] = by_length.get(len(terms), 0) + function(terms)
-        # A CPU's library would take in the additions, and leave a kernel for each array.
-        joined = lax.optimization_barrier(list(by_length.values()))
+        joined = platform.with_plan(lambda costs: costs.is_launch_bound, _fused, by_length).values()
         return sum(jnp.sum(terms, 0) for terms in joined)  # type: ignore[return-value]
 
     limits = jnp.finfo(arrays[0].dtype)
@@ -101,3 +101,8 @@ def _accurate_sum(arrays: list[Array]) -> Split:
     fine = total(lambda terms: terms - on_grid(terms))
     high = coarse + fine
     return Split(high, (coarse - high) + fine)
+
+
+def _fused(is_accelerator: bool, terms: Any) -> Any:
+    """A CPU's library would take the additions into its sum, and leave a kernel for each array."""
+    return terms if is_accelerator else lax.optimization_barrier(terms)
