@@ -97,11 +97,9 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
 
 
 def _offers_residuals(problem: LossProblem, hessian: Any) -> bool:
-    """Rounding w to float32 holds the plain gap near `tol`, and a small X is cheap to reread."""
-    if isinstance(hessian, StoredGram) or problem.objective_scale.dtype != jnp.float32:
-        return False
-    is_small = math.prod(problem.design.shape) <= choice.MOST_SMALL_ENTRIES
-    return is_small and problem.design.traits.has_columns
+    """In float32, the rounding of w or of a Gram matrix would hold the plain gap above `tol`."""
+    is_short = problem.objective_scale.dtype == jnp.float32
+    return is_short and problem.design.traits.has_columns and not isinstance(hessian, StoredGram)
 
 
 def _shape(lanes: Batch) -> choice.Shape:

@@ -25,9 +25,9 @@ _MOST_COLUMNS_PER_ROW = 3
 _MOST_OWN_COLUMNS = 256
 # The buffers of so many slots stay under 32 MB, above which each call maps fresh pages.
 _MOST_SLOTS = 896
-# Where a step takes the whole buffer, the splitting is quicker beyond a share of the columns.
 _MASKED_SLOTS = (64, 256)
-_COLUMNS_PER_MASKED_SLOT = 3.25
+# The splitting is quicker on a support of more than one in so many columns.
+_COLUMNS_PER_SLOT = 3.25
 # With a ridge the support may outgrow the rows, and gets so many slots for each.
 _SLOTS_PER_ROW_WITH_RIDGE = 4
 _SPARE_SLOTS = 2
@@ -78,7 +78,8 @@ def choose(shape: Shape, costs: Costs) -> Choice | None:
 def _lane_after_lane(shape: Shape, largest: int, may_split: bool) -> Route | None:
     n, p = shape.rows, shape.columns
     likely = min(largest, max(_SLOTS_PER_ROW_WITH_RIDGE * n, CHUNK))
-    capacity = capacity_for(min(likely, CHUNK if may_split else _MOST_SLOTS))
+    worthwhile = max(round(p / _COLUMNS_PER_SLOT / CHUNK), 1) * CHUNK if may_split else likely
+    capacity = capacity_for(min(likely, worthwhile, _MOST_SLOTS))
     is_small = n * p <= MOST_SMALL_ENTRIES
     source: Any
     if shape.has_gram or _repays_gram(shape):
@@ -90,7 +91,9 @@ def _lane_after_lane(shape: Shape, largest: int, may_split: bool) -> Route | Non
     else:
         source = "working set"
         capacity = capacity_for(min(likely + CHUNK, _MOST_SLOTS))
-    return Route(source=source, capacity=capacity, is_masked=False, pack=_pack(shape, source))
+    pack = _pack(shape, source)
+    polishes = source != "working set"
+    return Route(source=source, capacity=capacity, is_masked=False, pack=pack, polishes=polishes)
 
 
 def _pack(shape: Shape, source: str) -> int:
@@ -113,13 +116,15 @@ def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
     if not (shape.has_gram or (_repays_gram(shape) if shape.is_shared else is_cheap)):
         return None
     low, high = _MASKED_SLOTS
-    slots = min(largest, max(int(p / _COLUMNS_PER_MASKED_SLOT), low), high)
+    slots = min(largest, max(int(p / _COLUMNS_PER_SLOT), low), high)
     capacity = -(-slots // 8) * 8
     lanes = shape.lanes * shape.targets
     most = max(_CACHES_PER_PACK * costs.cache_bytes // (4 * capacity**2), 1)
     # Packing would move lanes between devices.
     pack = lanes if shape.is_sharded else math.ceil(lanes / math.ceil(lanes / most))
-    return Route(source="gram", capacity=capacity, is_masked=True, pack=pack)
+    # Each lane would gather its columns of X, where the judge's products serve all lanes at once.
+    polishes = n * p <= MOST_SMALL_ENTRIES
+    return Route(source="gram", capacity=capacity, is_masked=True, pack=pack, polishes=polishes)
 
 
 def _repays_gram(shape: Shape) -> bool:

@@ -234,7 +234,7 @@ class Looped:
     def blank_root(self, capacity: int, like: Array) -> Root:
         """Of two equal buffers XLA would make one, and then copy that inside the kernel."""
         matrix = jnp.zeros_like(like, shape=(capacity, capacity + _SPARE_ENTRIES))
-        transposed = jnp.zeros_like(like, shape=(capacity + 1, capacity + _SPARE_ENTRIES))
+        transposed = jnp.zeros_like(like, shape=(capacity, capacity + 2 * _SPARE_ENTRIES))
         return Root(matrix=matrix, transposed=transposed)
 
     def solve(self, root: Root, vector: Array, used: Array, count: Array) -> tuple[Array, Array]:

@@ -28,6 +28,7 @@ class Route(NamedTuple):
     capacity: int
     is_masked: bool  # the lanes of a pack run all at once, and not one after another
     pack: int  # its lanes
+    polishes: bool  # a job that has a y ends with a step on X itself
     has_rival: bool = False  # another proposer takes the lanes that run out of slots
 
 
@@ -46,6 +47,8 @@ class _Progress(NamedTuple):
 
 def solve(jobs: Batch, route: Route) -> Codes:
     """With an axis of lanes, and then one of strengths."""
+    if not route.polishes:
+        jobs = jobs.part(lambda job: job._replace(y=None))
     if route.is_masked:
         return _all_at_once(jobs, route)
 
