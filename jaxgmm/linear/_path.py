@@ -130,7 +130,7 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
     standard = standardise(data, infinite)
     rows, *targets = data.coef_shape
     problem = standard.problem
-    is_sound = standard.valid & standard.in_range & infinite._valid()
+    is_sound = standard.valid & standard.in_range & ~standard.is_faint & infinite._valid()
 
     # Unlike the null model's intercept, one from a formula or from a fit has derivatives.
     x: Any = standard.null.point.x

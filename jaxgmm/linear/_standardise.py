@@ -49,6 +49,7 @@ class Standard(NamedTuple):
     deviation: Array | None  # what `standardize` divides each column by, with its derivatives
     y_mean: TargetMean | None  # in least squares, taking it off has eliminated the intercept
     in_range: Array  # of the dtype. NaN and inf show here, or else in the first gradient
+    is_faint: Array  # F(0) of least squares is too small to measure an error against
     valid: Array
 
     def on(self, design: Design) -> Self:
@@ -104,9 +105,10 @@ class Standard(NamedTuple):
 
 
 class _Scales(NamedTuple):
-    objective: Array  # F(0), or 0 if the null model is a perfect fit
+    objective: Array  # F(0), or 0 if the null model is a perfect fit or F(0) is faint
     curvature: Array
     in_range: Array
+    is_faint: Array
 
 
 def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Standard:
@@ -169,6 +171,7 @@ def standardise(data: Data, penalty: Penalty, dual_known: bool = False) -> Stand
         deviation=deviation,
         y_mean=y_mean,
         in_range=scales.in_range & jnp.all(jnp.isfinite(moments.deviation)),
+        is_faint=scales.is_faint,
         valid=valid,
     )
 
@@ -184,6 +187,8 @@ def _standardise_gram(data: GramData, penalty: Penalty, dual_known: bool) -> Sta
     unit = scaled._unit.reshape(-1) / (1 if deviation is None else deviation)
     null_value = jnp.sum(data.yy) / 2
     scale = lax.stop_gradient(null_value)
+    is_faint = (scale > 0) & (scale <= least_in_range(scale))
+    scale = jnp.where(is_faint, 0, scale)
     problem = QuadraticProblem(
         penalty=Composite((scaled,), (w,)),
         objective_scale=scale,
@@ -204,6 +209,7 @@ def _standardise_gram(data: GramData, penalty: Penalty, dual_known: bool) -> Sta
         deviation=deviation,
         y_mean=None,
         in_range=is_finite & ((scale == 0) | _is_in_range(scale)),
+        is_faint=is_faint,
         valid=scaled._penalty._suits(w) & (data.is_consistent() | ~is_finite),
     )
 
@@ -332,13 +338,21 @@ def _scales(loss: Loss, null: Array, observations: Observations) -> _Scales:
         residual_norm = loss.residual_norm(null, observations)
         curvature = residual_norm * (residual_norm / (2 * objective))
         curvature = jnp.where((curvature > 0) & jnp.isfinite(curvature), curvature, 1)
+    is_faint = ~is_perfect & (objective <= least_in_range(objective)) & loss.least_squares
     return _Scales(
-        objective=jnp.where(is_perfect, 0, objective),
+        objective=jnp.where(is_perfect | is_faint, 0, objective),
         curvature=curvature,
-        in_range=is_perfect | _is_in_range(objective),
+        in_range=is_perfect | is_faint | _is_in_range(objective),
+        is_faint=is_faint,
     )
+
+
+def least_in_range(like: Array) -> float:
+    """Below this, the last digits of a number underflow."""
+    limits = jnp.finfo(like.dtype)
+    return float(limits.tiny / limits.eps)
 
 
 def _is_in_range(objective: Array) -> Array:
     limits = jnp.finfo(objective.dtype)
-    return (objective > limits.tiny / limits.eps) & (objective < limits.max * limits.eps)
+    return (objective > least_in_range(objective)) & (objective < limits.max * limits.eps)

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 from jaxgmm import ConvergenceWarning, Status, lasso, linear, methods, prox
-from tests.linear.small import X, y
+from tests.linear.small import W0, X, y
 
 
 def spoilt(array, value):
@@ -136,6 +136,19 @@ def test_bad_arguments_are_named(changes, error, words):
 def test_bad_calls_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_faint_target_has_the_code_zero_if_the_strength_says_so():
+    # The first is what a flat patch leaves when its mean is taken off in float64.
+    scales = np.array([1e-17, 1e-17, 1e-25, 1e-25, 1e-25, 1])
+    alphas = np.float32([0.1, 1e-18, 0.1, 1e-26, 0, 0.1])
+    targets = np.float32(np.outer(scales, y))
+    fits = jax.vmap(lambda y, alpha: lasso(np.float32(X), y, alpha))(targets, alphas)
+    np.testing.assert_array_equal(fits.converged, alphas == np.float32(0.1))
+    np.testing.assert_array_equal(fits.status[~fits.converged], Status.NON_FINITE)
+    np.testing.assert_array_equal(fits.coef[:-1], 0)
+    np.testing.assert_allclose(fits.intercept[2], 1e-25 * y.mean(), rtol=1e-5)
+    np.testing.assert_allclose(fits.coef[-1], W0, atol=1e-3)
 
 
 def test_a_target_whose_square_underflows_is_not_called_fitted():

@@ -20,7 +20,7 @@ from jaxgmm.linear._driver import plan as plans
 from jaxgmm.linear._driver.rounds import Task
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
-from jaxgmm.linear._standardise import Standard
+from jaxgmm.linear._standardise import Standard, least_in_range
 from jaxgmm.linear._summary import GramData
 from jaxgmm.prox import Penalty
 
@@ -123,9 +123,11 @@ def prepare(
     valid = standard.valid & options.valid()
     if options.method is not None:
         valid &= options.method._valid()
-    of_data = jnp.where(standard.in_range, jnp.int32(RUNNING), jnp.int32(Status.NON_FINITE))
 
     def status(problem: LinearProblem) -> Array:
+        # A flat signal less its mean leaves only roundings, and their code is 0 all the same.
+        in_range = standard.in_range & (~standard.is_faint | _holds_at_zero(problem, null))
+        of_data = jnp.where(in_range, jnp.int32(RUNNING), jnp.int32(Status.NON_FINITE))
         return jnp.where(valid & problem.penalty.valid(), of_data, jnp.int32(Status.INVALID))
 
     return setup._replace(status=setup.at_each_strength(status) if on_path else status(problem))
@@ -146,6 +148,14 @@ def unsolved(setup: Setup) -> Found:
     )
     found = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, setup.status.shape), found)
     return found._replace(status=setup.status)
+
+
+def _holds_at_zero(problem: LinearProblem, null: Linearization) -> Array:
+    """Whether an L1 term outweighs every entry of the gradient, so that w = 0 is optimal."""
+    if not problem.is_elastic_net:
+        return jnp.bool_(False)
+    gradient = null.gradient[0]
+    return jnp.all(jnp.abs(gradient) + least_in_range(gradient) <= problem.elastic_net(gradient).l1)
 
 
 def _start_and_scale(
