@@ -28,6 +28,7 @@ RATIOS = np.geomspace(1, 0.01, 100)
 _ADELIE_TOLERANCES = race.TOLERANCES[5:]
 _ADELIE_REPEATS = 5
 _ADELIE_TIMED_TWICE = 0.3  # seconds above which a call is repeated only once
+_KINKS_PER_RANK = (1, 2, 4)
 
 
 def _ours(problem: Regression, alphas: np.ndarray) -> list[Entry]:
@@ -38,7 +39,7 @@ def _ours(problem: Regression, alphas: np.ndarray) -> list[Entry]:
     return peers.own_entries(call)
 
 
-def _spams(problem: Regression, alphas: np.ndarray, dtype: Any) -> Entry:
+def _spams(problem: Regression, alphas: np.ndarray, dtype: Any, most_kinks: int) -> Entry:
     """It gives the kinks of the path. The fits between them come for free, with the check."""
     solve = peers.spams_solver(problem.X, problem.y[:, None], alphas[-1], dtype)
 
@@ -50,7 +51,9 @@ def _spams(problem: Regression, alphas: np.ndarray, dtype: Any) -> Entry:
         return np.column_stack([np.interp(-alphas, -strengths, row) for row in kinks])
 
     def call(_: None) -> Any:
-        return functools.partial(between, solve(return_reg_path=True)[1])
+        return functools.partial(
+            between, solve(return_reg_path=True, max_length_path=most_kinks)[1]
+        )
 
     return Entry("SPAMS", call, is_tuned=False)
 
@@ -82,7 +85,12 @@ def _peers(problem: Regression, alphas: np.ndarray) -> list[Entry]:
         for gram in peers.gram_choices(X):
             entries.append(Entry("scikit-learn", functools.partial(by_scikit_learn, gram)))
     if not is_logistic and peers.installed("spams"):
-        entries += [_spams(problem, alphas, dtype) for dtype in peers.SPAMS_PRECISIONS]
+        # By default it clears room for 4p kinks, which can take longer than the path.
+        entries += [
+            _spams(problem, alphas, dtype, kinks * min(X.shape))
+            for dtype in peers.SPAMS_PRECISIONS
+            for kinks in _KINKS_PER_RANK
+        ]
     if celer:
         entries.append(Entry("celer", by_celer))
     if skglm:
