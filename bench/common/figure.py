@@ -35,5 +35,5 @@ def run(options: Options) -> None:
         axis.set_title(title, loc="left", fontsize=10)
         axis.tick_params(labelsize=8)
         axis.invert_yaxis()
-    axes[-1].set(xscale="log", xlim=(0.01, 10), xlabel="time of the fastest peer / time of jaxgmm")
+    axes[-1].set(xscale="log", xlim=(0.03, 15), xlabel="time of the fastest peer / time of jaxgmm")
     figure.savefig(report.path("ratios.png"), dpi=100)
