@@ -12,9 +12,9 @@ import pytest
 
 from jaxgmm import lasso
 from jaxgmm._jax import native
-from tests.pipelines import kernels
+from tests.pipelines.native import kernels
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SECONDS = 300
 CHECK_OF_THE_RECIPE = """
 from sklearn.linear_model import Lasso
@@ -53,7 +53,7 @@ def test_the_manual_spreads_a_batch_over_all_cores():
 
 def makes_the_request(platform):
     fit = jax.jit(lambda X, y: lasso(X, y, 0.1)).trace(kernels.X, kernels.Y)
-    return "xla_cpu_small_call" in fit.lower(lowering_platforms=[platform]).as_text()
+    return "xla_cpu_small_call" in fit.lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_the_request_goes_only_to_a_cpu_on_a_tested_release(monkeypatch):
