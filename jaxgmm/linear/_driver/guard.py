@@ -93,9 +93,8 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
         now = task._replace(problem=problem, guess=guess)
         state = rounds.start(now, warm.latest, warm.lipschitz, warm.kept_sets, proposed.status)
         if plan.opens:
-            record = if_any(
-                is_proposed, lambda _: _from_lower(now, state, proposed).record, state.record
-            )
+            record = typed_as(proposed.status == RUNNING, state.record)
+            record = if_any(is_proposed, lambda _: _from_lower(now, state, proposed).record, record)
             state = state._replace(record=record)
         memory = warm.memory
         if memory is not None:

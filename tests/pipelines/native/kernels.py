@@ -1,6 +1,7 @@
 """Fits that ask XLA for a native kernel, which may abort or hang if the request is misused.
 
-They run in a process of their own: `python -m tests.pipelines.native.kernels NAME...`, or all without one.
+They run in a process of their own: `python -m tests.pipelines.native.kernels NAME...`.
+Without a name, all run.
 """
 
 import sys
