@@ -6,11 +6,8 @@ import typing as _typing
 from jaxgmm import _migrations, linear, methods, prox
 from jaxgmm._core.status import ConvergenceWarning, Status
 from jaxgmm._core.storable import publish as _publish
-from jaxgmm._solve.minimize import minimize
-from jaxgmm._solve.result import Solution
-
-# It registers the prox of the penalties that have no closed form.
-from jaxgmm._solve.splitting import prox as _solved_prox  # noqa: F401
+from jaxgmm._minimize import minimize
+from jaxgmm._solver.result import Solution
 from jaxgmm.linear._fit import lasso
 
 __all__ = [

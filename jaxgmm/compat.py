@@ -8,26 +8,28 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._composite import Composite
+from jaxgmm._certify.stationarity import Stationarity, StationarityMemory
+from jaxgmm._certify.verdict import Assessment, Budget, has_failed, verdict
 from jaxgmm._core import tree
-from jaxgmm._core.checks import is_traced, real_scalar
-from jaxgmm._core.numerics import norm, real_dtype
+from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.node import ArrayTree
+from jaxgmm._core.numerics import norm
 from jaxgmm._jax.arguments import Bound, at_full_precision
 from jaxgmm._jax.closure import frozen
 from jaxgmm._jax.lanes import if_any
 from jaxgmm._jax.programs import bounded_jit
-from jaxgmm._solve import inputs, loop, stepwise
-from jaxgmm._solve.loop import LoopState, Solver
-from jaxgmm._solve.minimize import DEFAULT_METHOD, derivative_settings
-from jaxgmm._solve.options import Options
-from jaxgmm._solve.start import cold_start
-from jaxgmm._solve.stopping.criterion import Assessment, Budget, has_failed, verdict
-from jaxgmm._solve.stopping.stationarity import Stationarity, StationarityMemory
-from jaxgmm._solve.transforms.checksum import checksum
-from jaxgmm._solve.transforms.derivative import Optimality
+from jaxgmm._jax.tracing import is_jit_disabled, is_traced
+from jaxgmm._objective.composite import Composite
+from jaxgmm._solver import inputs, loop, stepwise
+from jaxgmm._solver.checksum import checksum
+from jaxgmm._solver.derivatives.duals import with_derivatives
+from jaxgmm._solver.loop import LoopState, Solver
+from jaxgmm._solver.options import Options
+from jaxgmm._solver.program import DEFAULT_METHOD, derivative_settings
+from jaxgmm._solver.smooth import Smooth
+from jaxgmm._solver.start import cold_start
 from jaxgmm.prox import Custom
 
 __all__ = ["OptStep", "ProjectedGradient", "ProxGradState", "ProximalGradient"]
@@ -151,7 +153,7 @@ class ProximalGradient:
         task = self._task(None, args, kwargs)
         task = task._replace(prox=Bound(_call_prox, (_prox_none, None)))
         if not self.has_aux:
-            task = task._replace(paired=Bound(_flat, ()), grad=None)
+            task = task._replace(smooth=Smooth(Bound(_flat, ())))
         return self._enter(_init, task, inputs.checked_start(init_params))
 
     def update(
@@ -195,19 +197,12 @@ class ProximalGradient:
         fun = Bound(
             _call, (self.fun, "value" if self.value_and_grad is True else "all", args, kwargs)
         )
-        grad = (
-            Bound(inputs.gradient, (Bound(_call, (both, "grad", args, kwargs)),)) if both else None
-        )
+        grad = Bound(_call, (both, "grad", args, kwargs)) if both else None
         step = self.stepsize(0) if callable(self.stepsize) else self.stepsize
         lipschitz = 1 / step if is_traced(step) or step > 0 else None
         options = Options(None, self.tol, self.maxiter, history=False, progress=False)
-        return _Task(
-            Bound(inputs.value_and_aux, (fun, bool(self.has_aux))),
-            grad,
-            Bound(_call_prox, (self.prox, hyperparams)),
-            options,
-            lipschitz,
-        )
+        smooth = Smooth.checked(fun, grad, bool(self.has_aux))
+        return _Task(smooth, Bound(_call_prox, (self.prox, hyperparams)), options, lipschitz)
 
 
 @dataclasses.dataclass(eq=False)
@@ -299,14 +294,10 @@ def _project(
 
 
 class _Task(NamedTuple):
-    paired: Bound  # the value and the aux
-    grad: Bound | None
+    smooth: Smooth
     prox: Bound  # of a pair (v, step)
     options: Options
     lipschitz: Any
-
-    def smooth(self, x: ArrayTree) -> Array:
-        return jnp.asarray(self.paired(x)[0], real_dtype(x))
 
     @property
     def penalty(self) -> Composite:
@@ -319,8 +310,7 @@ class _Task(NamedTuple):
         return Composite(Custom(prox, params=(checksum(self.prox),)), x=0.0)
 
     def solver(self) -> Solver:
-        problem = inputs.black_box(self.paired, self.grad, self.penalty)
-        return Solver(problem, DEFAULT_METHOD, _AbsoluteError())
+        return Solver(self.smooth.problem(self.penalty), DEFAULT_METHOD, _AbsoluteError())
 
 
 class _AbsoluteError(Stationarity):
@@ -359,15 +349,16 @@ def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
         budget = Budget(_tol(task, carry), task.options.max_steps)
         return loop.advance(solver, carry, budget, _print_step if verbose else None)
 
-    if jax.config.values["jax_disable_jit"]:
+    if is_jit_disabled():
         carry = solve()  # Derivatives need a trace, which the user's functions may not allow.
         return _result(task, carry, carry.steps, loop.answer(solver, carry), params)
     carry = frozen(solve)
     x = loop.answer(solver, carry)
     # Accuracy is judged by the relative residual, which does not depend on the user's units.
     step, trust = derivative_settings(solver._replace(criterion=Stationarity()), carry, strict=True)
-    condition = Optimality(x, task.smooth, task.penalty.prox, step, trust, task.grad)
-    return _result(task, carry, carry.steps, condition.solution(x), params)
+    fun = task.smooth.problem(task.penalty).fun
+    x, _ = with_derivatives(fun, task.smooth.grad, task.penalty, x, None, step, trust)
+    return _result(task, carry, carry.steps, x, params)
 
 
 @bounded_jit
@@ -414,7 +405,7 @@ def _tol(task: _Task, carry: LoopState) -> Array:
 def _result(task: _Task, carry: LoopState, count: Array, x: ArrayTree, like: ArrayTree) -> OptStep:
     params = jax.tree.map(lambda leaf, model: leaf.astype(model.dtype), x, like)
     x = inputs.working(params)
-    smooth, aux = task.paired(x)
+    smooth, aux = task.smooth.paired(x)
     # `update` steps on whatever the tolerance, so its status is only read off here.
     assessment = _AbsoluteError().assess(carry.stopping)
     status = verdict(assessment, carry.steps, Budget(_tol(task, carry), carry.steps))

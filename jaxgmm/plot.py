@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm._core.checks import one_of
 from jaxgmm._core.extras import optional
-from jaxgmm._solve.result import Solution
+from jaxgmm._solver.result import Solution
 from jaxgmm.linear import CrossValidation, Fit, Path
 
 if TYPE_CHECKING:

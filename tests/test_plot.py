@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxgmm import Solution, Status, plot
-from jaxgmm._solve.history import History
+from jaxgmm._solver.history import History
 from jaxgmm.linear import CrossValidation, Path
 
 

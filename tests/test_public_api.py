@@ -12,7 +12,7 @@ import re
 from pathlib import Path
 
 import jaxgmm
-from jaxgmm._solve.history import History
+from jaxgmm._solver.history import History
 from jaxgmm.linear import CrossValidation, Fit
 
 HERE = Path(__file__).parent

@@ -8,8 +8,8 @@ import jaxgmm
 from bench.blackbox.problems import Task, tasks
 from bench.common import report
 from bench.common.options import Options
-from jaxgmm._solve.stopping.criterion import Criterion
-from jaxgmm._solve.stopping.stationarity import Stationarity
+from jaxgmm._certify.criterion import Criterion
+from jaxgmm._certify.stationarity import Stationarity
 
 
 def _solves(chosen: list[Task]) -> list[jaxgmm.Solution]:

@@ -15,8 +15,7 @@ from bench.common.fresh import in_new_process
 from bench.common.options import Options
 from bench.common.reference import Regression
 from bench.linear import batch_problems, problems, scaling
-from jaxgmm._jax import native
-from jaxgmm.linear._driver import plan
+from jaxgmm._jax import platform
 
 _ALL_CORES = "a device for each core"
 _SPREAD_LANES = 10_000
@@ -37,7 +36,7 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         fast_path="Gram form",
         problem="a path on 20,000 × 200",
         call=lambda: jaxgmm.linear.path(tall.X, tall.y, jaxgmm.prox.L1(1.0), alphas),
-        switched_off=plan.without("gram"),
+        switched_off=platform.without("Gram form"),
     )
 
     wide = dense["AR(0.9), 1000 × 3000"]
@@ -47,7 +46,7 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         fast_path="working sets",
         problem="AR(0.9), logistic, at 0.1",
         call=lambda: jaxgmm.lasso(wide.X, labels, wide_alpha, loss="logistic"),
-        switched_off=plan.without("working sets"),
+        switched_off=platform.without("working sets"),
     )
 
     wide_alphas = wide.alpha_max() * np.geomspace(1, 0.01, 100)
@@ -55,7 +54,7 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         fast_path="active set",
         problem="a path on AR(0.9)",
         call=lambda: jaxgmm.linear.path(wide.X, wide.y, jaxgmm.prox.L1(1.0), wide_alphas),
-        switched_off=plan.without("opening"),
+        switched_off=platform.without("proposal"),
     )
 
     X, y, sparse_alpha = scaling.sparse_problem(100_000)
@@ -63,7 +62,7 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         fast_path="a sparse working set",
         problem=f"{X.nnz:,} entries, at 0.1",
         call=lambda: jaxgmm.lasso(X, y, 5 * sparse_alpha),
-        switched_off=plan.without("working sets"),
+        switched_off=platform.without("working sets"),
     )
 
     digits = dense["digits, logistic"]
@@ -72,7 +71,7 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         fast_path="Newton finish",
         problem="digits, logistic, at 0.01",
         call=lambda: jaxgmm.lasso(digits.X, digits.y, digits_alpha, loss="logistic"),
-        switched_off=plan.without("finish"),
+        switched_off=platform.without("Newton finish"),
     )
 
     digits_alphas = digits.alpha_max() * np.geomspace(1, 0.01, 100)
@@ -82,14 +81,14 @@ def _trials(quick: bool) -> Iterator[_Trial]:
         call=lambda: jaxgmm.linear.path(
             digits.X, digits.y, jaxgmm.prox.L1(1.0), digits_alphas, loss="logistic"
         ),
-        switched_off=plan.without("continuation"),
+        switched_off=platform.without("continuation"),
     )
 
     patches = batch_problems.patches(1000 if quick else 4000)
     solve = patches.solver()
     for fast_path, switched_off in [
-        ("proposers of a batch", plan.without("opening")),
-        ("native kernel", native.withheld()),
+        ("proposers of a batch", platform.without("proposal")),
+        ("native kernel", platform.without("native kernel")),
     ]:
         yield _Trial(
             fast_path=fast_path,

@@ -18,8 +18,8 @@ from jax import Array
 
 from bench.paper import synthetic
 from jaxgmm import methods, prox
-from jaxgmm._composite import Composite
-from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._objective.blackbox import BlackBox
+from jaxgmm._objective.composite import Composite
 
 ACCURACY = 1e-9
 MAX_STEPS = 6000

@@ -15,6 +15,7 @@ from bench.common import report
 from bench.common.options import Options
 from jaxgmm import prox
 from jaxgmm._jax import platform
+from jaxgmm._jax.platform import Platform
 from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 _SIZES = (1_000, 10_000, 100_000, 1_000_000)
@@ -60,9 +61,9 @@ def _prox(penalty: prox.Penalty, v: jax.Array) -> Any:
     return penalty.prox(v, 1.0)
 
 
-def _measured(costs: platform.Costs, call: Callable[[], Any]) -> tuple[np.ndarray, float]:
-    """The result and the milliseconds, under the plan for these costs."""
-    with platform.forced(costs):
+def _measured(target: Platform, call: Callable[[], Any]) -> tuple[np.ndarray, float]:
+    """The result and the milliseconds, under the plan for this platform."""
+    with platform.forced(target):
         x = np.asarray(call())
         return x, 1e3 * report.best_seconds(call, _PATIENCE_SECONDS)
 

@@ -1,1 +1,1 @@
-"""What every layer uses: pytrees as objects and as vectors, lanes, platforms and checks."""
+"""What every layer uses: pytrees as objects and as vectors, statuses, and checks."""

@@ -7,19 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgmm._jax.tracing import is_hidden, is_traced
+
 _REAL_KINDS = (np.floating, np.integer, np.bool_)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_hidden(tree: Any) -> bool:
-    """Whether the values cannot be looked at: traced, or partly held by other processes."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    return is_traced(arrays) or not all(
-        array.is_fully_addressable or array.is_fully_replicated for array in arrays
-    )
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -69,6 +59,12 @@ def static_int(name: str, value: Any, least: int, most: int) -> int:
     if not least <= int(value) <= most:
         raise ValueError(f"{name} must be between {least} and {most:,}, got {value}")
     return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:

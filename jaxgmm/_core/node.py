@@ -1,9 +1,12 @@
 """Immutable pytrees with declared fields, whose constructors may check their arguments."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
+
+# An array, or any nest of containers with arrays for leaves. No static type can say that.
+ArrayTree: TypeAlias = Any
 
 
 def static(**options: Any) -> Any:

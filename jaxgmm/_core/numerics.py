@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+
+from jaxgmm._core.node import ArrayTree
 
 # The roundings that a short formula may add to those of its sums.
 _SPARE_ROUNDINGS = 16
@@ -71,12 +72,6 @@ def products(a: Array, b: Array) -> Array:
     return jnp.real(jnp.conj(a) * b)
 
 
-def as_rounded(x: Array) -> Array:
-    """A real x, which XLA may not regroup with the sums that made it or that follow."""
-    limits = jnp.finfo(x.dtype)
-    return lax.reduce_precision(x, limits.nexp, limits.nmant)
-
-
 def nonzero(divisor: Array) -> Array:
     """`divisor` with 1 for 0, for quotients whose value there is not used."""
     return jnp.where(divisor == 0, 1, divisor)
@@ -101,6 +96,12 @@ def direction(x: Array) -> Array:
         return jnp.sign(x)
     scaled = nonzero(x) / promoted(unit_for(jnp.abs(x)), x)
     return jnp.where(x == 0, 0, scaled / promoted(jnp.abs(scaled), x))
+
+
+def least_in_range(like: ArrayTree) -> float:
+    """Below this, the last digits of a number underflow."""
+    limits = jnp.finfo(real_dtype(like))
+    return float(limits.tiny / limits.eps)
 
 
 def allowance(epsilon: float, terms: int) -> float:

@@ -1,8 +1,6 @@
 """Pickles that outlast a release: they hold a public class and its constructor's keywords."""
 
 import copy
-import functools
-import pickle
 from typing import Any, Self
 
 from jaxgmm._core.node import Node
@@ -41,9 +39,8 @@ class Storable(Node):
     def __getstate__(self) -> Arguments:
         return self._arguments()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        holds_attributes = any(name.startswith("_") for name in state)
-        self._rebuild(upgrade(self, state) if holds_attributes else state)
+    def __setstate__(self, state: Arguments) -> None:
+        self._rebuild(state)
 
     # A copy keeps the fields as they are, even where JAX has put placeholders in them.
 
@@ -52,15 +49,6 @@ class Storable(Node):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self._replace(**copy.deepcopy(self.__dict__, memo))
-
-
-@functools.singledispatch
-def upgrade(blank: Storable, attributes: dict[str, Any]) -> Arguments:
-    """The keywords for the private attributes that an older pickle holds.
-
-    `jaxgmm._migrations` registers the way for each class that was ever stored so.
-    """
-    raise pickle.UnpicklingError(f"no release stored a {type(blank).__name__} in this form")
 
 
 def publish(namespace: dict[str, Any]) -> None:

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax.reductions import mergeable_max, mergeable_sum
 
 T = TypeVar("T")

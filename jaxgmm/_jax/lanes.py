@@ -5,7 +5,6 @@ both branches. Here the predicate is reduced over the lanes, and the caller mask
 changes. Every body has its scalars packed and its reductions merged.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,13 +14,14 @@ from jax import Array
 from jax.interpreters.ad import zeros_like_aval
 
 from jaxgmm._jax.carry import packer
-from jaxgmm._jax.platform import Costs, with_plan
+from jaxgmm._jax.platform import Platform, with_plan
 from jaxgmm._jax.reductions import merged
+from jaxgmm._jax.sharding import match_sharding
 
 T = TypeVar("T")
 
-# A block of passes is long enough for its one wait to cost each no more than this many launches.
-_LAUNCHES_PER_WAIT = 2
+# A wait for the host takes about as long as eight launches, so this many passes share one.
+_PASSES_PER_WAIT = 4
 
 
 @jax.custom_batching.custom_vmap
@@ -69,16 +69,6 @@ def _(size: int, batched: Any, like: Array) -> tuple[Array, bool]:
     return size * lane_count(jnp.zeros_like(like, shape=())), False
 
 
-def typed_as(flag: Array, carry: T) -> T:
-    """`carry`, with the mesh of `flag` and varying over devices as it does.
-
-    Loops refuse a carry whose type changes.
-    """
-    if jax.sharding.get_abstract_mesh().empty:
-        return carry
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), carry)
-
-
 def zeros_for(function: Callable[..., T], *args: Any) -> T:
     """Zeros with the types of `function(*args)`, for a loop to start from."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -91,8 +81,8 @@ def if_any(needed: Array, work: Callable[[T], T], carry: T) -> T:
     A skipped branch copies its carry, so pass it only what the work changes.
     """
     pack, unpack = packer(carry)
-    branch = merged(lambda packed: typed_as(needed, pack(work(unpack(packed)))))
-    start = typed_as(needed, pack(carry))
+    branch = merged(lambda packed: match_sharding(needed, pack(work(unpack(packed)))))
+    start = match_sharding(needed, pack(carry))
     return unpack(jax.lax.cond(any_lane(needed), branch, lambda same: same, start))
 
 
@@ -115,7 +105,7 @@ def while_any(
     def one_pass(packed: Any) -> Any:
         carry = unpack(packed)
         live = is_live(carry)
-        return typed_as(live, pack(body(carry, live)))
+        return match_sharding(live, pack(body(carry, live)))
 
     def loop(passes: int, packed: Any) -> Any:
         def block(packed: Any) -> Any:
@@ -125,9 +115,9 @@ def while_any(
 
         return jax.lax.while_loop(lambda packed: any_lane(is_live(unpack(packed))), block, packed)
 
-    first = typed_as(is_live(start), pack(start))
+    first = match_sharding(is_live(start), pack(start))
     return unpack(with_plan(passes_per_test, loop, first) if in_blocks else loop(1, first))
 
 
-def passes_per_test(costs: Costs) -> int:
-    return math.ceil(costs.wait / (_LAUNCHES_PER_WAIT * costs.launch))
+def passes_per_test(target: Platform) -> int:
+    return _PASSES_PER_WAIT if target.is_accelerator else 1

@@ -11,9 +11,8 @@ interface, and code that makes it must keep these rules, or XLA aborts, hangs or
   `TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=1` prints its reason.
 """
 
-import contextlib
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -24,7 +23,9 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from jaxgmm._jax.lanes import typed_as
+from jaxgmm._jax import platform
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._jax.tracing import is_jit_disabled
 
 T = TypeVar("T")
 
@@ -36,19 +37,13 @@ TESTED_RELEASES = {
     "0.12.2": "jax.experimental.xla_metadata",
 }
 
-_withheld = jax.make_user_context(default_value=False)
-
-
-@contextlib.contextmanager
-def withheld() -> Iterator[None]:
-    """Traces as on a release that has not been tested."""
-    with _withheld(True):
-        yield
-
 
 def is_requested() -> bool:
-    is_eager = jax.config.values["jax_disable_jit"]
-    return jaxlib.__version__ in TESTED_RELEASES and not (_withheld.value or is_eager)
+    return (
+        jaxlib.__version__ in TESTED_RELEASES
+        and platform.uses("native kernel")
+        and not is_jit_disabled()
+    )
 
 
 def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
@@ -113,17 +108,17 @@ def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
 
     def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
         index, value = carry
-        return typed_as(count > 0, (index + 1, body(index, value)))
+        return match_sharding(count > 0, (index + 1, body(index, value)))
 
-    first = typed_as(count > 0, (jnp.int32(0), start))
+    first = match_sharding(count > 0, (jnp.int32(0), start))
     return lax.while_loop(lambda carry: carry[0] < count, turn, first)[1]
 
 
 def repeat_while(is_due: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     def turn(now: T) -> T:
-        return typed_as(is_due(now), step(now))
+        return match_sharding(is_due(now), step(now))
 
-    return lax.while_loop(is_due, phase(turn), typed_as(is_due(start), start))
+    return lax.while_loop(is_due, phase(turn), match_sharding(is_due(start), start))
 
 
 def _marked(function: Callable[..., T], **attributes: str) -> Callable[..., T]:

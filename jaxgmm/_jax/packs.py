@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxgmm._jax.carry import packer
 from jaxgmm._jax.lanes import if_any, while_any, zeros_for
-from jaxgmm._jax.platform import Costs, is_sharded, with_plan
+from jaxgmm._jax.platform import Platform, on_accelerator, uses, with_plan
 from jaxgmm._jax.reductions import merged
+from jaxgmm._jax.sharding import is_sharded
 
 T = TypeVar("T")
 
@@ -181,6 +182,11 @@ def over_all_lanes(work: Callable[[Batch], T], values: Any, large: Callable[[Any
     return jax.tree.map(lambda leaf: leaf[0], on(Batch.of_one(values)))
 
 
+def lane_after_lane(function: Callable[[Any], T]) -> Callable[[Any], T]:
+    """Under `vmap` it runs in a loop over the lanes."""
+    return jax.custom_batching.sequential_vmap(function)
+
+
 def unnested(results: T, outer_lanes: int) -> T:
     """Those of a `nested` batch, with an axis for each level."""
     return jax.tree.map(lambda leaf: leaf.reshape(outer_lanes, -1, *leaf.shape[1:]), results)
@@ -196,8 +202,7 @@ def where_needed(needed: Array, work: Callable[[Any, T], T], fixed: Any, carry: 
     def alone(values: tuple[Array, Any, T]) -> T:
         needed, fixed, carry = values
         # A test waits for the host, and an accelerator's lone problem nearly always passes it.
-        is_untested = with_plan(lambda costs: costs.is_launch_bound, jnp.bool_)
-        return if_any(needed | is_untested, lambda carry: work(fixed, carry), carry)
+        return if_any(needed | on_accelerator(), lambda carry: work(fixed, carry), carry)
 
     def together(batch: Batch) -> T:
         fixed = batch.part(lambda values: values[1])
@@ -211,12 +216,7 @@ def where_needed(needed: Array, work: Callable[[Any, T], T], fixed: Any, carry: 
             needed, carry = batch.part(lambda values: values[::2]).spread()
             return in_packs(needed, size, on_pack, carry)
 
-        def choose(costs: Costs) -> int:
-            if is_sharded(batch.values):
-                return batch.lanes
-            return pack_size(costs, batch.lanes, width, few_are_live=True)
-
-        return with_plan(choose, run)
+        return with_plan(lambda target: pack_size(target, batch, width, few_are_live=True), run)
 
     return alone_or_together(alone, together, (needed, fixed, carry))
 
@@ -265,12 +265,8 @@ def while_packed(
                 packed,
             )
 
-        def choose(costs: Costs) -> int:
-            if is_sharded(batch.values):
-                return batch.lanes
-            return pack_size(costs, batch.lanes, width)
-
-        return with_plan(choose, solve, batch.part(lambda pair: pair[1]).spread())
+        size = functools.partial(pack_size, batch=batch, width=width)
+        return with_plan(size, solve, batch.part(lambda pair: pair[1]).spread())
 
     return unpack(alone_or_together(lambda pair: plain(*pair), together, (fixed, pack(start))))
 
@@ -301,11 +297,15 @@ def put(batch: T, chosen: Array, part: T) -> T:
     return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), batch, part)
 
 
-def pack_size(costs: Costs, lanes: int, width: int, few_are_live: bool = False) -> int:
+def pack_size(target: Platform, batch: Batch, width: int, few_are_live: bool = False) -> int:
     """Large enough for a kernel to outlast its launch, and small enough to stay in the cache."""
+    lanes = batch.lanes
+    # Packing would move lanes between devices.
+    if is_sharded(batch.values) or not uses("packed lanes"):
+        return lanes
     lane_bytes = _BYTES_PER_NUMBER * width
-    busy = math.ceil(costs.launch / (costs.byte * lane_bytes))
-    cached = costs.cache_bytes // (_CACHED_VECTORS * lane_bytes)
+    busy = math.ceil(target.launch_bytes / lane_bytes)
+    cached = target.cache_bytes // (_CACHED_VECTORS * lane_bytes)
     roomy = min(cached, lanes // 2) // (_SMALLER_FOR_FEW if few_are_live else 1)
     size = max(roomy, busy, _FEWEST_PACKED)
     return math.ceil(lanes / math.ceil(lanes / size))

@@ -1,15 +1,22 @@
-"""A bounded cache of the programs that our entry points compile.
+"""A bounded cache of the programs that our entry points compile, and of users' traced functions.
 
 XLA's CPU backend takes several hundred memory maps for each compiled solve, and aborts the process
 once Linux's 65,530 are used up. `jax.jit` keeps thousands of programs for as long as their function
 lives. So each signature gets a function of its own, and the least recently used one is let go.
 """
 
+import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+
+from jaxgmm._core.node import Node, static
+from jaxgmm._jax.arguments import at_full_precision
+from jaxgmm._jax.tracing import is_hidden
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -65,3 +72,81 @@ def _program(signature: _Signature) -> Callable[..., Any]:
     # Profiles and compilation logs show this name.
     of_leaves.__name__ = signature.function.__name__
     return jax.jit(of_leaves)
+
+
+class Recorded(Node):
+    """A function of x as a jaxpr. It equals any other whose lowered program is the same."""
+
+    numbers: list[Any]  # its other arguments
+    record: "_Record" = static()
+
+    def __call__(self, x: Any) -> Any:
+        traced, structure = self.record.traced, self.record.structure
+        leaves = jax.core.eval_jaxpr(
+            traced.jaxpr, traced.consts, *self.numbers, *jax.tree.leaves(x)
+        )
+        return structure.unflatten(leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Record:
+    digest: bytes
+    structure: Any  # of the result
+    traced: Any = dataclasses.field(compare=False, repr=False)
+
+
+def recorded(
+    functions: tuple[Callable[[Any, Any], Any], ...],
+    start: Callable[[Any], Any],
+    bound: Any,
+    x0: Any,
+    context: Any,
+) -> list[Recorded] | None:
+    """The functions of `(bound, start(x0))`, or None if a lowered program does not tell all.
+
+    They are traced anew whenever `jax.jit` would do so for these arguments and the `context`. A
+    solve then sees only the jaxprs, so a global variable that changes later cannot reach a program
+    that is filed under the old digest.
+    """
+    leaves, structure = jax.tree.flatten((bound, x0, context))
+    settings = jax.enable_x64.value, jax.default_matmul_precision.value
+    records = _records(functions, start, structure, tuple(map(jax.typeof, leaves)), settings)
+    numbers = jax.tree.leaves(bound)
+    return records and [Recorded(numbers=numbers, record=record) for record in records]
+
+
+@functools.lru_cache(maxsize=MOST_PROGRAMS)
+@at_full_precision
+def _records(
+    functions: tuple[Any, ...], start: Any, structure: Any, types: tuple[Any, ...], settings: Any
+) -> list[_Record] | None:
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    bound, x0, _ = structure.unflatten(shapes)
+    x = jax.eval_shape(start, x0)
+    records = []
+    for function in functions:
+        traced, result = jax.make_jaxpr(function, return_shape=True)(bound, x)
+        digest = _digest(traced, jax.tree.leaves((bound, x)))
+        if digest is None:
+            return None
+        records.append(_Record(digest, jax.tree.structure(result), traced))
+    return records
+
+
+def _digest(traced: Any, arguments: list[Any]) -> bytes | None:
+    """Of the lowered program and of the arrays that it closes over."""
+    if is_hidden(traced.consts):
+        return None
+    program = jax.jit(lambda *leaves: jax.core.eval_jaxpr(traced.jaxpr, *leaves), keep_unused=True)
+    lowered = program.lower(traced.consts, *arguments)
+    text = lowered.as_text()
+    # The text names a Python callback only by its position. JAX can also be told to turn constants
+    # into further arguments, whose values are then not in the text.
+    (main, *_) = lowered.compiler_ir().body
+    if "callback" in text or len(main.arguments) > len(traced.consts) + len(arguments):
+        return None
+    digest = hashlib.blake2b(f"{text}{traced.out_avals}".encode())
+    for constant in traced.consts:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.digest()

@@ -31,6 +31,23 @@ def explicit_mesh(arrays: Any) -> AbstractMesh | None:
     return next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
 
 
+def is_sharded(arrays: Any) -> bool:
+    """Whether the compiler may have split any of the arrays, or of their types, over devices.
+
+    Inside `shard_map` it has not.
+    """
+    types = [
+        leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(arrays)
+    ]
+    meshes = [kind.sharding.mesh for kind in types]
+    return any(
+        size > 1 and name not in mesh.manual_axes
+        for mesh in meshes
+        for name, size in mesh.shape.items()
+    )
+
+
 def on_automatic_axes(
     function: Callable[..., T], *args: Any, like: Any = (), lanes: bool = True
 ) -> T:
@@ -65,7 +82,7 @@ def on_automatic_axes(
         return reshard(result, jax.tree.map(layout, result))
 
 
-def matched(array: Array, like: Array) -> Array:
+def cast_like(array: Array, like: Array) -> Array:
     """`array` with the dtype and the layout of `like`."""
     array = array.astype(like.dtype)
     mesh = explicit_mesh((array, like))
@@ -135,6 +152,16 @@ def _varying_along(axes: set[str], function: Hoisted, like: T) -> Callable[[T], 
         return _marked(original(averaged(vector, like)), axes)
 
     return call
+
+
+def match_sharding(flag: Array, carry: T) -> T:
+    """`carry`, with the mesh of `flag` and varying over devices as it does.
+
+    Loops refuse a carry whose type changes.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        return carry
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), carry)
 
 
 def varying_alike(arrays: T) -> T:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._core import tree
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax.lanes import while_any
 
 Linear = Callable[[ArrayTree], ArrayTree]

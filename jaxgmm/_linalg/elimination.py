@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._jax.platform import Costs, with_plan
+from jaxgmm._jax.platform import Platform, with_plan
 
 # A wider block takes fewer launches, but its code grows with the cube of the width.
 _WIDEST_BLOCK = 4
@@ -18,8 +18,8 @@ def solve_without_pivoting(system: Array, known: Array) -> Array:
     """
     size = known.size
 
-    def block_width(costs: Costs) -> int:
-        return math.gcd(size, _WIDEST_BLOCK) if costs.is_launch_bound else 1
+    def block_width(target: Platform) -> int:
+        return math.gcd(size, _WIDEST_BLOCK) if target.is_accelerator else 1
 
     def eliminate(width: int, table: Array) -> Array:
         def clear(block: Array, table: Array) -> Array:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._jax.platform import Costs, with_plan
+from jaxgmm._jax.barriers import barrier
+from jaxgmm._jax.platform import by_platform
 
 T = TypeVar("T")
 
@@ -29,12 +30,7 @@ def scan(combine: Callable[[T, T], T], entries: T, neutral: T, *, reverse: bool 
         return (_in_stages if in_parallel else _in_one_pass)(combine, entries, neutral, reverse)
 
     # Under `shard_map`, this gives the entries the types that they will have once combined.
-    return with_plan(is_parallel, planned, combine(neutral, entries))
-
-
-def is_parallel(costs: Costs) -> bool:
-    """Whether a few wide kernels beat one pass that goes from entry to entry."""
-    return costs.is_launch_bound
+    return by_platform(planned, combine(neutral, entries))
 
 
 def _in_one_pass(combine: Callable[[T, T], T], entries: T, neutral: T, reverse: bool) -> T:
@@ -72,7 +68,7 @@ def _in_stages(combine: Callable[[T, T], T], entries: T, neutral: T, reverse: bo
             )
             entries = combine(jax.tree.map(window, wide), entries)
         # Fused with the next stage, this one would be computed once for each shift.
-        return lax.optimization_barrier(entries), None
+        return barrier(entries), None
 
     def all_stages(entries: T, unroll: bool) -> T:
         spans = radix ** np.arange(stages, dtype=np.int32)

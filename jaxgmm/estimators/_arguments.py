@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from jaxgmm import prox
-from jaxgmm._core.checks import real_array, require
+from jaxgmm._core.checks import as_flag, real_array, require
 from jaxgmm._core.labels import by_label, is_labelled
 
 
@@ -35,12 +35,6 @@ def several(name: str, values: Any, **limits: Any) -> np.ndarray:
             f"{name} must be a number or a non-empty sequence of numbers, got {values!r}"
         )
     return np.array([number(name, value, **limits) for value in np.ravel(values).tolist()])
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
 
 
 class Net(NamedTuple):
@@ -84,7 +78,7 @@ class Net(NamedTuple):
 def checked_net(l1_ratio: Any, positive: Any, penalty_factor: Any, features: list[Any]) -> Net:
     return Net(
         l1_ratio=number("l1_ratio", l1_ratio, most=1),
-        positive=flag("positive", positive),
+        positive=as_flag("positive", positive),
         factors=None if penalty_factor is None else _factors(penalty_factor, features),
     )
 

@@ -1,4 +1,7 @@
-"""What the estimators share."""
+"""What the estimators share.
+
+Each is a dataclass, so a pickle that lacks a later parameter finds its default on the class.
+"""
 
 from typing import Any
 
@@ -7,9 +10,9 @@ import scipy.sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxgmm._core.checks import require
+from jaxgmm._core.checks import as_flag, require
 from jaxgmm._core.status import Status
-from jaxgmm.estimators._arguments import Net, checked_net, flag
+from jaxgmm.estimators._arguments import Net, checked_net
 from jaxgmm.estimators._fitter import Fitted
 from jaxgmm.linear._inputs import as_offset
 
@@ -46,14 +49,13 @@ class LinearModel(BaseEstimator):
         return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
 
     def _start(self, warm_start: Any) -> np.ndarray | None:
-        return getattr(self, "coef_", None) if flag("warm_start", warm_start) else None
+        return getattr(self, "coef_", None) if as_flag("warm_start", warm_start) else None
 
 
 class NetModel(LinearModel):
     """Its penalty is an elastic net."""
 
-    # An older pickle lacks the attribute, and so finds it here.
-    penalty_factor: Any = None
+    penalty_factor: Any
 
     def _net(self, l1_ratio: Any, positive: Any = False) -> Net:
         return checked_net(l1_ratio, positive, self.penalty_factor, self._features())

@@ -11,18 +11,20 @@ import numpy as np
 import sklearn.exceptions
 
 from jaxgmm import linear
+from jaxgmm._certify.tolerances import tolerances
+from jaxgmm._core.checks import as_flag
 from jaxgmm._core.status import ConvergenceWarning, Status, warn
 from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.programs import bounded_jit
-from jaxgmm._solve.options import MAX_STEPS, Options
-from jaxgmm._solve.stopping.tolerances import tolerances
+from jaxgmm._solver.options import MAX_STEPS, Options
 from jaxgmm.estimators import _padding as padding
-from jaxgmm.estimators._arguments import flag, number
-from jaxgmm.linear import _pipeline
+from jaxgmm.estimators._arguments import number
+from jaxgmm.linear import _fit
 from jaxgmm.linear._cross_validate import Fold, fit_folds
 from jaxgmm.linear._families import as_loss
 from jaxgmm.linear._inputs import Data, as_offset
 from jaxgmm.linear._path import _alpha_max
+from jaxgmm.linear._pipeline import guard
 from jaxgmm.linear._proposers.choice import FEWEST_LANES
 from jaxgmm.linear._request import DEFAULT_STEPS, Request
 from jaxgmm.prox import Penalty
@@ -39,18 +41,18 @@ def _with_target(request: Request, y: Any, start: Any) -> Request:
 
 
 def _fit_one(request: Request, y: Any, start: Any) -> linear.Fit:
-    return _pipeline.solve(_with_target(request, y, start))
+    return _fit.solve(_with_target(request, y, start))
 
 
 def _fit_lanes(request: Request, ys: Any, starts: Any) -> linear.Fit:
-    return _pipeline.with_guard_if_needed(_lanes, request, ys, starts)
+    return guard.compiled_if_needed(_lanes, request, ys, starts)
 
 
 @bounded_jit
 @at_full_precision
 def _lanes(request: Request, ys: Any, starts: Any) -> tuple[linear.Fit, Any]:
     def lane(y: Any, start: Any, proposed: Any) -> tuple[linear.Fit, Any]:
-        return _pipeline.run(_with_target(request, y, start)._replace(proposed=proposed))[:2]
+        return _fit.run(_with_target(request, y, start)._replace(proposed=proposed))[:2]
 
     return jax.vmap(lane)(ys, starts, request.proposed)
 
@@ -108,7 +110,7 @@ class Fitter:
         # On a CPU, small data gains nothing from float32 but a second program to compile.
         self._dtype = np.dtype(np.float64 if small and self._on_cpu else X.dtype)
 
-        fit_intercept = flag("fit_intercept", estimator.fit_intercept)
+        fit_intercept = as_flag("fit_intercept", estimator.fit_intercept)
         # These are always numbers, so that a user's limits compile nothing.
         self._tols = tolerances_to_try(estimator.tol, self._dtype, small)
         self._max_steps = most_steps(estimator.max_iter)
@@ -230,7 +232,7 @@ class Fitter:
         alphas = alphas.astype(self._dtype)
 
         def solve(request: Request) -> tuple[linear.Path, jax.Array]:
-            return _pipeline.with_guard_if_needed(_fit_folds, request.for_path(alphas), batch)
+            return guard.compiled_if_needed(_fit_folds, request.for_path(alphas), batch)
 
         return self._solve(solve, penalty, tols)
 

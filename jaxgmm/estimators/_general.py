@@ -1,6 +1,8 @@
 """Any penalty with any loss, at one strength."""
 
+import dataclasses
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import jax
@@ -166,6 +168,7 @@ class _OneStrength(General):
             return jax.device_get(self._with_strength()._require_path().at(alpha))
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class GLMRegressor(_OneStrength, GeneralRegressor):
     """Minimises the mean of loss(Xw + b + offset, y), plus Ψ(w), as `linear.fit` does.
 
@@ -193,28 +196,18 @@ class GLMRegressor(_OneStrength, GeneralRegressor):
         [1. 4.]
     """
 
-    def __init__(
-        self,
-        penalty: Any = None,
-        *,
-        loss: Any = "squared",
-        standardize: bool = False,
-        alpha: float | None = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.penalty = penalty
-        self.loss = loss
-        self.standardize = standardize
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
+    penalty: Any = None
+    _: KW_ONLY
+    loss: Any = "squared"
+    standardize: bool = False
+    alpha: float | None = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class GLMClassifier(_OneStrength, GeneralClassifier):
     """`GLMRegressor` for class labels of any kind.
 
@@ -226,25 +219,13 @@ class GLMClassifier(_OneStrength, GeneralClassifier):
             over two classes that y has a column for each.
     """
 
-    def __init__(
-        self,
-        penalty: Any = None,
-        *,
-        loss: str | Callable[..., Any] = "logistic",
-        standardize: bool = False,
-        alpha: float | None = None,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.penalty = penalty
-        self.loss = loss
-        self.standardize = standardize
-        self.alpha = alpha
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
+    penalty: Any = None
+    _: KW_ONLY
+    loss: str | Callable[..., Any] = "logistic"
+    standardize: bool = False
+    alpha: float | None = None
+    class_weight: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False

@@ -1,7 +1,9 @@
 """Any penalty with any loss, at a strength that cross-validation chooses."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +54,7 @@ class _ChosenStrength(General):
         return self
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class GLMRegressorCV(_ChosenStrength, GeneralRegressor):
     """`GLMRegressor` with an `alpha` that the held-out loss chooses.
 
@@ -72,61 +75,35 @@ class GLMRegressorCV(_ChosenStrength, GeneralRegressor):
         losses_: The mean held-out losses, alphas × folds, as `linear.cross_validate` gives them.
     """
 
-    def __init__(
-        self,
-        penalty: Any = None,
-        *,
-        loss: Any = "squared",
-        standardize: bool = False,
-        alphas: Any = 100,
-        eps: float = 1e-3,
-        cv: Any = None,
-        rule: str = "min",
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.loss = loss
-        self.standardize = standardize
-        self.alphas = alphas
-        self.eps = eps
-        self.cv = cv
-        self.rule = rule
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
+    penalty: Any = None
+    _: KW_ONLY
+    loss: Any = "squared"
+    standardize: bool = False
+    alphas: Any = 100
+    eps: float = 0.001
+    cv: Any = None
+    rule: str = "min"
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class GLMClassifierCV(_ChosenStrength, GeneralClassifier):
     """`GLMClassifier` with an `alpha` that is chosen as in `GLMRegressorCV`.
 
     A number of folds makes stratified ones.
     """
 
-    def __init__(
-        self,
-        penalty: Any = None,
-        *,
-        loss: str | Callable[..., Any] = "logistic",
-        standardize: bool = False,
-        alphas: Any = 100,
-        eps: float = 1e-3,
-        cv: Any = None,
-        rule: str = "min",
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.loss = loss
-        self.standardize = standardize
-        self.alphas = alphas
-        self.eps = eps
-        self.cv = cv
-        self.rule = rule
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
+    penalty: Any = None
+    _: KW_ONLY
+    loss: str | Callable[..., Any] = "logistic"
+    standardize: bool = False
+    alphas: Any = 100
+    eps: float = 0.001
+    cv: Any = None
+    rule: str = "min"
+    class_weight: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None

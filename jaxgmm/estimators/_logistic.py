@@ -1,8 +1,10 @@
 """Logistic regression, binary and multinomial."""
 
 import copy
+import dataclasses
 import inspect
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from jaxgmm.estimators._arguments import number, sample_weights, several
 from jaxgmm.estimators._base import LinearModel, NetModel
 from jaxgmm.estimators._fitter import Fitted, Fitter, warn_unless_converged
-from jaxgmm.estimators._search import Split, net_grid, search, splits
+from jaxgmm.estimators._search import TrainTest, net_grid, search, splits
 
 _DEFAULT_ALPHAS = 20
 # The ends of scikit-learn's grid of values of C, as powers of ten.
@@ -89,6 +91,7 @@ class Classifier(ClassifierMixin, LinearModel):
         self.n_iter_ = np.atleast_1d(fit.steps)
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class SparseLogisticRegression(Classifier, NetModel):
     """Minimises the mean log loss plus the penalty of `ElasticNet`.
 
@@ -109,28 +112,16 @@ class SparseLogisticRegression(Classifier, NetModel):
         n_iter_: The steps taken, of shape (1,).
     """
 
-    def __init__(
-        self,
-        alpha: float | None = None,
-        *,
-        C: float | None = None,
-        l1_ratio: float = 1.0,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        penalty_factor: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.C = C
-        self.l1_ratio = l1_ratio
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.penalty_factor = penalty_factor
+    alpha: float | None = None
+    _: KW_ONLY
+    C: float | None = None
+    l1_ratio: float = 1.0
+    class_weight: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
+    penalty_factor: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits the model to X, which may be an array, a DataFrame or a sparse matrix."""
@@ -149,6 +140,7 @@ class SparseLogisticRegression(Classifier, NetModel):
         return self
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class SparseLogisticRegressionCV(Classifier, NetModel):
     """`SparseLogisticRegression` with the strength and `l1_ratio` of best held-out score.
 
@@ -173,32 +165,18 @@ class SparseLogisticRegressionCV(Classifier, NetModel):
         scores_: The held-out scores, folds × ratios × strengths. Higher is better.
     """
 
-    def __init__(
-        self,
-        *,
-        alphas: Any = None,
-        Cs: Any = None,
-        l1_ratios: Any = (1.0,),
-        eps: float = 1e-3,
-        cv: Any = None,
-        scoring: Any = None,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        penalty_factor: Any = None,
-    ) -> None:
-        self.alphas = alphas
-        self.Cs = Cs
-        self.l1_ratios = l1_ratios
-        self.eps = eps
-        self.cv = cv
-        self.scoring = scoring
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.penalty_factor = penalty_factor
+    _: KW_ONLY
+    alphas: Any = None
+    Cs: Any = None
+    l1_ratios: Any = (1.0,)
+    eps: float = 0.001
+    cv: Any = None
+    scoring: Any = None
+    class_weight: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    penalty_factor: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fits each fold's path, then all rows at the best strength. `groups` goes to `cv`."""
@@ -266,7 +244,7 @@ class SparseLogisticRegressionCV(Classifier, NetModel):
         return several("alphas", alphas)
 
     def _scores(
-        self, path: Fitted, split: Split, X: Any, codes: np.ndarray, weights: np.ndarray
+        self, path: Fitted, split: TrainTest, X: Any, codes: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """What `scoring` gives each fit of a path on the test rows."""
         model = SparseLogisticRegression()

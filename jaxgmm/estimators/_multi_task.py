@@ -1,6 +1,8 @@
 """Regression of several targets that use the same features."""
 
-from typing import Any
+import dataclasses
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,6 +30,7 @@ class _MultiTask(Regressor):
         return X, y
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class MultiTaskElasticNet(_MultiTask, OneProblem, NetModel):
     """Minimises ‖Y − XWᵀ − b‖²/(2n) + α·Σ_j (l1_ratio·‖W[:, j]‖₂ + (1 − l1_ratio)·‖W[:, j]‖²/2).
 
@@ -35,97 +38,49 @@ class MultiTaskElasticNet(_MultiTask, OneProblem, NetModel):
     shape (k, p), and `n_iter_` and `dual_gap_` are scalars.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
+    copy_X: bool = True
+    random_state: Any = None
+    selection: str = "cyclic"
+    penalty_factor: Any = None
 
     def _penalty(self, p: int, padded: int) -> Penalty:
         return self._net(self.l1_ratio).by_rows(self.alpha, padded)
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class MultiTaskLasso(MultiTaskElasticNet):
     """Minimises ‖Y − XWᵀ − b‖²/(2n) + α·Σ_j ‖W[:, j]‖₂: `MultiTaskElasticNet` with `l1_ratio=1`."""
 
-    # An older pickle lacks the attribute, and so finds it here.
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, max_iter=max_iter)
-        self.tol = tol
-        self.warm_start = warm_start
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    l1_ratio: ClassVar[float] = 1.0  # type: ignore[misc]
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class MultiTaskLassoCV(_MultiTask, CrossValidated):
     """`MultiTaskLasso` with the `alpha` of least held-out error, averaged over the targets.
 
     The arguments and attributes are those of `LassoCV`, but `coef_` has shape (k, p).
     """
 
-    def __init__(
-        self,
-        *,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        copy_X: bool = True,
-        verbose: int = 0,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        self.eps = eps
-        self.alphas = alphas
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.copy_X = copy_X
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    _: KW_ONLY
+    eps: float = 0.001
+    alphas: Any = 100
+    cv: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    copy_X: bool = True
+    verbose: int = 0
+    n_jobs: int | None = None
+    random_state: Any = None
+    selection: str = "cyclic"
+    penalty_factor: Any = None
 
     def _nets(self) -> list[Net]:
         return [self._net(1.0)]

@@ -1,6 +1,8 @@
 """Regression at one strength."""
 
+import dataclasses
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -43,6 +45,7 @@ class OneProblem(Regressor):
         raise NotImplementedError
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class ElasticNet(OneProblem, NetModel):
     """Minimises ‖y − Xw − b‖²/(2n) + α·l1_ratio·‖w‖₁ + α·(1 − l1_ratio)·‖w‖²/2.
 
@@ -71,34 +74,19 @@ class ElasticNet(OneProblem, NetModel):
 
     __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        positive: bool = False,
-        precompute: Any = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.positive = positive
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
+    positive: bool = False
+    precompute: Any = False
+    copy_X: bool = True
+    random_state: Any = None
+    selection: str = "cyclic"
+    penalty_factor: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fits the model to X, which may be an array, a DataFrame or a sparse matrix.
@@ -129,35 +117,14 @@ class ElasticNet(OneProblem, NetModel):
         return fits
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class Lasso(ElasticNet):
     """Minimises ‖y − Xw − b‖²/(2n) + α‖w‖₁. It is `ElasticNet` with `l1_ratio=1`."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        positive: bool = False,
-        precompute: Any = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, positive=positive)
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    l1_ratio: ClassVar[float] = 1.0  # type: ignore[misc]
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class GroupLasso(OneProblem):
     """Minimises ‖y − Xw − b‖²/(2n) + α·Σ weight_g·‖w_g‖₂, which keeps or drops whole groups.
 
@@ -170,24 +137,14 @@ class GroupLasso(OneProblem):
             array follows the sorted labels.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        groups: Any = None,
-        weights: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.groups = groups
-        self.weights = weights
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
+    alpha: float = 1.0
+    _: KW_ONLY
+    groups: Any = None
+    weights: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
 
     def _penalty(self, p: int, padded: int) -> prox.Penalty:
         distinct, ranks = self._grouping(p)
@@ -234,6 +191,7 @@ def _is_label(value: Any) -> bool:
     return np.ndim(value) == 0 and value is not None and value == value
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class SparsePoissonRegressor(OneProblem, NetModel):
     """Minimises half the mean Poisson deviance of exp(Xw + b), plus the penalty of `ElasticNet`.
 
@@ -243,24 +201,14 @@ class SparsePoissonRegressor(OneProblem, NetModel):
 
     _loss = "poisson"
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 1.0,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        warm_start: bool = False,
-        penalty_factor: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.penalty_factor = penalty_factor
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 1.0
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    warm_start: bool = False
+    penalty_factor: Any = None
 
     def predict(self, X: Any) -> np.ndarray:
         """The expected count for each row of X."""

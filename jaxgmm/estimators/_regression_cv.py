@@ -1,14 +1,17 @@
 """Regression at a strength that cross-validation chooses."""
 
+import dataclasses
 import math
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
+from jaxgmm._core.checks import as_flag
 from jaxgmm.estimators import _padding as padding
-from jaxgmm.estimators._arguments import Net, flag, sample_weights, several
+from jaxgmm.estimators._arguments import Net, sample_weights, several
 from jaxgmm.estimators._base import NetModel, Regressor, finite_gap
 from jaxgmm.estimators._fitter import Fitter
 from jaxgmm.estimators._search import net_grid, search, splits
@@ -39,7 +42,7 @@ class CrossValidated(Regressor, NetModel):
         def alpha_max(lasso: Net) -> float:
             if lasso.spares:
                 return fitter.alpha_max(self._penalty(lasso, width))
-            return _alpha_max(X, y, weights, flag("fit_intercept", self.fit_intercept), lasso)
+            return _alpha_max(X, y, weights, as_flag("fit_intercept", self.fit_intercept), lasso)
 
         if isinstance(self.alphas, numbers.Integral):
             grids = np.stack([net_grid(self.alphas, self.eps, net, alpha_max) for net in nets])
@@ -89,6 +92,7 @@ def _alpha_max(X: Any, y: np.ndarray, weights: np.ndarray, fit_intercept: bool, 
     return float(np.max(sizes if net.factors is None else sizes / net.factors))
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class ElasticNetCV(CrossValidated):
     """`ElasticNet` with the `alpha` and `l1_ratio` that have the least held-out squared error.
 
@@ -108,40 +112,22 @@ class ElasticNetCV(CrossValidated):
         mse_path_: The held-out errors, ratios × alphas × folds, without the axes of length 1.
     """
 
-    def __init__(
-        self,
-        *,
-        l1_ratio: Any = 0.5,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        positive: bool = False,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        verbose: int = 0,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        self.l1_ratio = l1_ratio
-        self.eps = eps
-        self.alphas = alphas
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.penalty_factor = penalty_factor
+    _: KW_ONLY
+    l1_ratio: Any = 0.5
+    eps: float = 0.001
+    alphas: Any = 100
+    cv: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    positive: bool = False
+    precompute: Any = "auto"
+    copy_X: bool = True
+    verbose: int = 0
+    n_jobs: int | None = None
+    random_state: Any = None
+    selection: str = "cyclic"
+    penalty_factor: Any = None
 
     def _nets(self) -> list[Net]:
         ratios = several("l1_ratio", self.l1_ratio, most=1)
@@ -151,41 +137,25 @@ class ElasticNetCV(CrossValidated):
         self.l1_ratio_ = np.float64(ratio)
 
 
+@dataclasses.dataclass(repr=False, eq=False)
 class LassoCV(CrossValidated):
     """`Lasso` with the `alpha` of least held-out error. It is `ElasticNetCV` with `l1_ratio=1`."""
 
-    def __init__(
-        self,
-        *,
-        eps: float = 1e-3,
-        alphas: Any = 100,
-        cv: Any = None,
-        fit_intercept: bool = True,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        positive: bool = False,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        verbose: int = 0,
-        n_jobs: int | None = None,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        penalty_factor: Any = None,
-    ) -> None:
-        self.eps = eps
-        self.alphas = alphas
-        self.cv = cv
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.positive = positive
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
-        self.penalty_factor = penalty_factor
+    _: KW_ONLY
+    eps: float = 0.001
+    alphas: Any = 100
+    cv: Any = None
+    fit_intercept: bool = True
+    max_iter: int | None = None
+    tol: float | None = None
+    positive: bool = False
+    precompute: Any = "auto"
+    copy_X: bool = True
+    verbose: int = 0
+    n_jobs: int | None = None
+    random_state: Any = None
+    selection: str = "cyclic"
+    penalty_factor: Any = None
 
     def _nets(self) -> list[Net]:
         return [self._net(1.0, self.positive)]

@@ -12,7 +12,7 @@ from jaxgmm.linear._cross_validate import Fold, least_loss, within_one_error
 from jaxgmm.prox import Penalty
 
 
-class Split(NamedTuple):
+class TrainTest(NamedTuple):
     """What a splitter of scikit-learn gives, as indices. Rows may repeat, or be in both parts."""
 
     train: np.ndarray
@@ -36,13 +36,13 @@ class Search(NamedTuple):
 
 def splits(
     cv: Any, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any, *, classifier: bool
-) -> list[Split]:
+) -> list[TrainTest]:
     rows = np.arange(len(y))
     found = []
     for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
         if not (weights[train].any() and weights[test].any()):
             raise ValueError("cv made a fold whose training rows or test rows have no weight")
-        found.append(Split(train=rows[train], test=rows[test]))
+        found.append(TrainTest(train=rows[train], test=rows[test]))
     if not found:
         raise ValueError(
             "cv made no folds. If it is a generator, an earlier fit has used it up: pass a list"

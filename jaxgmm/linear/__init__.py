@@ -6,7 +6,7 @@ from jaxgmm.linear._designs.operator import Operator
 from jaxgmm.linear._families import Cox, Huber, NegativeBinomial, Tweedie
 from jaxgmm.linear._fit import fit
 from jaxgmm.linear._path import alpha_max, path
-from jaxgmm.linear._result import CrossValidation, Fit, Path
+from jaxgmm.linear._results import CrossValidation, Fit, Path
 from jaxgmm.linear._summary import Gram
 
 __all__ = [

@@ -15,22 +15,25 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxgmm._core.checks import is_traced, static_int
+from jaxgmm._certify.verdict import veto
+from jaxgmm._core.checks import static_int
 from jaxgmm._core.status import Status, warn
 from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.packs import Batch
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._jax.sharding import on_automatic_axes
-from jaxgmm.linear import _pipeline
+from jaxgmm._jax.tracing import is_traced
 from jaxgmm.linear._designs.base import Moments
 from jaxgmm.linear._designs.digits import predictor_at
-from jaxgmm.linear._driver.setup import Found
+from jaxgmm.linear._fit import run
 from jaxgmm.linear._inputs import Data
 from jaxgmm.linear._path import grid
+from jaxgmm.linear._pipeline import guard
+from jaxgmm.linear._pipeline.precondition import TargetMean, observe
+from jaxgmm.linear._pipeline.prepare import Found
 from jaxgmm.linear._request import Request, checked, with_names
-from jaxgmm.linear._result import CrossValidation, Fit, Path
+from jaxgmm.linear._results import CrossValidation, Fit, Path
 from jaxgmm.linear._rows import where_weighted
-from jaxgmm.linear._standardise import TargetMean, observe
 
 _MOST_FOLDS = 10_000
 # Strengths are scored so many at a time: products stay large, and their results small.
@@ -50,7 +53,7 @@ class _Fitted(NamedTuple):
     path: Path
     moments: Moments
     y_mean: TargetMean | None
-    proposed: Found | None
+    found: Found
 
 
 def cross_validate(
@@ -82,9 +85,7 @@ def cross_validate(
     request = checked(X, y, penalty, True, **options)
     labels, count = _checked_folds(folds, request.data)
     alphas = grid(request, alphas, min_ratio)
-    result = _pipeline.with_guard_if_needed(
-        _cross_validate, request.for_path(alphas), labels, count
-    )
+    result = guard.compiled_if_needed(_cross_validate, request.for_path(alphas), labels, count)
     if not is_traced(result) and not (np.all(result.converged) and np.all(result.path.converged)):
         request.data.explain_failure()
         request.explain_invalid(in_folds=True)
@@ -98,8 +99,8 @@ def cross_validate(
 
 
 @at_full_precision
-def fit_folds(request: Request, folds: Fold) -> tuple[tuple[Path, Array], Found | None]:
-    """The path of each fold with the mean held-out loss of each fit, and what has been proposed.
+def fit_folds(request: Request, folds: Fold) -> tuple[tuple[Path, Array], Found]:
+    """The path of each fold with the mean held-out loss of each fit, and what `run` has found.
 
     The request's `alphas` are one vector for all folds, or have a row for each.
     """
@@ -113,9 +114,9 @@ def fit_folds(request: Request, folds: Fold) -> tuple[tuple[Path, Array], Found 
         own = request._replace(
             data=data._replace(weights=weights), alphas=alphas, proposed=proposed
         )
-        path, proposed, standard = _pipeline.run(own)
+        path, found, conditioned = run(own)
         return _Fitted(
-            path=path, moments=standard.moments, y_mean=standard.y_mean, proposed=proposed
+            path=path, moments=conditioned.moments, y_mean=conditioned.y_mean, found=found
         )
 
     if is_batch:
@@ -129,7 +130,7 @@ def fit_folds(request: Request, folds: Fold) -> tuple[tuple[Path, Array], Found 
         )
     # One fold after another, since each centres X in its own way.
     losses = jax.lax.map(lambda fold: _mean_losses(data, *fold), (fitted, folds))
-    return (fitted.path, losses), fitted.proposed
+    return (fitted.path, losses), fitted.found
 
 
 def least_loss(alphas: Any, losses: Any, eligible: Any) -> Any:
@@ -183,18 +184,14 @@ def _checked_folds(folds: Any, data: Data) -> tuple[np.ndarray | None, int]:
 
 
 @functools.partial(bounded_jit, static_argnums=2)
-def _cross_validate(
-    request: Request, labels: Any, count: int
-) -> tuple[CrossValidation, Found | None]:
+def _cross_validate(request: Request, labels: Any, count: int) -> tuple[CrossValidation, Found]:
     return on_automatic_axes(functools.partial(_traced, count=count), request, labels)
 
 
-def _traced(
-    request: Request, labels: Array | None, count: int
-) -> tuple[CrossValidation, Found | None]:
+def _traced(request: Request, labels: Array | None, count: int) -> tuple[CrossValidation, Found]:
     alphas = request.alphas
     folds = _folds_and_all_rows(request.data, labels, count)
-    (paths, losses), proposed = fit_folds(request, folds)
+    (paths, losses), found = fit_folds(request, folds)
     losses = losses[:count].T
 
     has_weight = jnp.any(folds.held_out[:count] > 0, axis=1)
@@ -220,7 +217,7 @@ def _traced(
         alpha_1se=alpha_1se,
         fit_1se=fit_1se,
     )
-    return result, proposed
+    return result, found
 
 
 def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
@@ -283,7 +280,7 @@ def _failed(fit: Fit, statuses: Array) -> Fit:
     """What stands for the fit if no strength can be chosen, given the status of each fold."""
     worst = jnp.max(statuses)
     # If every fold has converged, a held-out loss was NaN.
-    status = jnp.where(worst == Status.CONVERGED, jnp.int32(Status.NON_FINITE), worst)
+    status = veto(worst, non_finite=worst == Status.CONVERGED)
     return dataclasses.replace(
         fit, status=status, coef=fit.coef * jnp.nan, intercept=fit.intercept * jnp.nan
     )

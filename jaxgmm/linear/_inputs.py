@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm._core.checks import is_hidden, is_traced, require, static_int
+from jaxgmm._core.checks import as_flag, require, static_int
 from jaxgmm._core.node import Node, static
+from jaxgmm._jax.tracing import is_hidden, is_traced
 from jaxgmm.linear._designs import frames, host
 from jaxgmm.linear._designs.base import InputDesign
 from jaxgmm.linear._designs.dense import Dense
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._designs.operator import MatrixFree, Operator
 from jaxgmm.linear._designs.sparse import Sparse
 from jaxgmm.linear._families import LossLike, as_loss
@@ -33,7 +34,7 @@ class Data(Node):
     weights: Any
     log_weight_unit: Any  # of what the weights were divided by, if the loss depends on that
     offset: Any  # a known part of the predictor, shaped like it, or None
-    x_offset: Split | None  # taken off X before it was rounded to JAX's precision
+    x_offset: DoubleWord | None  # taken off X before it was rounded to JAX's precision
     y_low: Any  # what rounding has left out of y less the offset, or None
     loss: Loss
     fit_intercept: bool = static()
@@ -161,12 +162,6 @@ def as_numbers(name: str, value: Any) -> Any:
     return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
 
 
-def as_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 def as_offset(offset: Any, shape: tuple[int, ...]) -> Any:
     """In the `shape` of the predictor. One number may serve a row, or all rows."""
     offset = as_numbers("offset", offset)
@@ -221,13 +216,13 @@ def working_dtype_of(dtype: Any) -> Any:
     return np.dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
-def _split_beside(y: Any, offset: Any, dtype: Any) -> Split:
+def _split_beside(y: Any, offset: Any, dtype: Any) -> DoubleWord:
     """y, and what rounding leaves out of it and of the offset, which may cancel most of it."""
     high, low = host.split(y, dtype)
     offset_low = host.split(offset, dtype).low
     if offset_low is None:
-        return Split(high, low)
-    return Split(high, -offset_low if low is None else low - offset_low)
+        return DoubleWord(high, low)
+    return DoubleWord(high, -offset_low if low is None else low - offset_low)
 
 
 def _is_for_host(design: InputDesign, centres: bool, dtype: Any) -> bool:

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm._core.checks import is_traced, real_array, real_scalar, require, static_int
+from jaxgmm._core.checks import real_array, real_scalar, require, static_int
 from jaxgmm._core.numerics import with_derivatives_of
 from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.closure import frozen
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._jax.sharding import on_automatic_axes
-from jaxgmm._solve.options import Options
-from jaxgmm.linear import _pipeline
-from jaxgmm.linear._designs.digits import Split
-from jaxgmm.linear._driver import derivatives
-from jaxgmm.linear._driver.sharing import with_shared_design
+from jaxgmm._jax.tracing import is_traced
+from jaxgmm._solver.options import Options
+from jaxgmm.linear._designs.digits import DoubleWord
+from jaxgmm.linear._fit import run, solve
 from jaxgmm.linear._inputs import Data
+from jaxgmm.linear._pipeline import derivatives
+from jaxgmm.linear._pipeline.precondition import Preconditioned, precondition
+from jaxgmm.linear._pipeline.sharing import with_shared_design
 from jaxgmm.linear._problems import Coefficients
 from jaxgmm.linear._request import DEFAULT_STEPS, Request, checked, with_names
-from jaxgmm.linear._result import Path
+from jaxgmm.linear._results import Path
 from jaxgmm.linear._rows import weighted_sum
-from jaxgmm.linear._standardise import Standard, standardise
 from jaxgmm.prox import Penalty
 
 _MOST_ALPHAS = 100_000
@@ -72,7 +73,7 @@ def path(
     """
     request = checked(X, y, penalty, **options)
     alphas = grid(request, alphas, min_ratio)
-    result = _pipeline.solve(request.for_path(alphas))
+    result = solve(request.for_path(alphas))
     request.announce(result)
     return with_names(result, X)
 
@@ -127,41 +128,46 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
     """The gradient at the best fit in which every penalised coefficient is 0, in the dual norm."""
     strengths = penalty._require_path()
     infinite = strengths.at(jnp.asarray(jnp.inf, data.working_dtype))
-    standard = standardise(data, infinite)
+    options = Options(None, None, DEFAULT_STEPS, history=False, progress=False)
+    request = Request(data=data, penalty=infinite, init=None, options=options)
+    conditioned = precondition(data, infinite)
     rows, *targets = data.coef_shape
-    problem = standard.problem
-    is_sound = standard.valid & standard.in_range & ~standard.is_faint & infinite._valid()
+    problem = conditioned.problem
+    is_sound = (
+        conditioned.valid & conditioned.in_range & ~conditioned.underflows & infinite._valid()
+    )
 
     # Unlike the null model's intercept, one from a formula or from a fit has derivatives.
-    x: Any = standard.null.point.x
+    x: Any = conditioned.null.point.x
     if len(x) > 1:
-        smooth = derivatives.smooth_near(data, standard, x)
+        smooth = derivatives.smooth_near(data, conditioned, x)
         assert isinstance(smooth, derivatives.Smooth)
         x = x[0], data.loss.exact_intercept(smooth.observations)
     if strengths.may_spare or x[-1] is None:
-        options = Options(None, None, DEFAULT_STEPS, history=False, progress=False)
-        null = _pipeline.run(Request(data=data, penalty=infinite, init=None, options=options)).fit
+        null = run(request)[0]
         coef = null.coef.astype(data.working_dtype)
-        intercept = Split(null.intercept.astype(coef.dtype), null._intercept_low)
-        x = standard.from_user(data, coef, intercept)
+        intercept = DoubleWord(null.intercept.astype(coef.dtype), null._intercept_low)
+        x = conditioned.from_user(data, coef, intercept)
         is_sound &= null.converged
     scaled = problem.scaled._replace(_penalty=penalty._along_rows(rows) if targets else penalty)
-    top = scaled._require_path().alpha_max(-_gradient(data, standard, x))
+    top = scaled._require_path().alpha_max(-_gradient(request, conditioned, x))
     return jnp.where(is_sound, top, jnp.nan)
 
 
-def _gradient(data: Data, standard: Standard, x: Coefficients) -> Array:
+def _gradient(request: Request, conditioned: Preconditioned, x: Coefficients) -> Array:
     """Of f in w, with its derivatives."""
 
-    def as_solved(standard: Standard) -> Array:
-        return standard.problem.linearize_at(x).gradient[0]
+    data = request.data
 
-    gradient = frozen(lambda: with_shared_design(as_solved, data, standard))
+    def as_solved(_: Request, conditioned: Preconditioned) -> Array:
+        return conditioned.problem.linearize_at(x).gradient[0]
+
+    gradient = frozen(lambda: with_shared_design(as_solved, request, conditioned))
     whole = derivatives.with_intercept(data, x)
-    smooth = derivatives.smooth_near(data, standard, whole)
+    smooth = derivatives.smooth_near(data, conditioned, whole)
     if isinstance(smooth, derivatives.Smooth) and len(whole) > len(x):
         # The intercept of least squares is the mean residual.
         y, weights, *_ = smooth.observations
         whole = x[0], weighted_sum(weights, y - smooth.image(x))
-    formula = jax.grad(smooth.value)(whole)[0] + smooth.doubt(data.weights)
+    formula = jax.grad(smooth.value)(whole)[0] + smooth.nan_tangent(data.weights)
     return with_derivatives_of(gradient, formula)

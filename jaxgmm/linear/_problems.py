@@ -1,4 +1,4 @@
-"""A standardised linear model as a problem whose points carry their images.
+"""A preconditioned linear model as a problem whose points carry their images.
 
 x is `(w,)` or `(w, b)`. Least squares has no b, since centring eliminates it.
 """
@@ -7,19 +7,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._core.node import static
-from jaxgmm._core.numerics import as_rounded, nonzero
-from jaxgmm._problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
+from jaxgmm._core.node import ArrayTree, static
+from jaxgmm._core.numerics import nonzero
+from jaxgmm._jax.barriers import as_rounded
+from jaxgmm._objective.capabilities import Elastic
+from jaxgmm._objective.problem import Bregman, Iterate, Linearization, Point, Problem, epsilon
 from jaxgmm.linear._designs.base import Design
 from jaxgmm.linear._designs.gram import ImplicitGram, weighted_gram
 from jaxgmm.linear._losses.base import Anchor, Loss, Observations
 from jaxgmm.linear._rows import by_row, where_weighted
-from jaxgmm.prox._capabilities import Elastic
-from jaxgmm.prox._scaled import Scaled
+from jaxgmm.prox._wrappers.scaled import Scaled
 
 # A change of f is known to so many roundings of the numbers that it comes from.
 _CHANGE_ROUNDINGS = 4
@@ -38,7 +38,7 @@ class NewtonSystem(NamedTuple):
 class TermsOnImages(NamedTuple):
     """Terms h(Kw) beside the penalty, with duals u. Each h must be non-negative."""
 
-    force: Array  # Σ Kᵀu
+    dual_gradient: Array  # Σ Kᵀu
     gap: Array  # Σ h(Kw) + h*(u) − ⟨u, Kw⟩
     value: Array  # Σ h(Kw)
 
@@ -166,7 +166,7 @@ class LinearProblem(Problem):
         dual = self.scaled._dual
         assert dual is not None
         if self.terms is not None:
-            gradient += self.terms.force
+            gradient += self.terms.dual_gradient
         scale = dual.scale(-gradient)
         gap = dual.gap(w, -scale * gradient)
         if self.terms is not None:

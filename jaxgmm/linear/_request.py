@@ -4,17 +4,20 @@ import dataclasses
 from typing import Any, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxgmm._core.checks import is_hidden, is_traced, require
+from jaxgmm._core.checks import require
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.status import Status, warn
-from jaxgmm._solve.options import Options
-from jaxgmm._solve.result import is_invalid, warn_unless_converged
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm._jax.tracing import is_hidden, is_traced
+from jaxgmm._solver.options import Options
+from jaxgmm._solver.result import is_invalid, warn_unless_converged
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._designs.frames import column_names
 from jaxgmm.linear._inputs import Data, as_numbers
-from jaxgmm.linear._result import Fit
+from jaxgmm.linear._results import Fit
 from jaxgmm.linear._summary import Gram, GramData
 from jaxgmm.prox import Custom, Penalty, Ridge
 
@@ -48,6 +51,11 @@ class Request(Node):
             self.penalty if self.alphas is None else self.penalty._require_path().at(self.alphas[0])
         )
 
+    @property
+    def order(self) -> Array | None:
+        """A path runs from its largest strength down. None if they are in that order."""
+        return None if self.alphas is None or self.is_falling else jnp.argsort(-self.alphas)
+
     def for_fit(self) -> Self:
         """With what can be told of the dual before tracing."""
         return self._replace(dual_known=_surely_has_dual(self.penalty, self.data))
@@ -69,7 +77,7 @@ class Request(Node):
         """Raises if a user's function breaks a promise. Trying it waits for a failure."""
         data = self.data
         data.explain_invalid()
-        self.penalty_by_rows._suits(jax.numpy.zeros(data.coef_shape, data.working_dtype))
+        self.penalty_by_rows._suits(jnp.zeros(data.coef_shape, data.working_dtype))
         if in_folds or data.weights is not None:
             data.loss.takes_weights(data.y)
 
@@ -102,8 +110,7 @@ def checked(
     X: Any,
     y: Any,
     penalty: Any,
-    has_folds: bool = False,
-    /,
+    _has_folds: bool = False,
     *,
     loss: Any = "squared",
     fit_intercept: bool = True,
@@ -128,11 +135,11 @@ def checked(
             fit_intercept,
             sample_weight,
             num_classes,
-            final=not has_folds,
+            final=not _has_folds,
             offset=offset,
             standardize=standardize,
         )
-    elif has_folds:
+    elif _has_folds:
         raise TypeError("X must have rows to be held out, and a Gram has none")
     else:
         data = GramData(
@@ -168,7 +175,7 @@ def _as_start(init: Any, data: Data) -> tuple[Any, Any] | None:
     if init is None:
         return None
     coef = init.coef if isinstance(init, Fit) else as_numbers("init", init)
-    intercept = Split(init.intercept, init._intercept_low) if isinstance(init, Fit) else None
+    intercept = DoubleWord(init.intercept, init._intercept_low) if isinstance(init, Fit) else None
     if coef.shape != data.coef_shape:
         raise ValueError(
             f"init must have coefficients of shape {data.coef_shape}, got {coef.shape}"

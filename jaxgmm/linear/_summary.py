@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core.checks import is_hidden, require
+from jaxgmm._core.checks import as_flag, require
 from jaxgmm._core.numerics import nonzero, root
+from jaxgmm._jax.tracing import is_hidden
 from jaxgmm.linear._designs import host
 from jaxgmm.linear._designs.dense import Dense
-from jaxgmm.linear._inputs import Data, as_flag, as_numbers, common_dtype, working_dtype_of
+from jaxgmm.linear._inputs import Data, as_numbers, common_dtype, working_dtype_of
 from jaxgmm.linear._losses import NAMED
 from jaxgmm.linear._rows import by_row
 

@@ -7,21 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._composite import Composite
-from jaxgmm._core.status import Status
+from jaxgmm._certify.verdict import veto
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax import sharding
 from jaxgmm._jax.arguments import Bound, at_full_precision
+from jaxgmm._jax.barriers import barrier
 from jaxgmm._jax.programs import bounded_jit
-from jaxgmm._solve import checkpoint, inputs, loop, models, stepwise
-from jaxgmm._solve.loop import Solver
-from jaxgmm._solve.minimize import CRITERION, DEFAULT_METHOD
-from jaxgmm._solve.options import checked_method
+from jaxgmm._objective.composite import Composite
+from jaxgmm._solver import checkpoint, inputs, loop, models, stepwise
+from jaxgmm._solver.loop import Solver
+from jaxgmm._solver.options import checked_method
+from jaxgmm._solver.program import CRITERION, DEFAULT_METHOD
+from jaxgmm._solver.smooth import Smooth
 from jaxgmm.methods import Method
 from jaxgmm.optax import _params
-from jaxgmm.optax._landing import updates_to
+from jaxgmm.optax._exact_updates import updates_to
+from jaxgmm.prox._from_functions import as_composite
 
 
 class GMMState(NamedTuple):
@@ -78,7 +81,7 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
 
     def init(params: ArrayTree) -> GMMState:
         params = inputs.checked_start(_params.of_init(params))
-        return _init(params, Composite(models.matched(penalty, params), params), chosen)
+        return _init(params, as_composite(models.matched(penalty, params), params), chosen)
 
     def update(
         updates: ArrayTree,
@@ -97,11 +100,9 @@ def gmm(penalty: Any = None, method: Method | None = None) -> optax.GradientTran
                 "call update(grad, state, params, value=, grad=, value_fn=f)"
             )
         fun = Bound(_call, (value_fn, _accepted(value_fn, extra)))
-        checked = Bound(
-            inputs.value_and_aux, (fun if rest is None else rest.of_weights(fun), False)
-        )
-        composite = Composite(models.matched(penalty, params), params)
-        return _update(checked, params, state, composite, chosen)
+        smooth = Smooth.checked(fun if rest is None else rest.of_weights(fun))
+        composite = as_composite(models.matched(penalty, params), params)
+        return _update(smooth, params, state, composite, chosen)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -131,7 +132,7 @@ def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
             value=unknown,
             grad=optax.tree.zeros_like(params),
             residual=unknown,
-            status=jnp.int32(Status.MAX_STEPS),
+            status=veto(unfinished=True),
             memory=stepwise.pause(carry, x, unknown, penalty) | {"at_rest": at_rest},
         )
 
@@ -143,22 +144,21 @@ def _init(params: ArrayTree, penalty: Composite, method: Method) -> GMMState:
 @bounded_jit
 @at_full_precision
 def _update(
-    fun: Bound, params: ArrayTree, state: GMMState, penalty: Composite, method: Method
+    smooth: Smooth, params: ArrayTree, state: GMMState, penalty: Composite, method: Method
 ) -> tuple[ArrayTree, GMMState]:
-    paired = sharding.portable(fun, inputs.working(params))
-    arguments = paired, params, state, penalty, method
+    arguments = smooth.portable(inputs.working(params)), params, state, penalty, method
     updates, state = sharding.on_automatic_axes(_step, *arguments, like=params, lanes=False)
-    return jax.tree.map(sharding.matched, updates, params), state
+    return jax.tree.map(sharding.cast_like, updates, params), state
 
 
 def _step(
-    paired: Callable[..., Any],
+    smooth: Smooth,
     params: ArrayTree,
     state: GMMState,
     penalty: Composite,
     method: Method,
 ) -> tuple[ArrayTree, GMMState]:
-    problem = inputs.black_box(paired, None, penalty)
+    problem = smooth.problem(penalty)
     solver = Solver(problem, method, CRITERION)
     # The caller's `value` cannot tell whether f has changed: an accelerator computes it with
     # fewer digits.
@@ -176,7 +176,7 @@ def _step(
         value=value,
         grad=jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), grad, params),
         residual=jnp.where(has_drifted, jnp.inf, loop.residual(solver, carry)),
-        status=jnp.where(has_drifted, jnp.int32(Status.MAX_STEPS), carry.status),
+        status=veto(carry.status, unfinished=has_drifted),
         memory=memory | {"at_rest": at_rest},
     )
 
@@ -184,4 +184,4 @@ def _step(
 def _rounded(leaf: Array) -> Array:
     """As it will be stored. Inside a program XLA may keep more digits of a 16-bit float."""
     is_narrow = jnp.finfo(leaf.dtype).bits < jnp.finfo(jnp.float32).bits
-    return jax.lax.optimization_barrier(leaf) if is_narrow else leaf
+    return barrier(leaf) if is_narrow else leaf

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm.optax import _gains, _untouched
-from jaxgmm.optax._gains import Kind, Value
+from jaxgmm._core.node import ArrayTree
+from jaxgmm._jax import gains as _gains
+from jaxgmm._jax.gains import Kind, Value
+from jaxgmm.optax import _untouched
 from jaxgmm.optax._untouched import Scale
 
 # The fields in which optax keeps its usual momenta.
@@ -47,7 +48,7 @@ class Metric:
         def update(grads: ArrayTree, state: Any) -> tuple[ArrayTree, Any]:
             return optimizer.update(grads, state, params, **extra)
 
-        self._program = jax.make_jaxpr(update)(grads, state)
+        self._program = _gains.traced(update, grads, state)
         self._structure: Any
         self._grads, self._structure = jax.tree.flatten(grads)
         self._state = jax.tree.leaves(state)
@@ -170,7 +171,7 @@ def _first_kinds(
 ) -> list[Kind]:
     """What is known of each leaf of the state before any update."""
     from_params = [Kind.LINEAR] * len(jax.tree.leaves(params))
-    of_init = _gains.kinds(jax.make_jaxpr(optimizer.init)(params), from_params)
+    of_init = _gains.kinds(_gains.traced(optimizer.init, params), from_params)
 
     def is_centred(node: Any) -> bool:
         return isinstance(node, optax.ScaleByRStdDevState)

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 
-from jaxgmm._solve import inputs, models
+from jaxgmm._core.node import ArrayTree
+from jaxgmm._solver import inputs, models
 
 
 def of_init(params: Any) -> ArrayTree:

@@ -9,22 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from chex import ArrayTree
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
-from jaxgmm._composite import Composite
 from jaxgmm._core import tree
-from jaxgmm._core.checks import is_traced, real_scalar
+from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._jax.arguments import at_full_precision
-from jaxgmm._solve import inputs, models
+from jaxgmm._jax.gains import Kind
+from jaxgmm._jax.tracing import evaluated_now, is_traced
+from jaxgmm._objective.composite import Composite
+from jaxgmm._solver import inputs, models
 from jaxgmm.optax import _params
 from jaxgmm.optax import _refusals as refusals
-from jaxgmm.optax._gains import Kind
-from jaxgmm.optax._landing import counts_only, updates_to
+from jaxgmm.optax._exact_updates import counts_only, updates_to
 from jaxgmm.optax._metric import Metric
 from jaxgmm.prox import Penalty
+from jaxgmm.prox._from_functions import as_composite
 
 # `init` has no loss to give to an optimiser that asks for one, as `polyak_sgd` does.
 _TRIAL_EXTRA = {"value": 1.0}
@@ -90,7 +91,7 @@ def proximal(
 
     def init(params: ArrayTree) -> ProximalState:
         params = _params.as_arrays(_params.of_init(params))
-        composite = Composite(models.matched(penalty, params), params)
+        composite = as_composite(models.matched(penalty, params), params)
         # A penalty that does not fit the parameters raises here, not at the first update.
         _check_closed_form(composite, params)
         jax.eval_shape(composite.project, inputs.working(params))
@@ -108,7 +109,7 @@ def proximal(
     ) -> tuple[ArrayTree, ProximalState]:
         params, _ = _params.of_update(params, updates, "proximal")
         grads = _params.as_arrays(updates)
-        composite = Composite(models.matched(penalty, params), params)
+        composite = as_composite(models.matched(penalty, params), params)
         # A stored state comes here without `init`.
         _check_closed_form(composite, params)
         refusals.check_state(state.inner_state)
@@ -218,13 +219,8 @@ def _check_descent(
         signs = [jnp.any(step < 0) for step in itertools.compress(steps, are_penalised)]
         return jnp.any(jnp.array(signs, bool))
 
-    trial = jax.make_jaxpr(ascends)(np.float32(1))
     # A traced rate, as in a sweep under `vmap`, hides its sign.
-    if is_traced(trial.consts):
-        return
-    with jax.core.eval_context():
-        (is_uphill,) = jax.jit(jaxpr_as_fun(trial))(np.float32(1))
-    if is_uphill:
+    if any(evaluated_now(ascends, np.float32(1)) or []):
         refusals.refuse("it moves uphill: end its chain with optax.scale_by_learning_rate")
 
 

@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxgmm.optax._gains import Kind
+from jaxgmm._jax.gains import Kind
 
 _ANCHORED = "moves from a copy of the parameters, which a prox would leave behind"
 _GROWS = "raises its rate while the gradient persists, as it does at a minimum of loss + penalty"

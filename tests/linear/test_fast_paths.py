@@ -13,8 +13,8 @@ from bench.common.reference import Regression
 from jaxgmm import Status, lasso, linear, prox
 from jaxgmm._jax import native
 from jaxgmm._jax.lanes import zeros_for
-from jaxgmm.linear._driver import plan
 from jaxgmm.linear._inputs import as_design
+from jaxgmm.linear._pipeline import plan
 from tests.linear.small import assert_fit, correlated
 
 slow = pytest.mark.slow

@@ -9,8 +9,8 @@ from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 
 from jaxgmm import lasso, linear, methods, prox
 from jaxgmm._jax import platform
-from jaxgmm.linear._driver import plan
 from jaxgmm.linear._inputs import as_design
+from jaxgmm.linear._pipeline import plan
 from tests.linear.small import B0, W0, X, assert_fit, correlated, y
 
 slow = pytest.mark.slow
@@ -96,7 +96,7 @@ def test_a_method_of_the_users_runs_on_working_sets_with_the_finish():
 def test_a_fit_without_the_finish_takes_more_steps_to_the_same_answer():
     # With a history there is no proposal, and so the rounds do the work.
     options = {"tol": 1e-14, "history": True, "max_steps": 1000}
-    with plan.without("finish"):
+    with platform.without("Newton finish"):
         fit = lasso(X, y, 0.1, **options)
     assert_fit(fit, W0, B0)
     assert fit.num_steps > lasso(X, y, 0.1, **options).num_steps

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from jaxgmm import prox
-from jaxgmm._composite import Composite
-from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._objective.blackbox import BlackBox
+from jaxgmm._objective.composite import Composite
 
 SIZE, PASSES = 12, 120
 

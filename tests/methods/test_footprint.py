@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import pytest
 
 from jaxgmm import minimize, prox
-from jaxgmm._solve.stopping.criterion import Criterion
-from jaxgmm._solve.stopping.stationarity import Stationarity
+from jaxgmm._certify.criterion import Criterion
+from jaxgmm._certify.stationarity import Stationarity
 from jaxgmm.methods import AGMM, Restarted
 
 SIZE = 1_000_000

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from jaxgmm import minimize, prox
-from jaxgmm._bundle import pairs
 from jaxgmm.methods import AGMM, GMM, QuasiNewton, Restarted
-from jaxgmm.methods._quasi_newton import face
+from jaxgmm.methods._bundle import pairs
+from jaxgmm.methods._lbfgs import face
 from tests.methods.convex import passes
 
 _random = np.random.default_rng(0)

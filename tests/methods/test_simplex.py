@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgmm._bundle.simplex import SOLVERS, InnerSolver, quadratic
+from jaxgmm.methods._bundle.simplex import SOLVERS, InnerSolver, quadratic
 
 FILLED = np.array([True, False, True, True, True, False])
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jaxgmm import Status, minimize, prox
-from jaxgmm._composite import Composite
-from jaxgmm._solve.blackbox import BlackBox
+from jaxgmm._objective.blackbox import BlackBox
+from jaxgmm._objective.composite import Composite
 from jaxgmm.methods import AGMM, AMGS, FISTA, GMM, OriginalGMM, Restarted
 from tests.methods.convex import STRONGLY_CONVEX
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxgmm import minimize, prox
-from jaxgmm._solve.transforms.checksum import checksum
+from jaxgmm._solver.checksum import checksum
 from tests.pipelines.problems import (
     X,
     Y,

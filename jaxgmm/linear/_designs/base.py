@@ -1,4 +1,4 @@
-"""What a design matrix can do, and the standardised form of any."""
+"""What a design matrix can do, and the preconditioned form of any."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxgmm._core.node import Node
 from jaxgmm._core.numerics import nonzero, root, with_derivatives_of
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._rows import by_row, weighted_sum
 
 
@@ -28,7 +28,7 @@ class Moments(NamedTuple):
     Without an intercept both are 0, and the deviation is the root mean square.
     """
 
-    centre: Split  # exact in a constant column
+    centre: DoubleWord  # exact in a constant column
     rest: Array
     deviation: Array  # the standard deviation
     # After `on_bulk`, the part of the mean that stays in, and how far most entries lie apart.
@@ -119,21 +119,21 @@ class InputDesign(Design):
         """Xw in NumPy, for a design of NumPy arrays and a matrix w."""
         raise NotImplementedError
 
-    def less(self, centre: Split, finite: bool = True) -> Design:
+    def less(self, centre: DoubleWord, finite: bool = True) -> Design:
         """X − centre. With `finite`, 0 replaces NaN and inf: the moments tell if they matter."""
         return self
 
     def centred(self, moments: Moments, factor: Array) -> Design:
         """(X − mean)·factor."""
-        return Standardised(design=self.less(moments.centre), mean=moments.rest, factor=factor)
+        return Rescaled(design=self.less(moments.centre), mean=moments.rest, factor=factor)
 
-    def standardised(
+    def preconditioned(
         self, moments: Moments, factor: Array, weights: Array, intercept: bool
     ) -> Design:
         """The same in the form that is quickest to solve with. Rows without weight may differ."""
         return InputDesign.centred(self, moments, factor)
 
-    def rows(self, start: Any, count: int, centre: Split) -> Array:
+    def rows(self, start: Any, count: int, centre: DoubleWord) -> Array:
         """Consecutive rows of X − centre as an array, right where they have weight."""
         raise NotImplementedError
 
@@ -143,7 +143,7 @@ class InputDesign(Design):
         return 1
 
 
-class Standardised(Design):
+class Rescaled(Design):
     """(X − mean)·factor, with X left as it is."""
 
     design: Design
@@ -177,7 +177,7 @@ class Standardised(Design):
 
     def subset(self, chosen: Array, inside: Array) -> Design:
         mean, factor = (jnp.where(inside, part[chosen], 0) for part in (self.mean, self.factor))
-        return Standardised(design=self.design.subset(chosen, inside), mean=mean, factor=factor)
+        return Rescaled(design=self.design.subset(chosen, inside), mean=mean, factor=factor)
 
     def row_block(self, start: Any, count: int) -> Design:
         return self._replace(design=self.design.row_block(start, count))

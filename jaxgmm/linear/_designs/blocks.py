@@ -13,6 +13,7 @@ from jaxgmm._core import tree
 from jaxgmm._jax import native, platform
 from jaxgmm._jax.lanes import zeros_for
 from jaxgmm._jax.packs import Batch, over_all_lanes
+from jaxgmm._jax.sharding import is_sharded
 
 T = TypeVar("T")
 
@@ -52,8 +53,8 @@ def column_sums(terms: Callable[..., T], rows: Any, weights: Array, *shared: Any
         return over_all_lanes(work, (rows, weights, shared), large=lambda values: values[0])
 
     operands = lax.stop_gradient((rows, jnp.broadcast_to(weights, (n,)), shared))
-    is_sharded = platform.is_sharded(operands)
-    return platform.with_plan(lambda costs: costs.is_launch_bound or is_sharded, add_up, *operands)
+    is_whole = is_sharded(operands) or not platform.uses("column sums")
+    return platform.with_plan(lambda target: target.is_accelerator or is_whole, add_up, *operands)
 
 
 def _in_one_kernel(terms: Callable[..., T], lanes: Batch) -> T:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxgmm._core.numerics import nonzero
 from jaxgmm.linear._designs.base import Moments
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 
 # The median is Tukey's ninther, the median of three medians of three.
 SAMPLED_ROWS = 9
@@ -47,7 +47,7 @@ def median(sample: Array) -> Array:
 
 def drag(moments: Moments, median: Array) -> Array:
     """The mean less the median."""
-    return moments.centre.minus(Split(median)) + moments.rest
+    return moments.centre.minus(DoubleWord(median)) + moments.rest
 
 
 def closeness(from_median: Array, drag: Array, weights: Array) -> Closeness:

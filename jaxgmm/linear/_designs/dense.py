@@ -12,13 +12,13 @@ from jaxgmm.linear._designs.base import (
     Design,
     InputDesign,
     Moments,
-    Standardised,
+    Rescaled,
     Traits,
     finite_part,
     squares,
 )
 from jaxgmm.linear._designs.blocks import block_of, column_sums
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._rows import heaviest_row, weighted_sum, where_weighted
 
 # A transposed copy makes columns cheap to gather. Beyond so many entries it costs more than it
@@ -57,7 +57,7 @@ class Dense(InputDesign):
     def row_block(self, start: Any, count: int) -> Design:
         return Dense(matrix=block_of(self.matrix, start, count))
 
-    def rows(self, start: Any, count: int, centre: Split) -> Array:
+    def rows(self, start: Any, count: int, centre: DoubleWord) -> Array:
         return self._entries.map(lambda part: block_of(part, start, count)).minus(centre)
 
     def astype(self, dtype: Any, keep_digits: bool = False) -> "Dense":
@@ -95,12 +95,12 @@ class Dense(InputDesign):
     def product_on_host(self, w: Any) -> Any:
         return self.matrix @ w
 
-    def less(self, centre: Split, finite: bool = True) -> Design:
+    def less(self, centre: DoubleWord, finite: bool = True) -> Design:
         near = self._entries.minus(centre)
         near = finite_part(near) if finite else near
         return _in_best_layout(near)
 
-    def standardised(
+    def preconditioned(
         self, moments: Moments, factor: Array, weights: Array, intercept: bool
     ) -> Design:
         if self.matrix.size <= _MOST_TRANSPOSED:
@@ -108,12 +108,12 @@ class Dense(InputDesign):
             return _in_best_layout(where_weighted(weights, near * factor[None]))
         # A copy is for taking off a centre, and for clearing rows that have no weight.
         if self.is_centred or not (intercept or weights.ndim):
-            return Standardised(design=self, mean=moments.mean, factor=factor)
+            return Rescaled(design=self, mean=moments.mean, factor=factor)
         return self.centred(moments, factor)
 
     @property
-    def _entries(self) -> Split:
-        return Split(self.matrix, self.low)
+    def _entries(self) -> DoubleWord:
+        return DoubleWord(self.matrix, self.low)
 
 
 def _in_best_layout(matrix: Array) -> Design:
@@ -123,25 +123,27 @@ def _in_best_layout(matrix: Array) -> Design:
     return Columns(transposed=matrix.T)
 
 
-def _less(rows: Split, weights: Array, centre: Split) -> Array:
+def _less(rows: DoubleWord, weights: Array, centre: DoubleWord) -> Array:
     """With 0 in the rows that have no weight, which need not even be finite."""
     return jnp.where(weights != 0, rows.minus(centre), 0)
 
 
-def _first_terms(rows: Split, weights: Array, centre: Split) -> tuple[Array, Array]:
+def _first_terms(rows: DoubleWord, weights: Array, centre: DoubleWord) -> tuple[Array, Array]:
     near = _less(rows, weights, centre)
     return weights * near, weights * jnp.abs(near)
 
 
-def _second_terms(rows: Split, weights: Array, centre: Split, scale: Array) -> tuple[Array, Array]:
+def _second_terms(
+    rows: DoubleWord, weights: Array, centre: DoubleWord, scale: Array
+) -> tuple[Array, Array]:
     near = _less(rows, weights, centre)
     scaled = near * scale[None]
     # The weight comes first, since a light row may be too large to square.
     return weights * near, (weights * scaled) * scaled
 
 
-def _bulk_terms(rows: Split, weights: Array, median: Array, drag: Array) -> bulk.Closeness:
-    return bulk.closeness(_less(rows, weights, Split(median)), drag[None], weights)
+def _bulk_terms(rows: DoubleWord, weights: Array, median: Array, drag: Array) -> bulk.Closeness:
+    return bulk.closeness(_less(rows, weights, DoubleWord(median)), drag[None], weights)
 
 
 class Columns(Design):

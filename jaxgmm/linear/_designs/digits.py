@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._core.numerics import as_rounded, unit_for, with_derivatives_of
-from jaxgmm._jax import platform
+from jaxgmm._core.numerics import unit_for, with_derivatives_of
+from jaxgmm._jax.barriers import as_rounded, barrier
+from jaxgmm._jax.platform import by_platform
 from jaxgmm.linear._rows import by_row
 
 # Multiples of so many roundings of their total add up exactly, in any order.
 _GRAIN_ROUNDINGS = 4
 
 
-class Split(NamedTuple):
+class DoubleWord(NamedTuple):
     """high + low, where `low` is what rounding has left out of `high`, or None if nothing."""
 
     high: Any
@@ -29,10 +30,10 @@ class Split(NamedTuple):
     def parts(self) -> list[Any]:
         return [part for part in self if part is not None]
 
-    def map(self, function: Callable[[Any], Any]) -> "Split":
+    def map(self, function: Callable[[Any], Any]) -> "DoubleWord":
         return jax.tree.map(function, self)
 
-    def minus(self, other: "Split") -> Array:
+    def minus(self, other: "DoubleWord") -> Array:
         """The difference, rounded once it is small. It has the rank of `self`."""
         other = other.map(lambda part: lax.broadcast_to_rank(part, self.high.ndim))
         difference = self.high - other.high
@@ -44,15 +45,15 @@ class Split(NamedTuple):
             return difference + self.low
         return difference + (-other.low if self.low is None else self.low - other.low)
 
-    def plus(self, shift: Array) -> "Split":
+    def plus(self, shift: Array) -> "DoubleWord":
         """The sum, with as many parts as `self`."""
         high = self.high + shift
         if self.low is None:
-            return Split(high)
-        return Split(high, self.low + ((self.high - high) + shift))
+            return DoubleWord(high)
+        return DoubleWord(high, self.low + ((self.high - high) + shift))
 
 
-def affine(constants: Iterable[Array], point: Iterable[Array], coef: Array) -> Split:
+def affine(constants: Iterable[Array], point: Iterable[Array], coef: Array) -> DoubleWord:
     """Σ constants + (Σ point)·coef, with twice the digits. Only `high` has derivatives."""
     constants = [jnp.broadcast_to(constant, coef.shape[1:])[None] for constant in constants]
     point = [by_row(part, coef) for part in point]
@@ -80,14 +81,14 @@ def _halves(number: Array) -> tuple[Array, Array]:
     return leading, number - leading
 
 
-def _accurate_sum(arrays: list[Array]) -> Split:
+def _accurate_sum(arrays: list[Array]) -> DoubleWord:
     """Over all their rows. Each term has a part on a coarse grid, which sums exactly."""
 
     def total(function: Callable[[Array], Array]) -> Array:
         by_length: dict[int, Any] = {}
         for terms in arrays:
             by_length[len(terms)] = by_length.get(len(terms), 0) + function(terms)
-        joined = platform.with_plan(lambda costs: costs.is_launch_bound, _fused, by_length).values()
+        joined = by_platform(_fused, by_length).values()
         return sum(jnp.sum(terms, 0) for terms in joined)  # type: ignore[return-value]
 
     limits = jnp.finfo(arrays[0].dtype)
@@ -100,9 +101,9 @@ def _accurate_sum(arrays: list[Array]) -> Split:
     coarse = total(on_grid)
     fine = total(lambda terms: terms - on_grid(terms))
     high = coarse + fine
-    return Split(high, (coarse - high) + fine)
+    return DoubleWord(high, (coarse - high) + fine)
 
 
 def _fused(is_accelerator: bool, terms: Any) -> Any:
     """A CPU's library would take the additions into its sum, and leave a kernel for each array."""
-    return terms if is_accelerator else lax.optimization_barrier(terms)
+    return terms if is_accelerator else barrier(terms)

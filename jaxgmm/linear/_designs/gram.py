@@ -9,14 +9,18 @@ from jax import Array, lax
 
 from jaxgmm._core.numerics import root
 from jaxgmm._jax import platform
+from jaxgmm._jax.barriers import barrier
+from jaxgmm._jax.platform import Platform
+from jaxgmm._jax.sharding import is_sharded
 from jaxgmm.linear._designs.base import Design, InputDesign, Moments
 from jaxgmm.linear._designs.blocks import block_of, sum_blocks
 from jaxgmm.linear._designs.dense import Columns
 from jaxgmm.linear._rows import by_row, where_weighted
 
-# A block of rows has at least so many, and its product takes as long as so many launches.
+# A block of rows has at least so many. On an accelerator its product also takes so many
+# multiplications, which is as long as 200 launches.
 _FEWEST_ROWS = 512
-_LAUNCHES_PER_BLOCK = 200
+_FEWEST_MULTIPLICATIONS = 13_400_000_000
 _WIDEST_NUMBER_BYTES = 8
 # Columns with more entries than this are weighed in blocks of rows, but in no more than so many.
 _MOST_WEIGHED_AT_ONCE = 2**22
@@ -85,7 +89,7 @@ class ImplicitGram(Design):
 def square(rows: Array) -> Array:
     """rows·rowsᵀ."""
     # The barrier keeps XLA from folding a transpose into the product, which is far slower.
-    rows = lax.optimization_barrier(rows)
+    rows = barrier(rows)
     return jnp.tensordot(rows, rows, (1, 1))
 
 
@@ -117,15 +121,15 @@ def weighted_gram(
 def form_gram(
     design: InputDesign, moments: Moments, factor: Array, weights: Array, y: Array
 ) -> tuple[StoredGram, Array]:
-    """XᵀWX and XᵀWy for the standardised X, summed over blocks of rows so that X is not copied."""
+    """XᵀWX and XᵀWy for the preconditioned X, in blocks of rows so that X is not copied."""
     n, p = design.shape
 
-    def rows_per_block(costs: platform.Costs) -> int:
+    def rows_per_block(target: Platform) -> int:
         """A CPU wants blocks that stay in its cache, and an accelerator few launches."""
-        if platform.is_sharded(design):
+        if is_sharded(design):
             return n
-        in_cache = costs.cache_bytes // (_WIDEST_NUMBER_BYTES * p)
-        busy = int(_LAUNCHES_PER_BLOCK * costs.launch / (2 * p * p * costs.flop))
+        in_cache = target.cache_bytes // (_WIDEST_NUMBER_BYTES * p)
+        busy = _FEWEST_MULTIPLICATIONS // p**2 if target.is_accelerator else 0
         return min(n, max(in_cache, busy, design.fewest_rows, _FEWEST_ROWS))
 
     matrix, correlations = platform.with_plan(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 
 # XLA's CPU backend copies a NumPy array unless it starts at a multiple of so many bytes.
 _ALIGNMENT = 64
@@ -38,18 +38,20 @@ def is_large_beside_device(array: Any) -> bool:
     return is_large and jax.default_backend() == "cpu"
 
 
-def split(array: Any, dtype: Any) -> Split:
+def split(array: Any, dtype: Any) -> DoubleWord:
     """In `dtype`, with the digits that it cannot hold kept apart."""
     high = cast(array, dtype)
     if not loses_digits(array, dtype):
-        return Split(high)
+        return DoubleWord(high)
     low = _aligned_empty(array.shape, dtype)
     with np.errstate(all="ignore"):
         np.subtract(array, high, dtype=float, out=low, casting="unsafe")
-    return Split(high, low)
+    return DoubleWord(high, low)
 
 
-def centred(matrix: np.ndarray, weights: Any, intercept: bool, dtype: Any) -> tuple[Any, Split]:
+def centred(
+    matrix: np.ndarray, weights: Any, intercept: bool, dtype: Any
+) -> tuple[Any, DoubleWord]:
     """A copy in `dtype` that the device need not copy again, and what was taken off its columns.
 
     Any centre among the bulk of a column will do, since the device finds the means. It is a median

@@ -12,7 +12,7 @@ from jaxgmm._core.numerics import nonzero, root, unit_for
 from jaxgmm._core.storable import Arguments, Storable
 from jaxgmm._jax.arguments import Bound
 from jaxgmm.linear._designs.base import InputDesign, Moments, Traits, squares
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._rows import weighted_sum
 
 _PROBES = 16
@@ -90,7 +90,7 @@ class MatrixFree(InputDesign):
         images = lax.map(self.adjoint, probes.T)
         unit = nonzero(jnp.max(jnp.abs(images), 0))
         return Moments(
-            centre=Split(zeros),
+            centre=DoubleWord(zeros),
             rest=self.adjoint(weights) if intercept else zeros,
             deviation=unit * root(jnp.mean((images / unit[None]) ** 2, 0)),
         )

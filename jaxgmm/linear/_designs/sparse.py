@@ -15,12 +15,12 @@ from jaxgmm.linear._designs.base import (
     Design,
     InputDesign,
     Moments,
-    Standardised,
+    Rescaled,
     Traits,
     finite_part,
     squares,
 )
-from jaxgmm.linear._designs.digits import Split
+from jaxgmm.linear._designs.digits import DoubleWord
 from jaxgmm.linear._rows import by_row, entries_at, heaviest_row, weighted_sum
 
 # A column with more entries than this is summed with compensation in float32.
@@ -111,7 +111,7 @@ class Sparse(InputDesign):
     def adjoint(self, r: Array) -> Array:
         return self._accurate_totals(by_row(self.entries, r) * entries_at(r, self.row_indices))
 
-    def rows(self, start: Any, count: int, centre: Split) -> Array:
+    def rows(self, start: Any, count: int, centre: DoubleWord) -> Array:
         zeros = jnp.zeros_like(self.entries, shape=(count, self.size[1]))
         places = zeros.at[self.row_indices - jnp.asarray(start, jnp.int32), self.column_indices]
         near = self._near(centre, self.entries != 0)
@@ -121,7 +121,7 @@ class Sparse(InputDesign):
     def column_sizes(self) -> Array | None:
         return self.sizes
 
-    def standardised(
+    def preconditioned(
         self, moments: Moments, factor: Array, weights: Array, intercept: bool
     ) -> Design:
         counts = self._column_totals((self.entries != 0).astype(jnp.int32))
@@ -168,7 +168,7 @@ class Sparse(InputDesign):
         terms = (self.entries * column[self.column_indices] for column in w.T)
         return np.stack([np.bincount(self.row_indices, one, self.size[0]) for one in terms], 1)
 
-    def less(self, centre: Split, finite: bool = True) -> "Sparse":
+    def less(self, centre: DoubleWord, finite: bool = True) -> "Sparse":
         """Right on the rows that have an entry wherever the centre is not 0."""
         near = self._near(centre, self.entries != 0)
         return self._replace(entries=finite_part(near) if finite else near, low=None)
@@ -184,7 +184,7 @@ class Sparse(InputDesign):
             centre=moments.centre.high,
             is_centred=is_whole,
         )
-        return Standardised(design=design, mean=moments.rest, factor=factor)
+        return Rescaled(design=design, mean=moments.rest, factor=factor)
 
     def moments(self, weights: Array, intercept: bool) -> Moments:
         p = self.size[1]
@@ -192,17 +192,17 @@ class Sparse(InputDesign):
         shares, is_full = self._shares(weights)
         counts = shares != 0
 
-        def near(centre: Split) -> Array:
+        def near(centre: DoubleWord) -> Array:
             return jnp.where(counts, self._near(centre, counts), 0)
 
         rest = jnp.zeros_like(self.entries, shape=(p,))
-        centre = Split(rest)
+        centre = DoubleWord(rest)
         if intercept:
             # Only a column without zeros can lie far from 0, and centring it keeps X sparse.
             is_pivot = (self.row_indices == jnp.int32(heaviest_row(weights))) & entries_at(
                 is_full, columns
             )
-            pivot = Split(self.entries, self.low).map(
+            pivot = DoubleWord(self.entries, self.low).map(
                 lambda part: self._column_totals(jnp.where(is_pivot, part, 0))
             )
             centre = pivot.plus(jnp.where(is_full, self._column_totals(shares * near(pivot)), 0))
@@ -240,7 +240,7 @@ class Sparse(InputDesign):
             self.entries, mode="drop"
         )
         median = jnp.where(is_full, bulk.median(sample[slots[rows]]), 0)
-        near = jnp.where(shares != 0, self._near(Split(median), shares != 0), 0)
+        near = jnp.where(shares != 0, self._near(DoubleWord(median), shares != 0), 0)
         terms = bulk.closeness(
             near, entries_at(bulk.drag(moments, median), self.column_indices), shares
         )
@@ -254,12 +254,12 @@ class Sparse(InputDesign):
         rows = jnp.sum(weights != 0, dtype=jnp.int32) if weights.ndim else self.size[0]
         return shares, self._column_totals((shares != 0).astype(jnp.int32)) == rows
 
-    def _near(self, centre: Split, is_moved: Array) -> Array:
+    def _near(self, centre: DoubleWord, is_moved: Array) -> Array:
         """The entries, with the centre of its column taken off each that is to be moved."""
         taken = centre.map(
             lambda part: jnp.where(is_moved, entries_at(part, self.column_indices), 0)
         )
-        return Split(self.entries, self.low).minus(taken)
+        return DoubleWord(self.entries, self.low).minus(taken)
 
     def _column_totals(self, terms: Array) -> Array:
         return _totals(terms, self.column_indices, self.size[1])

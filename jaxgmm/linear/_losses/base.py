@@ -206,8 +206,8 @@ def excess_over_tangent(
     eps·`sensitivity`.
     """
     by_values = after - before - linear
-    doubt = float(jnp.finfo(before.dtype).eps) ** 0.5 * (jnp.abs(before) + sensitivity)
-    return jnp.where(by_values <= doubt, jnp.minimum(quadratic / 2, 2 * doubt), by_values)
+    noise = float(jnp.finfo(before.dtype).eps) ** 0.5 * (jnp.abs(before) + sensitivity)
+    return jnp.where(by_values <= noise, jnp.minimum(quadratic / 2, 2 * noise), by_values)
 
 
 def root_of_rising(function: Callable[[Array], Array], like: Array) -> Array:

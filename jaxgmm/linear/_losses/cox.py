@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core.checks import is_hidden
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import nonzero, root
+from jaxgmm._jax.tracing import is_hidden
 from jaxgmm.linear._designs.gram import square
 from jaxgmm.linear._losses.base import DualPoint, Loss, Observations
+from jaxgmm.linear._losses.running import running_maxima, running_sums
 from jaxgmm.linear._rows import by_row, entries_at
-from jaxgmm.linear._running import running_maxima, running_sums
 
 
 class _Ranking(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._core.checks import is_traced
 from jaxgmm._jax.arguments import Bound
+from jaxgmm._jax.tracing import is_traced
 from jaxgmm.linear._losses.base import Loss, Observations
 from jaxgmm.linear._losses.samplewise import Samplewise
 from jaxgmm.linear._rows import by_row

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._jax.lanes import typed_as, while_any
-from jaxgmm._problem import Linearization, epsilon
+from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._objective.problem import Linearization, epsilon
 from jaxgmm.linear._designs.gram import ImplicitGram, StoredGram
 from jaxgmm.linear._problems import LinearProblem
 from jaxgmm.linear._proposers import extrapolation, inverses
@@ -32,14 +33,14 @@ _RIDGE = 0.05
 _MOST_FORMED = 2**25
 
 
-class _Split(NamedTuple):
+class _Iterates(NamedTuple):
     z: Array
     multiplier: Array  # divided by ρ and by the metric
     move: Array  # the squared length of the last pass, in the metric
 
 
 class _Annealing(NamedTuple):
-    split: _Split
+    iterates: _Iterates
     stage: Array  # the same in every lane, so that lanes with one Hessian share its inverses
     passes: Array
     goes_on: Array
@@ -73,31 +74,31 @@ def propose(
         rho = _FIRST_RHO * _RHO_GROWTH ** old.stage.astype(metric.dtype)
         inverse = hessian.inverse_with(jnp.broadcast_to(rho * metric, hessian.diagonal.shape))
 
-        def one_pass(_: Array, last: _Split) -> _Split:
+        def one_pass(_: Array, last: _Iterates) -> _Iterates:
             x = inverse.product(correlations + rho * weights * (last.z - last.multiplier))
             v = x + last.multiplier
             z = problem.scaled._prox(v, 1 / (rho * weights))
-            return typed_as(live, _Split(z=z, multiplier=v - z, move=length(x - last.z)))
+            return match_sharding(live, _Iterates(z=z, multiplier=v - z, move=length(x - last.z)))
 
-        split = lax.fori_loop(0, _PASSES_PER_STAGE, one_pass, old.split)
+        iterates = lax.fori_loop(0, _PASSES_PER_STAGE, one_pass, old.iterates)
         # A perfect fit has no multiplier.
-        least = _FROZEN * length(split.multiplier) + epsilon(metric) * length(split.z)
-        split = split._replace(multiplier=split.multiplier / _RHO_GROWTH)
+        least = _FROZEN * length(iterates.multiplier) + epsilon(metric) * length(iterates.z)
+        iterates = iterates._replace(multiplier=iterates.multiplier / _RHO_GROWTH)
         return _Annealing(
-            split=tree.select(live, split, old.split),
+            iterates=tree.select(live, iterates, old.iterates),
             stage=old.stage + 1,
             passes=old.passes + jnp.where(live, jnp.int32(_PASSES_PER_STAGE), 0),
-            goes_on=live & (split.move > least),
+            goes_on=live & (iterates.move > least),
         )
 
     first = _Annealing(
-        split=_Split(z=zeros, multiplier=zeros, move=length(zeros)),
+        iterates=_Iterates(z=zeros, multiplier=zeros, move=length(zeros)),
         stage=jnp.int32(0),
         passes=jnp.int32(0),
         goes_on=live,
     )
     last = while_any(lambda now: now.goes_on & (now.stage < _MOST_STAGES), one_stage, first)
-    return extrapolation.propose(problem, start, (last.split.z,), live), last.passes
+    return extrapolation.propose(problem, start, (last.iterates.z,), live), last.passes
 
 
 def _is_too_large(gram: StoredGram | ImplicitGram) -> bool:

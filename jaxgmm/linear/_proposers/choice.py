@@ -7,7 +7,7 @@ capacity. In a batch the splitting takes the lanes that outgrow that, and other 
 import math
 from typing import Any, NamedTuple
 
-from jaxgmm._jax.platform import Costs
+from jaxgmm._jax.platform import Platform
 from jaxgmm.linear._proposers.active_set.buffers import CHUNK, capacity_for
 from jaxgmm.linear._proposers.active_set.lanes import Route
 
@@ -56,7 +56,7 @@ class Choice(NamedTuple):
     splits: bool
 
 
-def choose(shape: Shape, costs: Costs) -> Choice | None:
+def choose(shape: Shape, target: Platform) -> Choice | None:
     """None if the guard is quicker without a proposal."""
     n, p = shape.rows, shape.columns
     count = shape.lanes * shape.targets
@@ -65,10 +65,10 @@ def choose(shape: Shape, costs: Costs) -> Choice | None:
     # Without a ridge, no more columns are independent than X has rows.
     largest = (p if shape.has_ridge else min(n, p)) + _SPARE_SLOTS
     route = None
-    if shape.is_net and not (costs.is_launch_bound or shape.is_sharded):
+    if shape.is_net and not (target.is_accelerator or shape.is_sharded):
         route = _lane_after_lane(shape, largest, may_split)
     elif shape.is_net and is_batch:
-        route = _all_at_once(shape, largest, costs)
+        route = _all_at_once(shape, largest, target)
     if route is None:
         return Choice(route=None, splits=True) if may_split else None
     splits = may_split and route.capacity < largest
@@ -110,7 +110,7 @@ def _pack(shape: Shape, source: str) -> int:
     return math.ceil(lanes / math.ceil(lanes / most))
 
 
-def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
+def _all_at_once(shape: Shape, largest: int, target: Platform) -> Route | None:
     n, p = shape.rows, shape.columns
     is_cheap = p <= min(_MOST_OWN_COLUMNS, _MOST_COLUMNS_PER_ROW * n)
     if not (shape.has_gram or (_repays_gram(shape) if shape.is_shared else is_cheap)):
@@ -119,7 +119,7 @@ def _all_at_once(shape: Shape, largest: int, costs: Costs) -> Route | None:
     slots = min(largest, max(int(p / _COLUMNS_PER_SLOT), low), high)
     capacity = -(-slots // 8) * 8
     lanes = shape.lanes * shape.targets
-    most = max(_CACHES_PER_PACK * costs.cache_bytes // (4 * capacity**2), 1)
+    most = max(_CACHES_PER_PACK * target.cache_bytes // (4 * capacity**2), 1)
     # Packing would move lanes between devices.
     pack = lanes if shape.is_sharded else math.ceil(lanes / math.ceil(lanes / most))
     # Each lane would gather its columns of X, where the judge's products serve all lanes at once.

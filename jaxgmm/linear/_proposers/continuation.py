@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._jax.lanes import while_any
-from jaxgmm._problem import Linearization, epsilon
+from jaxgmm._objective.problem import Linearization, epsilon
 from jaxgmm.linear._problems import Coefficients, LinearProblem, LossProblem
 from jaxgmm.linear._proposers import support
 from jaxgmm.linear._proposers.support import Support

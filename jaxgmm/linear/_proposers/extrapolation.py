@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
-from jaxgmm._problem import Linearization
+from jaxgmm._objective.problem import Linearization
 from jaxgmm.linear._problems import Coefficients, LinearProblem
 
 _LONGEST_STRIDE = 2.0
@@ -22,7 +22,7 @@ def extrapolate(
 ) -> Coefficients | None:
     """A guess on that line, within the face of the latest fit."""
     faces = problem.scaled._faces
-    # Where Ψ is not convex, a leap could land beside another local minimum.
+    # Where Ψ is not convex, a leap could metric_prox beside another local minimum.
     if faces is None or not problem.scaled._traits.convex:
         return None
     w = latest[0]

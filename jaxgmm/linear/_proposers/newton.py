@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmm._certify.tolerances import tolerances
 from jaxgmm._core import tree
 from jaxgmm._jax.lanes import while_any
-from jaxgmm._problem import Linearization, Point, epsilon
-from jaxgmm._solve.stopping.tolerances import tolerances
-from jaxgmm.linear._driver.plan import MOST_DOWNDATES, Effort
+from jaxgmm._objective.problem import Linearization, Point, epsilon
+from jaxgmm.linear._pipeline.plan import MOST_DOWNDATES, Effort
 from jaxgmm.linear._problems import Coefficients, LinearProblem
 from jaxgmm.prox._base import Penalty
 

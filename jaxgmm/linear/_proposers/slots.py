@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._jax import platform
-from jaxgmm._jax.lanes import any_lane, typed_as
+from jaxgmm._jax.lanes import any_lane
+from jaxgmm._jax.sharding import match_sharding
 from jaxgmm.linear._designs.blocks import block_of
 
 BLOCK = 16
@@ -68,8 +69,8 @@ def _over_blocks(
     def run(at_once: bool, start: Array) -> Array:
         if at_once:
             return work(0, capacity, start)
-        carry = typed_as(count > 0, (jnp.int32(0), start))
+        carry = match_sharding(count > 0, (jnp.int32(0), start))
         return lax.while_loop(lambda carry: any_lane(carry[0] < count), step, carry)[1]
 
-    is_small = capacity <= _MOST_AT_ONCE
-    return platform.with_plan(lambda costs: is_small or costs.is_launch_bound, run, start)
+    is_small = capacity <= _MOST_AT_ONCE or not platform.uses("blocks of slots")
+    return platform.with_plan(lambda target: is_small or target.is_accelerator, run, start)

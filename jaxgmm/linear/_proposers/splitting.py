@@ -13,10 +13,11 @@ from jax import Array, lax
 from jaxgmm._core import tree
 from jaxgmm._core.numerics import nonzero
 from jaxgmm._jax import platform
-from jaxgmm._jax.lanes import if_any, typed_as, while_any, zeros_for
+from jaxgmm._jax.lanes import if_any, while_any, zeros_for
 from jaxgmm._jax.packs import Batch, in_packs, pack_size, put, take
-from jaxgmm._problem import epsilon
-from jaxgmm.linear._driver.certificate import certify
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._objective.problem import epsilon
+from jaxgmm.linear._certificate import certify
 from jaxgmm.linear._problems import LinearProblem
 from jaxgmm.linear._proposers.inverses import Hessian, Inverse
 
@@ -87,11 +88,6 @@ def solve(goals: Batch, hessian: Hessian, live: Array) -> tuple[Array, Array]:
         rho = _next_rho(old.rho, lanes, count)
         return _Sweeps(lanes, count, rho, inverse, is_stale=(rho != old.rho) | (count == 1))
 
-    def size(costs: platform.Costs) -> int:
-        if platform.is_sharded(goals.values):
-            return goals.lanes
-        return pack_size(costs, goals.lanes, lanes.z[0].size)
-
     def run(size: int, first: _Sweeps) -> _Sweeps:
         sweep = functools.partial(one_sweep, size)
         return while_any(lambda now: jnp.any(now.lanes.is_live), sweep, first)
@@ -99,6 +95,7 @@ def solve(goals: Batch, hessian: Hessian, live: Array) -> tuple[Array, Array]:
     lanes = goals.map(_begin, live)
     blank = zeros_for(inverse_for, first_rho)
     first = _Sweeps(lanes, jnp.int32(0), first_rho, blank, is_stale=jnp.bool_(False))
+    size = functools.partial(pack_size, batch=goals, width=lanes.z[0].size)
     last = platform.with_plan(size, run, first).lanes
     return last.z, last.steps
 
@@ -127,7 +124,7 @@ def _sweep(inverse: Inverse, rho: Array, count: Array, goal: Goal, old: _Lane) -
         z, s = last
         x = anchor + inverse.product(rho * ((z - anchor) - (s - z)) - old.gradient)
         s += _RELAXATION * (x - z)
-        return typed_as(old.is_live, (problem.penalty.prox((s,), 1 / rho)[0], s))
+        return match_sharding(old.is_live, (problem.penalty.prox((s,), 1 / rho)[0], s))
 
     def passes(first: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.fori_loop(0, _PASSES_PER_SWEEP, one_pass, first)

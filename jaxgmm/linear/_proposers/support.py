@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._problem import Point, epsilon
+from jaxgmm._objective.problem import Point, epsilon
 from jaxgmm.linear._problems import Coefficients, LossProblem
 from jaxgmm.linear._proposers import slots
 from jaxgmm.linear._rows import entries_at, where_weighted

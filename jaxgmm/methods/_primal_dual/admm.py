@@ -11,19 +11,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array, lax
 
 from jaxgmm._core import tree
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import nonzero, ravel, real_dtype
-from jaxgmm._jax import platform
-from jaxgmm._jax.lanes import typed_as, while_any
-from jaxgmm._problem import Iterate, epsilon
+from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.sharding import is_sharded, match_sharding
+from jaxgmm._objective.capabilities import Term
+from jaxgmm._objective.penalty import onto_domain
+from jaxgmm._objective.problem import Iterate, epsilon
 from jaxgmm.methods._primal_dual import lattice
 from jaxgmm.methods._primal_dual.balance import EPOCH_SHARE
 from jaxgmm.methods._primal_dual.method import Saddle
-from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted, dual_prox
-from jaxgmm.prox._capabilities import Term
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, dual_prox
 
 ITERATIONS_PER_SWEEP = 20
 _MOST_VARIABLES = 2048
@@ -76,7 +77,7 @@ def suits(problem: SplitProblem, x: ArrayTree) -> bool:
         and columns <= _MOST_VARIABLES
         and rows * columns <= _MOST_ENTRIES
         and not any(leaf.dtype.kind == "c" for leaf in jax.tree.leaves((images, x)))
-        and not platform.is_sharded(x)
+        and not is_sharded(x)
     )
 
 
@@ -135,7 +136,7 @@ def propose(problem: SplitProblem, answer: Iterate, most_sweeps: Array, live: Ar
 
     subgradient = tree.scale(-1, tree.add(saddle.gradient, problem.adjoint(saddle.duals, x)))
     start = _Point(tree.sub(x, base), [*saddle.duals, subgradient], [*problem.images(x), x])
-    start = typed_as(live, start)
+    start = match_sharding(live, start)
     none = jnp.int32(0)
     first = _Run(start, start, none, _FIRST_WEIGHT * lipschitz, none, is_moving=live)
     last = while_any(lambda run: run.is_moving & (run.sweeps < most_sweeps), one_sweep, first)
@@ -193,5 +194,5 @@ def _merit(problem: SplitProblem, x: ArrayTree, duals: ByTerm) -> Array:
     if value is None:
         return 0 * at.smooth
     for term, image, dual in zip(problem.terms, problem.images(x), duals, strict=True):
-        value += 2 * tree.norm(dual) * tree.norm(tree.sub(image, admitted(term, image)))
+        value += 2 * tree.norm(dual) * tree.norm(tree.sub(image, onto_domain(term.prox, image)))
     return value

@@ -8,12 +8,12 @@ which those of the last epoch stand in.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._problem import epsilon
+from jaxgmm._objective.problem import epsilon
 from jaxgmm.methods._primal_dual.iteration import Position, StepSizes, Sweep
 from jaxgmm.methods._primal_dual.problem import ByTerm, pull_of
 
@@ -26,7 +26,7 @@ _MOST_CHANGE = 8.0
 _MOST_ABOVE_SIZES = 100.0
 # Each term keeps at least this much of an even share of the dual steps.
 _LEAST_SHARE = 1 / 16
-# A step along the forces on x must move it by so many roundings.
+# A step along ∇f and Σ Kᵀu must move it by so many roundings.
 _LEAST_ROUNDINGS = 400
 # The running mean spans at most eps to this power of the iterates, since it magnifies rounding.
 _LONGEST_MEAN = -0.4
@@ -154,8 +154,8 @@ def _rebalanced(
     aim = jnp.minimum(by_distances, 1 / (jnp.sqrt(lipschitz) * jnp.sqrt(mu)))
     change = jnp.clip(jnp.sqrt(aim / primal), 1 / _MOST_CHANGE, _MOST_CHANGE)
 
-    forces = tree.norm(gradient) + tree.norm(done.force)
-    shortest = _LEAST_ROUNDINGS * epsilon(primal) * size / nonzero(forces)
+    gradient_size = tree.norm(gradient) + tree.norm(done.dual_gradient)
+    shortest = _LEAST_ROUNDINGS * epsilon(primal) * size / nonzero(gradient_size)
     longest = jnp.minimum(_MOST_CHANGE * primal, 1 / lipschitz)
     least = _LEAST_SHARE / len(pulls)
     weights = [

@@ -8,14 +8,15 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import nonzero
-from jaxgmm._problem import Linearization, epsilon
-from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, admitted, pull_of
-from jaxgmm.prox._capabilities import Term
+from jaxgmm._objective.capabilities import Term
+from jaxgmm._objective.penalty import onto_domain
+from jaxgmm._objective.problem import Linearization, epsilon
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, pull_of
 
 # A gradient or an image is taken for 0 if a change of x by eps to this power would explain it.
 _VANISHING_POWER = 0.8
@@ -23,16 +24,16 @@ _VANISHING_POWER = 0.8
 
 class Errors(NamedTuple):
     fenchel_gap: Array  # ε
-    imbalance: Array  # ‖r‖
-    force: Array  # a bound on the norms of its terms
+    stationarity: Array  # ‖r‖, the stationarity residual
+    stationarity_scale: Array  # a bound on the norms of its terms
     infeasibility: Array  # of Kx, relative to ‖K‖ times the entries of x
     of_terms: Array  # Σ h(Kx)
     scale: Array  # of F
     is_perfect: Array  # f and the terms are all at their own minima, so F has no scale
 
 
-class Forces(NamedTuple):
-    """What holds x against ∇f."""
+class Multipliers(NamedTuple):
+    """The duals and the subgradient that cancel ∇f at a saddle point."""
 
     duals: ByTerm
     contacts: ByTerm  # at which the duals are subgradients
@@ -54,7 +55,7 @@ def unknown(zero: Array) -> Errors:
 def measure(
     problem: SplitProblem,
     at: Linearization,
-    forces: Forces,
+    multipliers: Multipliers,
     norms: ByTerm,
     curvature: Array,
     step: Array,
@@ -62,9 +63,9 @@ def measure(
     """`curvature` is the largest that f has shown, and `step` that which gave s."""
     x = at.point.x
     images = problem.images(x)
-    terms = list(map(_of_term, problem.terms, images, forces.duals, forces.contacts))
+    terms = list(map(_of_term, problem.terms, images, multipliers.duals, multipliers.contacts))
     of_terms = tree.total([term.value for term in terms])
-    imbalance = _imbalance(problem, at, forces, step)
+    stationarity = _stationarity_residual(problem, at, multipliers, step)
     extent = jnp.maximum(tree.largest(x), tree.largest(at.gradient) / curvature)
     violations = [
         term.violation / nonzero(norm * extent) for term, norm in zip(terms, norms, strict=True)
@@ -79,14 +80,16 @@ def measure(
     scale = costs + jnp.where(at.smooth == 0, withheld, jnp.minimum(jnp.abs(at.smooth), withheld))
 
     rounding = epsilon(scale) ** _VANISHING_POWER * tree.norm(x)
-    is_perfect = tree.norm(at.gradient) + imbalance <= curvature * rounding
+    is_perfect = tree.norm(at.gradient) + stationarity <= curvature * rounding
     is_perfect &= of_simple == 0
     for term, image, norm in zip(terms, images, norms, strict=True):
         is_perfect &= (term.value == 0) | (tree.norm(image) <= norm * rounding)
     return Errors(
         fenchel_gap=tree.total([term.gap for term in terms]),
-        imbalance=imbalance,
-        force=imbalance + tree.norm(at.gradient) + pull_of(forces.duals, norms),
+        stationarity=stationarity,
+        stationarity_scale=stationarity
+        + tree.norm(at.gradient)
+        + pull_of(multipliers.duals, norms),
         infeasibility=functools.reduce(jnp.maximum, violations),
         of_terms=of_terms,
         scale=scale,
@@ -94,21 +97,23 @@ def measure(
     )
 
 
-def _imbalance(problem: SplitProblem, at: Linearization, forces: Forces, step: Array) -> Array:
+def _stationarity_residual(
+    problem: SplitProblem, at: Linearization, multipliers: Multipliers, step: Array
+) -> Array:
     """Rounding in the prox can swallow a short step. A long one bounds ‖r‖ from below."""
-    gradient = tree.add(at.gradient, forces.of_duals)
-    imbalance = tree.norm(tree.add(gradient, forces.subgradient))
+    gradient = tree.add(at.gradient, multipliers.of_duals)
+    stationarity = tree.norm(tree.add(gradient, multipliers.subgradient))
     if not problem.penalty.convex:  # a long step would leave a local minimum
-        return imbalance
+        return stationarity
     long_step = step / epsilon(step)
     end = problem.penalty.prox(tree.add_scaled(at.point.x, -long_step, gradient), long_step)
     least = tree.norm(tree.sub(end, at.point.x)) / long_step
-    return jnp.where(jnp.isfinite(least), jnp.maximum(imbalance, least), imbalance)
+    return jnp.where(jnp.isfinite(least), jnp.maximum(stationarity, least), stationarity)
 
 
 def _of_term(term: Term, image: ArrayTree, dual: ArrayTree, contact: ArrayTree) -> _OfTerm:
     """h*(u) = ⟨u, contact⟩ − h(contact), so no conjugate is needed."""
-    inside = admitted(term, image)
+    inside = onto_domain(term.prox, image)
     violation = tree.sub(image, inside)
     slack = tree.sub(inside, contact)
     # The gap is the difference of two slopes along the slack, and |u| stands in for an unknown one.

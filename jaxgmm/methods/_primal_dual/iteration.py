@@ -8,13 +8,13 @@ running mean of the last τL iterates, as in the method of Auslender and Teboull
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array, lax
 
 from jaxgmm._core import tree
-from jaxgmm._problem import Linearization
+from jaxgmm._core.node import ArrayTree
+from jaxgmm._objective.problem import Linearization
+from jaxgmm.methods._line_search import Candidate, prox_gradient
 from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem
-from jaxgmm.methods._search import Candidate, prox_gradient
 
 
 class Position(NamedTuple):
@@ -38,7 +38,7 @@ class Sweep(NamedTuple):
     position: Position
     linearization: Linearization  # the last
     answer: Candidate  # of a plain step from there, with a subgradient of g
-    force: ArrayTree  # Σ Kᵀu
+    dual_gradient: ArrayTree  # Σ Kᵀu
     contacts: ByTerm
 
 
@@ -49,30 +49,32 @@ def sweep(problem: SplitProblem, start: Position, sizes: StepSizes, iterations: 
     def trailing(lead: ArrayTree, mean: ArrayTree) -> ArrayTree:
         return tree.add_scaled(lead, lag, tree.sub(mean, lead))
 
-    def iterate(old: Position, force: ArrayTree) -> Sweep:
+    def iterate(old: Position, dual_gradient: ArrayTree) -> Sweep:
         at = problem.linearize_at(trailing(old.lead, old.mean))
 
-        def primal_step(force: ArrayTree) -> ArrayTree:
-            v = tree.add_scaled(old.lead, -sizes.primal, tree.add(at.gradient, force))
+        def primal_step(dual_gradient: ArrayTree) -> ArrayTree:
+            v = tree.add_scaled(old.lead, -sizes.primal, tree.add(at.gradient, dual_gradient))
             return problem.penalty.prox(v, sizes.primal)
 
-        steps = problem.dual_steps(old.duals, problem.images(primal_step(force)), sizes.duals)
+        steps = problem.dual_steps(
+            old.duals, problem.images(primal_step(dual_gradient)), sizes.duals
+        )
         duals = [step.dual for step in steps]
-        force = problem.adjoint(duals, old.lead)
-        lead = primal_step(force)
+        dual_gradient = problem.adjoint(duals, old.lead)
+        lead = primal_step(dual_gradient)
         return Sweep(
             position=Position(lead=lead, mean=trailing(lead, old.mean), duals=duals),
             linearization=at,
             answer=prox_gradient(
-                problem, at.point.x, tree.add(at.gradient, force), 1 / sizes.plain
+                problem, at.point.x, tree.add(at.gradient, dual_gradient), 1 / sizes.plain
             ),
-            force=force,
+            dual_gradient=dual_gradient,
             contacts=[step.contact for step in steps],
         )
 
     def carried(_: Array, old: tuple[Position, ArrayTree]) -> tuple[Position, ArrayTree]:
         new = iterate(*old)
-        return new.position, new.force
+        return new.position, new.dual_gradient
 
     first = start, problem.adjoint(start.duals, start.lead)
     return iterate(*lax.fori_loop(1, iterations, carried, first))

@@ -4,25 +4,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxgmm._composite import Change
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import chirp, nonzero
-from jaxgmm._jax.lanes import typed_as
-from jaxgmm._problem import Iterate, Linearization, Problem, ProxGradStep, epsilon
-from jaxgmm.methods._base import Method, MethodState, StepReport, is_convexity, is_valid_convexity
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._objective.capabilities import Term
+from jaxgmm._objective.composite import Change
+from jaxgmm._objective.problem import Iterate, Linearization, Problem, ProxGradStep, epsilon
+from jaxgmm.methods._line_search import in_range, start_search
+from jaxgmm.methods._method import Method, MethodState, StepReport, is_convexity, is_valid_convexity
 from jaxgmm.methods._primal_dual import balance as balancing
 from jaxgmm.methods._primal_dual import errors
 from jaxgmm.methods._primal_dual.balance import Anchor, Balance, Epoch
-from jaxgmm.methods._primal_dual.errors import Forces
+from jaxgmm.methods._primal_dual.errors import Multipliers
 from jaxgmm.methods._primal_dual.iteration import Position, StepSizes, sweep
 from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem, adjoint
-from jaxgmm.methods._search import in_range, start_search
-from jaxgmm.prox._capabilities import Term
 
 # A step's tests cost about as much as three iterations.
 ITERATIONS_PER_STEP = 16
@@ -134,7 +134,7 @@ class PrimalDual(Method):
             epoch, old.balance, Position(lead, mean, old.duals), old.gradient, steps
         )
         sizes = balance.sizes(state.search.lipschitz)
-        done = sweep(problem, typed_as(live, position), sizes, ITERATIONS_PER_STEP)
+        done = sweep(problem, match_sharding(live, position), sizes, ITERATIONS_PER_STEP)
         at = problem.linearize_at(done.answer.x)
         move = tree.sub(at.point.x, done.linearization.point.x)
         secant = _secant(done.linearization, at)
@@ -151,14 +151,16 @@ class PrimalDual(Method):
             lipschitz=lipschitz,
             largest_secant=jnp.maximum(old.largest_secant, secant),
         )
-        forces = Forces(saddle.duals, done.contacts, done.force, done.answer.subgradient)
-        saddle = _measured(problem, at, saddle, forces)
+        multipliers = Multipliers(
+            saddle.duals, done.contacts, done.dual_gradient, done.answer.subgradient
+        )
+        saddle = _measured(problem, at, saddle, multipliers)
         advanced = state._replace(
             iterate=Iterate(at.point, at.smooth, saddle),
             search=state.search._replace(lipschitz=lipschitz),
             memory=Memory(done.position.lead, done.position.mean, epoch, steps + 1),
         )
-        finite = jnp.isfinite(at.smooth + saddle.errors.imbalance + saddle.errors.fenchel_gap)
+        finite = jnp.isfinite(at.smooth + saddle.errors.stationarity + saddle.errors.fenchel_gap)
         accepted = live & finite & (sizes.plain * secant <= _UNSTABLE)
         rise = jnp.where(finite, jnp.minimum(sizes.plain * secant, _MOST_RISE), _OVERFLOW_FACTOR)
         retry = _retry(state, jnp.where(live, rise / sizes.plain, state.search.lipschitz), live)
@@ -185,8 +187,8 @@ class PrimalDual(Method):
         saddle: Saddle = state.iterate.memo
         mu = jnp.asarray(self._mu_f, state.guarantee.dtype) + problem.penalty.strong_convexity(x)
         # The subgradient of g is a difference of two roundings of x, over the step.
-        imbalance = saddle.errors.imbalance + epsilon(mu) * tree.norm(x) / saddle.sizes.plain
-        by_growth = jnp.where(mu > 0, imbalance * (imbalance / nonzero(2 * mu)), jnp.inf)
+        stationarity = saddle.errors.stationarity + epsilon(mu) * tree.norm(x) / saddle.sizes.plain
+        by_growth = jnp.where(mu > 0, stationarity * (stationarity / nonzero(2 * mu)), jnp.inf)
         pull = tree.scale(-1, tree.add(saddle.gradient, problem.adjoint(saddle.duals, x)))
         of_rest = jnp.fmin(by_growth, problem.penalty.fenchel_gap(x, pull))
         return fenchel_bound(saddle) + of_rest
@@ -217,14 +219,18 @@ def answered_by(
     at = problem.linearize_at(x)
     saddle = state.iterate.memo
     saddle = saddle._replace(gradient=at.gradient, distance=jnp.zeros_like(saddle.distance))
-    forces = Forces(saddle.duals, contacts, problem.adjoint(saddle.duals, x), tree.zeros_like(x))
-    iterate = Iterate(at.point, at.smooth, _measured(problem, at, saddle, forces))
+    multipliers = Multipliers(
+        saddle.duals, contacts, problem.adjoint(saddle.duals, x), tree.zeros_like(x)
+    )
+    iterate = Iterate(at.point, at.smooth, _measured(problem, at, saddle, multipliers))
     return tree.select(where, state._replace(iterate=iterate), state)
 
 
-def _measured(problem: SplitProblem, at: Linearization, saddle: Saddle, forces: Forces) -> Saddle:
+def _measured(
+    problem: SplitProblem, at: Linearization, saddle: Saddle, multipliers: Multipliers
+) -> Saddle:
     found = errors.measure(
-        problem, at, forces, saddle.balance.norms, saddle.curvature, saddle.sizes.plain
+        problem, at, multipliers, saddle.balance.norms, saddle.curvature, saddle.sizes.plain
     )
     return saddle._replace(errors=found)
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._composite import Composite
 from jaxgmm._core import tree
-from jaxgmm._core.node import static
-from jaxgmm._core.numerics import real_dtype
-from jaxgmm._problem import Iterate, Linearization, Point, Problem
-from jaxgmm.prox._capabilities import Term
+from jaxgmm._core.node import ArrayTree, static
+from jaxgmm._objective.capabilities import Term
+from jaxgmm._objective.composite import Composite
+from jaxgmm._objective.penalty import onto_domain
+from jaxgmm._objective.problem import Iterate, Linearization, Point, Problem
 
 # A list with an entry for each term.
 ByTerm = list[Any]
@@ -46,7 +45,11 @@ class SplitProblem(Problem):
         if not self.whole.penalty.has_value:
             return None
         x = iterate.point.x
-        values = [term.value(admitted(term, term.operator(x))) for term in self.terms if term.value]
+        values = [
+            term.value(onto_domain(term.prox, term.operator(x)))
+            for term in self.terms
+            if term.value
+        ]
         return iterate.smooth + tree.total([self.penalty.value(x), *values])
 
     def images(self, x: ArrayTree) -> ByTerm:
@@ -95,11 +98,3 @@ def dual_prox(term: Term, v: ArrayTree, step: Array) -> DualStep:
     scaled = tree.scale(1 / step, v)
     contact = term.prox(scaled, 1 / step)
     return DualStep(dual=tree.scale(step, tree.sub(scaled, contact)), contact=contact)
-
-
-def admitted(term: Term, z: ArrayTree) -> ArrayTree:
-    """The nearest point at which h is finite: its prox at a step that moves no other point."""
-    limits = jnp.finfo(real_dtype(z))
-    near = term.prox(z, jnp.asarray(limits.tiny / limits.eps, limits.dtype))
-    # A prox that divides by its step may overflow at this one.
-    return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), new, old), near, z)

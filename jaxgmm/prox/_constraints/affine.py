@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxgmm._core.checks import is_traced
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import allowance, norm, promoted, rounding, with_derivatives_of
-from jaxgmm.prox._base import Split
+from jaxgmm._jax.tracing import is_traced
+from jaxgmm._objective.parameters import finite_array, in_precision
+from jaxgmm._objective.penalty import Pieces
 from jaxgmm.prox._constraints.base import Constraint, refuse_mixed_leaves
-from jaxgmm.prox._parameters import finite_array, in_precision
 
 _matmul = functools.partial(jnp.matmul, precision="highest")
 
@@ -77,7 +77,7 @@ class Affine(Constraint):
         x = jnp.where(all_error, _matmul(levels, jnp.conj(basis)), twice)
         return with_derivatives_of(x, once).reshape(v.shape)
 
-    def _split(self, x: ArrayTree) -> Split:
+    def _split(self, x: ArrayTree) -> Pieces:
         refuse_mixed_leaves(self, x)
         return super()._split(x)
 

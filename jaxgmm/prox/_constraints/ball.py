@@ -18,9 +18,9 @@ from jaxgmm._core.numerics import (
     unit_for,
 )
 from jaxgmm._linalg.simplex import project_on_simplex
-from jaxgmm.prox._capabilities import Dual, Traits
+from jaxgmm._objective.capabilities import Dual, Traits
+from jaxgmm._objective.parameters import NON_NEGATIVE, aligned, parameter, times
 from jaxgmm.prox._constraints.base import Constraint, SupportFunction
-from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, parameter, times
 
 
 class _Ball(Constraint):

@@ -4,12 +4,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import real_dtype
+from jaxgmm._objective.capabilities import Difference, Dual, Traits
 from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Dual, Traits
 
 C = TypeVar("C", bound="Constraint")
 

@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._core.checks import is_traced, require
-from jaxgmm.prox._base import require_real, restrict_parameters
-from jaxgmm.prox._capabilities import Dual, Elastic, Face, Faces, Screening, Traits
+from jaxgmm._core.checks import require
+from jaxgmm._jax.tracing import is_traced
+from jaxgmm._objective.capabilities import Dual, Elastic, Face, Faces, Screening, Summand, Traits
+from jaxgmm._objective.parameters import LOWER_BOUND, UPPER_BOUND, aligned, parameter, times
+from jaxgmm._objective.penalty import require_real, restrict_parameters
 from jaxgmm.prox._constraints.base import Constraint, SupportFunction
-from jaxgmm.prox._parameters import LOWER_BOUND, UPPER_BOUND, aligned, parameter, times
 
 
 class Box(Constraint):
@@ -54,6 +55,10 @@ class Box(Constraint):
         return Traits(separable=True, indicator=True, polyhedral=True)
 
     @property
+    def _summand(self) -> Summand:
+        return Summand(is_box=True)
+
+    @property
     def _dual(self) -> Dual["Box"] | None:
         return _Dual(self)
 
@@ -79,6 +84,10 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         pass
+
+    @property
+    def _summand(self) -> Summand:
+        return Summand(is_positive=True)
 
     @property
     def _dual(self) -> None:

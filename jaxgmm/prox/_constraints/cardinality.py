@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxgmm._core.checks import is_hidden, real_scalar, require, static_int
+from jaxgmm._core.checks import real_scalar, require, static_int
 from jaxgmm._core.node import static
-from jaxgmm.prox._capabilities import Traits
+from jaxgmm._jax.tracing import is_hidden
+from jaxgmm._objective.capabilities import Traits
+from jaxgmm._objective.parameters import NON_NEGATIVE, Rule, parameter
 from jaxgmm.prox._constraints.base import Constraint
-from jaxgmm.prox._parameters import NON_NEGATIVE, Rule, parameter
 
 # A number between 0 and 1 was surely meant as a share, and would silently erase all of x.
 _COUNT = Rule(lambda count: (count == 0) | (count >= 1), "a count of nonzeros: 0, or at least 1")

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgmm._core.checks import is_traced
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import (
     largest,
     nonzero,
@@ -17,9 +16,10 @@ from jaxgmm._core.numerics import (
     unit_for,
     with_derivatives_of,
 )
-from jaxgmm.prox._base import Split
+from jaxgmm._jax.tracing import is_traced
+from jaxgmm._objective.parameters import FINITE, UPPER_BOUND, aligned, finite_array, parameter
+from jaxgmm._objective.penalty import Pieces
 from jaxgmm.prox._constraints.base import Constraint, refuse_mixed_leaves
-from jaxgmm.prox._parameters import FINITE, UPPER_BOUND, aligned, finite_array, parameter
 
 
 class Halfspace(Constraint):
@@ -63,7 +63,7 @@ class Halfspace(Constraint):
         # The error in x is relative to v, which may be far larger. A reflection puts it inside.
         return with_derivatives_of(x - 2 * overshoot(x), x)
 
-    def _split(self, x: ArrayTree) -> Split:
+    def _split(self, x: ArrayTree) -> Pieces:
         if jnp.iscomplexobj(self._a):
             refuse_mixed_leaves(self, x)
         return super()._split(x)

@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.numerics import rounding
 from jaxgmm._linalg.simplex import project_on_simplex
-from jaxgmm.prox._base import require_real
-from jaxgmm.prox._capabilities import Dual
+from jaxgmm._objective.capabilities import Dual
+from jaxgmm._objective.parameters import Rule, aligned, parameter
+from jaxgmm._objective.penalty import require_real
 from jaxgmm.prox._constraints.base import Constraint, SupportFunction
-from jaxgmm.prox._parameters import Rule, aligned, parameter
 
 _TOTAL = Rule(lambda total: (total >= 0) & (total < np.inf), "non-negative and finite")
 

@@ -11,9 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgmm._core.numerics import direction, modulus, nonzero, promoted
-from jaxgmm.prox._base import AlphaPath, Penalty, restrict_parameters
-from jaxgmm.prox._capabilities import Difference, Face, Faces, Path, Traits
-from jaxgmm.prox._parameters import NON_NEGATIVE, Rule, aligned, parameter, times, times_step
+from jaxgmm._objective.capabilities import Difference, Face, Faces, Path, Summand, Traits
+from jaxgmm._objective.parameters import NON_NEGATIVE, Rule, aligned, parameter, times, times_step
+from jaxgmm._objective.penalty import AlphaPath, restrict_parameters
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._regularisers.shrinkage import modulus_change, orthant, soft_threshold
 
 
@@ -76,6 +77,10 @@ class _FoldedConcave(Penalty):
     @property
     def _traits(self) -> Traits:
         return Traits(convex=False, separable=True, without_bounds=True, on_moduli=True)
+
+    @property
+    def _summand(self) -> Summand:
+        return Summand(has_local_minima=True)
 
     @property
     def _difference(self) -> Difference["_FoldedConcave"]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._linalg.scans import run_means
-from jaxgmm.prox._parameters import times
+from jaxgmm._objective.parameters import times
 from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 

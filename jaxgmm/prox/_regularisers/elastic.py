@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import direction, modulus, products, promoted, real_dtype
-from jaxgmm.prox._base import AlphaPath, Penalty, require_real, restrict_parameters
-from jaxgmm.prox._capabilities import (
+from jaxgmm._objective.capabilities import (
     Difference,
     Dual,
     Elastic,
@@ -18,9 +17,19 @@ from jaxgmm.prox._capabilities import (
     Faces,
     Path,
     Screening,
+    Summand,
     Traits,
 )
-from jaxgmm.prox._parameters import FRACTION, NON_NEGATIVE, aligned, parameter, times, times_step
+from jaxgmm._objective.parameters import (
+    FRACTION,
+    NON_NEGATIVE,
+    aligned,
+    parameter,
+    times,
+    times_step,
+)
+from jaxgmm._objective.penalty import AlphaPath, require_real, restrict_parameters
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._regularisers.shrinkage import modulus_change, orthant, soft_threshold
 
 
@@ -103,6 +112,10 @@ class L1(_Elastic):
         self._store(alpha=alpha)
         self._set(_positive=bool(positive))
 
+    @property
+    def _summand(self) -> Summand:
+        return Summand(has_l1=True, is_positive=self._positive)
+
     def _strengths(self, x: Array) -> tuple[Array, None]:
         return aligned("alpha", self._alpha, x), None
 
@@ -123,6 +136,10 @@ class Ridge(_Elastic):
 
     def __init__(self, alpha: ArrayLike) -> None:
         self._store(alpha=alpha)
+
+    @property
+    def _summand(self) -> Summand:
+        return Summand(has_l2=True)
 
     def _strengths(self, x: Array) -> tuple[None, Array]:
         return None, aligned("alpha", self._alpha, x)
@@ -148,6 +165,10 @@ class ElasticNet(_Elastic):
     def __init__(self, alpha: ArrayLike, l1_ratio: ArrayLike, positive: bool = False) -> None:
         self._store(alpha=alpha, l1_ratio=l1_ratio)
         self._set(_positive=bool(positive))
+
+    @property
+    def _summand(self) -> Summand:
+        return Summand(has_l1=True, has_l2=True, is_positive=self._positive)
 
     def _strengths(self, x: Array) -> tuple[Array, Array]:
         alpha = aligned("alpha", self._alpha, x)

@@ -13,9 +13,17 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.numerics import direction, nonzero, products, promoted, root, unit_for
 from jaxgmm._core.storable import Arguments
-from jaxgmm.prox._base import AlphaPath, Penalty
-from jaxgmm.prox._capabilities import Difference, Dual, Face, Faces, Path, Screening, Traits
-from jaxgmm.prox._parameters import FRACTION, NON_NEGATIVE, aligned, parameter, times, times_step
+from jaxgmm._objective.capabilities import Difference, Dual, Face, Faces, Path, Screening, Traits
+from jaxgmm._objective.parameters import (
+    FRACTION,
+    NON_NEGATIVE,
+    aligned,
+    parameter,
+    times,
+    times_step,
+)
+from jaxgmm._objective.penalty import AlphaPath
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._regularisers.grouping import ByAxis, Grouping, checked_grouping, stored_grouping
 from jaxgmm.prox._regularisers.shrinkage import modulus_change, orthant, soft_threshold
 

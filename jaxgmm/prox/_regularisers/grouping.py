@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._core.checks import is_traced, real_array, require
+from jaxgmm._core.checks import real_array, require
 from jaxgmm._core.labels import by_label, has_default_index, is_labelled
 from jaxgmm._core.node import Node, static
 from jaxgmm._core.numerics import real_dtype
 from jaxgmm._core.storable import Arguments
-from jaxgmm.prox._parameters import NON_NEGATIVE, axes_of, static_axes
+from jaxgmm._jax.tracing import is_traced
+from jaxgmm._objective.parameters import NON_NEGATIVE, axes_of, static_axes
 
 
 class Grouping(Node):
@@ -209,7 +210,7 @@ def _rank(labels: Any, ordered: bool) -> tuple[Any, list[Any] | None]:
     if isinstance(labels, str | bytes | dict | set | frozenset):
         raise TypeError(f"groups must be a sequence with one label per coordinate, got {labels!r}")
     is_sequence = isinstance(labels, list | tuple)
-    if isinstance(labels, jax.core.Tracer) or (is_sequence and is_traced(labels)):
+    if (is_sequence or isinstance(labels, jax.Array)) and is_traced(labels):
         traced = jnp.asarray(labels)
         _, ranks = jnp.unique(traced, return_inverse=True, size=traced.size)
         return ranks.reshape(traced.shape), None

@@ -16,9 +16,10 @@ from jaxgmm._core.numerics import (
     unit_for,
     with_derivatives_of,
 )
-from jaxgmm.prox._base import AlphaPath, Penalty
-from jaxgmm.prox._capabilities import Dual, Path, Traits
-from jaxgmm.prox._parameters import NON_NEGATIVE, aligned, parameter, times, times_step
+from jaxgmm._objective.capabilities import Dual, Path, Traits
+from jaxgmm._objective.parameters import NON_NEGATIVE, aligned, parameter, times, times_step
+from jaxgmm._objective.penalty import AlphaPath
+from jaxgmm.prox._base import Penalty
 
 
 class Nuclear(Penalty):

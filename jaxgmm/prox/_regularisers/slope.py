@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxgmm._core.checks import real_array, require
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted
-from jaxgmm._jax.platform import with_plan
+from jaxgmm._jax.platform import by_platform
 from jaxgmm._linalg import scans
-from jaxgmm.prox._base import Penalty, weighted
-from jaxgmm.prox._capabilities import Difference, Dual, Path, Traits
-from jaxgmm.prox._parameters import NON_NEGATIVE, in_precision, parameter, times, times_step
+from jaxgmm._objective.capabilities import Difference, Dual, Path, Traits
+from jaxgmm._objective.parameters import NON_NEGATIVE, in_precision, parameter, times, times_step
+from jaxgmm._objective.penalty import weighted
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._regularisers.level_sets import find_jumps
 
 
@@ -132,7 +133,7 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     cap = 2 * nonzero(lax.stop_gradient(jnp.sum(sizes)))
     thresholds = jnp.where(thresholds > cap, cap, thresholds)
     rest = sizes - thresholds
-    starts = with_plan(scans.is_parallel, _cluster_starts, lax.stop_gradient(rest))
+    starts = by_platform(_cluster_starts, lax.stop_gradient(rest))
     means = scans.run_means(rest, starts)
 
     ranks = jnp.zeros_like(order).at[order].set(jnp.arange(v.size, dtype=order.dtype))

@@ -11,10 +11,8 @@ from jax.typing import ArrayLike
 from jaxgmm._core import tree
 from jaxgmm._core.node import static
 from jaxgmm._core.numerics import modulus, nonzero, products, real_dtype, root
-from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Difference, Splitting, Term, Traits
-from jaxgmm.prox._composition.terms import solved_prox
-from jaxgmm.prox._parameters import (
+from jaxgmm._objective.capabilities import Difference, Splitting, Term, Traits
+from jaxgmm._objective.parameters import (
     NON_NEGATIVE,
     aligned,
     axes_of,
@@ -23,8 +21,10 @@ from jaxgmm.prox._parameters import (
     times,
     times_step,
 )
+from jaxgmm.prox._base import Penalty
 from jaxgmm.prox._regularisers.denoising import denoise
 from jaxgmm.prox._regularisers.shrinkage import soft_threshold
+from jaxgmm.prox._solved import solved_prox
 
 # A bound on ‖D‖² for the differences along one axis.
 _SQUARED_NORM_PER_AXIS = 4

@@ -12,29 +12,38 @@ rules are those of Yu (2013), "On decomposing the proximal map":
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxgmm._core.node import Node
 from jaxgmm._core.numerics import promoted
-from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._constraints.box import Box, NonNegative
-from jaxgmm.prox._parameters import times, times_step
-from jaxgmm.prox._regularisers.concave import MCP, SCAD
-from jaxgmm.prox._regularisers.elastic import L1, ElasticNet, Ridge
+from jaxgmm._objective.capabilities import present
+from jaxgmm._objective.parameters import aligned, times, times_step
+from jaxgmm._objective.penalty import BasePenalty
 from jaxgmm.prox._regularisers.shrinkage import modulus_change, soft_threshold
-from jaxgmm.prox._wrapper import present
+
+
+class _Orthant(Node):
+    """x ≥ 0, as one more box."""
+
+    _lower = 0.0
+    _upper = np.inf
+
+    def _bounds(self, x: Array) -> tuple[Array, Array]:
+        return aligned("lower", self._lower, x), aligned("upper", self._upper, x)
 
 
 class ClosedForm(NamedTuple):
     """core(x) + Σ l1·|x| + Σ l2·|x|²/2, within the boxes, and on x ≥ 0 if `positive`."""
 
-    core: Penalty | None
-    with_l1: tuple[L1 | ElasticNet, ...]
-    with_l2: tuple[Ridge | ElasticNet, ...]
-    boxes: tuple[Box, ...]
+    core: BasePenalty | None
+    with_l1: tuple[Any, ...]
+    with_l2: tuple[Any, ...]
+    boxes: tuple[Any, ...]
     positive: bool
 
     def l1(self, x: Array) -> Array:
@@ -44,7 +53,7 @@ class ClosedForm(NamedTuple):
         return _total((term._strengths(x)[1] for term in self.with_l2), x)
 
     def bounds(self, x: Array) -> tuple[Array, Array]:
-        return intersection([*self.boxes, *([NonNegative()] if self.positive else [])], x)
+        return intersection([*self.boxes, *([_Orthant()] if self.positive else [])], x)
 
     def prox(self, v: Array, step: Array) -> Array:
         if not self.with_l2:
@@ -65,7 +74,7 @@ class ClosedForm(NamedTuple):
         if core._traits.on_differences:
             return self._clipped(self.thresholded(core._prox(v, step), step))
         v = self.thresholded(v, step)
-        if self.boxes and isinstance(core, MCP | SCAD):
+        if self.boxes and core._summand.has_local_minima:
             return self._best_in_box(core, v, step)
         return self._clipped(core._prox(v, step))
 
@@ -90,7 +99,7 @@ class ClosedForm(NamedTuple):
         # `clip` would halve the derivatives on a bound.
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
-    def _best_in_box(self, core: MCP | SCAD, v: Array, step: Array) -> Array:
+    def _best_in_box(self, core: Any, v: Array, step: Array) -> Array:
         """A long step leaves two local minima, and a box may favour the one that was worse."""
         free = core._prox(v, step)
         best = self._clipped(free)
@@ -103,7 +112,7 @@ class ClosedForm(NamedTuple):
         return best
 
 
-def closed_form(terms: Sequence[Penalty]) -> ClosedForm | None:
+def closed_form(terms: Sequence[BasePenalty]) -> ClosedForm | None:
     """The sum in that form, if the rules cover it. Each term must have a prox of its own."""
     cores = [term for term in terms if not is_simple(term)]
     if len(cores) > 1:
@@ -111,10 +120,10 @@ def closed_form(terms: Sequence[Penalty]) -> ClosedForm | None:
     boxes = boxes_of(terms)
     form = ClosedForm(
         core=cores[0] if cores else None,
-        with_l1=tuple(term for term in terms if isinstance(term, L1 | ElasticNet)),
-        with_l2=tuple(term for term in terms if isinstance(term, Ridge | ElasticNet)),
-        boxes=tuple(box for box in boxes if not isinstance(box, NonNegative)),
-        positive=any(isinstance(box, NonNegative) for box in boxes),
+        with_l1=tuple(term for term in terms if term._summand.has_l1),
+        with_l2=tuple(term for term in terms if term._summand.has_l2),
+        boxes=tuple(term for term in terms if term._summand.is_box),
+        positive=any(term._summand.is_positive for term in terms),
     )
     if form.core is None:
         return form
@@ -125,24 +134,25 @@ def closed_form(terms: Sequence[Penalty]) -> ClosedForm | None:
         form = form._replace(boxes=tuple(boxes), positive=False)
     takes_l1 = traits.on_moduli
     takes_l2 = traits.separable or _is_uniform(form.with_l2)
-    takes_boxes = (traits.separable and traits.convex) or isinstance(form.core, MCP | SCAD)
+    takes_boxes = (traits.separable and traits.convex) or form.core._summand.has_local_minima
     is_covered = (takes_l1 or not form.with_l1) and takes_l2 and (takes_boxes or not form.boxes)
     return form if is_covered else None
 
 
-def is_simple(term: Penalty) -> bool:
+def is_simple(term: BasePenalty) -> bool:
     """Whether any number of such terms merge."""
-    return isinstance(term, L1 | Ridge | ElasticNet | Box)
+    adds = term._summand
+    return adds.has_l1 or adds.has_l2 or adds.is_box or adds.is_positive
 
 
-def boxes_of(terms: Sequence[Penalty]) -> list[Box]:
+def boxes_of(terms: Sequence[BasePenalty]) -> list[Any]:
     """The bounds on coordinates, with those that `positive=True` sets."""
-    boxes = [term for term in terms if isinstance(term, Box)]
-    is_positive = any(isinstance(term, L1 | ElasticNet) and term._positive for term in terms)
-    return [*boxes, NonNegative()] if is_positive else boxes
+    boxes = [term for term in terms if term._summand.is_box]
+    is_positive = any(term._summand.is_positive for term in terms)
+    return [*boxes, _Orthant()] if is_positive else boxes
 
 
-def intersection(boxes: Sequence[Box], x: Array) -> tuple[Array, Array]:
+def intersection(boxes: Sequence[Any], x: Array) -> tuple[Array, Array]:
     """The lower and the upper bound that all of them leave. They broadcast to x."""
     everything = jnp.full((), jnp.inf, x.real.dtype)
     pairs = [box._bounds(x) for box in boxes] or [(-everything, everything)]
@@ -150,7 +160,7 @@ def intersection(boxes: Sequence[Box], x: Array) -> tuple[Array, Array]:
     return functools.reduce(jnp.maximum, lowers), functools.reduce(jnp.minimum, uppers)
 
 
-def _is_uniform(terms: Sequence[Penalty]) -> bool:
+def _is_uniform(terms: Sequence[BasePenalty]) -> bool:
     """Whether they treat all coordinates alike."""
     return all(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(terms))
 

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core.numerics import modulus, nonzero, products, promoted, real_dtype
-from jaxgmm.prox._capabilities import Dual, Elastic, Screening
-from jaxgmm.prox._parameters import times
+from jaxgmm._objective.capabilities import Dual, Elastic, Screening, present
+from jaxgmm._objective.parameters import times
 from jaxgmm.prox._sums.closed_form import ClosedForm
-from jaxgmm.prox._wrapper import present
 
 
 def dual_of(penalty: Any) -> Dual[Any] | None:
-    """For a `Sum`."""
+    """For a sum."""
     form = penalty._closed_form
     if form is None:
         return None

@@ -5,22 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._core.node import static
+from jaxgmm._core.node import ArrayTree, static
 from jaxgmm._core.numerics import ravel, real_dtype
-from jaxgmm.prox._base import Penalty
-from jaxgmm.prox._capabilities import Traits
+from jaxgmm._objective.capabilities import Traits
+from jaxgmm._objective.penalty import BasePenalty
 
 
-class Flattened(Penalty):
+class Flattened(BasePenalty):
     """A penalty on a pytree, as one on its `as_array`."""
 
-    _penalty: Penalty
+    _penalty: BasePenalty
     _unflatten_x: Callable[[Array], ArrayTree] = static()
 
-    def __init__(self, penalty: Penalty, like: ArrayTree) -> None:
+    def __init__(self, penalty: BasePenalty, like: ArrayTree) -> None:
         self._set(_penalty=penalty, _unflatten_x=as_array(like)[1])
 
     def _value(self, x: Array) -> Array:

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxgmm._core.numerics import largest, nonzero, real_dtype, with_derivatives_of
-from jaxgmm.prox._base import no_alpha_max
-from jaxgmm.prox._capabilities import Path
-from jaxgmm.prox._parameters import times
+from jaxgmm._objective.capabilities import Path
+from jaxgmm._objective.parameters import times
+from jaxgmm._objective.penalty import no_alpha_max
 
 # At so short a step, the prox of MCP or SCAD leaves 0 only if 0 is no local minimum.
 _SHORT_STEP = 2.0**-20

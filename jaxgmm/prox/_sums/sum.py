@@ -1,21 +1,19 @@
-"""What `a + b` gives."""
+"""A sum of penalties, as solvers see it."""
 
 import functools
 import itertools
-import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
-from jaxgmm._core.checks import is_hidden
+from jaxgmm._core.node import ArrayTree
 from jaxgmm._core.numerics import real_dtype
-from jaxgmm.prox._base import Penalty, Split, as_one_piece, as_one_vector, is_array
-from jaxgmm.prox._capabilities import (
+from jaxgmm._jax.tracing import is_hidden
+from jaxgmm._objective.capabilities import (
     Difference,
     Dual,
     Face,
@@ -24,27 +22,28 @@ from jaxgmm.prox._capabilities import (
     Screening,
     Splitting,
     Traits,
+    present,
 )
-from jaxgmm.prox._composition.terms import has_closed_form, solved_prox, splitting_of
-from jaxgmm.prox._constraints.box import NonNegative
+from jaxgmm._objective.penalty import BasePenalty, Pieces, as_one_piece, as_one_vector, is_array
+from jaxgmm._objective.terms import has_closed_form, splitting_of
+from jaxgmm.prox._solved import solved_prox
 from jaxgmm.prox._sums.closed_form import ClosedForm, boxes_of, closed_form, intersection, is_simple
 from jaxgmm.prox._sums.conjugates import dual_of, screening_of
 from jaxgmm.prox._sums.flattened import Flattened, as_array
 from jaxgmm.prox._sums.path import SumPath
-from jaxgmm.prox._wrapper import present
 
 # A sum has these traits if any term has, and the others if all have.
 _TRAITS_OF_ANY = ("cardinality", "calls_user", "needs_one_array")
 _NO_COMMON_POINT = "the bounds in this sum leave no point: a lower one lies above an upper one"
 
 
-class Sum(Penalty):
+class SumOfTerms(BasePenalty):
     """The user's terms, in their order. None of them is a sum."""
 
-    _terms: tuple[Penalty, ...]
+    _terms: tuple[BasePenalty, ...]
 
-    def __init__(self, *penalties: Penalty) -> None:
-        nested = (one._terms if isinstance(one, Sum) else (one,) for one in penalties)
+    def __init__(self, *penalties: BasePenalty) -> None:
+        nested = (one._terms if isinstance(one, SumOfTerms) else (one,) for one in penalties)
         self._set(_terms=tuple(itertools.chain(*nested)))
         names = [term._name for term in self._terms if not term._traits.convex]
         if len(names) > 1:
@@ -54,14 +53,14 @@ class Sum(Penalty):
         if not all(np.all(low <= high) for low, high in self._facing_bounds(concrete=True)):
             raise ValueError(_NO_COMMON_POINT)
 
-    def _merged(self, x: Any) -> tuple[Penalty, ...]:
+    def _merged(self, x: Any) -> tuple[BasePenalty, ...]:
         """As few penalties as the rules allow, that add up to this one and act on the piece x.
 
         Each has a prox in closed form, or is a lone term without one. The latter come last. Sets
         on x come first, and together as far as they merge.
         """
-        groups: list[list[Penalty]] = []
-        lone: list[list[Penalty]] = []
+        groups: list[list[BasePenalty]] = []
+        lone: list[list[BasePenalty]] = []
         for term in sorted(self._terms, key=_precedence):
             if not has_closed_form(term, x):
                 lone.append([term])
@@ -73,7 +72,7 @@ class Sum(Penalty):
             else:
                 host.append(term)
 
-        def as_penalty(terms: list[Penalty]) -> Penalty:
+        def as_penalty(terms: list[BasePenalty]) -> BasePenalty:
             takes_x = len(terms) == 1 and (is_array(x) or terms[0]._traits.calls_user)
             return terms[0] if takes_x else self._replace(_terms=tuple(terms))
 
@@ -108,7 +107,7 @@ class Sum(Penalty):
         return Traits._make(any(c) if name in _TRAITS_OF_ANY else all(c) for name, *c in columns)
 
     @property
-    def _difference(self) -> Difference["Sum"] | None:
+    def _difference(self) -> Difference["SumOfTerms"] | None:
         if self._traits.calls_user or any(term._difference is None for term in self._terms):
             return None
         return _Difference(self)
@@ -118,7 +117,7 @@ class Sum(Penalty):
         return dual_of(self)
 
     @property
-    def _faces(self) -> Faces["Sum"] | None:
+    def _faces(self) -> Faces["SumOfTerms"] | None:
         if self._closed_form is None or any(term._faces is None for term in self._terms):
             return None
         return _Faces(self)
@@ -128,10 +127,10 @@ class Sum(Penalty):
         return screening_of(self._closed_form)
 
     @property
-    def _path(self) -> Path["Sum"] | None:
+    def _path(self) -> Path["SumOfTerms"] | None:
         return SumPath(self) if any(term._path is not None for term in self._terms) else None
 
-    def _split(self, x: ArrayTree) -> Split:
+    def _split(self, x: ArrayTree) -> Pieces:
         splits = [term._split(x) for term in self._terms]  # each term checks x
         if self._traits.calls_user:
             return as_one_piece(x)
@@ -170,8 +169,8 @@ class Sum(Penalty):
             return super()._pool(curvature)
         return form.core._pool(curvature)
 
-    def _on_support(self, x: Any) -> Penalty:
-        def near(term: Penalty) -> Penalty:
+    def _on_support(self, x: Any) -> BasePenalty:
+        def near(term: BasePenalty) -> BasePenalty:
             return term._on_support(term._split(x)[0][0]) if term._traits.cardinality else term
 
         return self._replace(_terms=tuple(map(near, self._terms)))
@@ -183,7 +182,7 @@ class Sum(Penalty):
     def _name(self) -> str:
         return " + ".join(term._name for term in self._terms)
 
-    def _on_array(self, x: Any) -> Sequence[Penalty]:
+    def _on_array(self, x: Any) -> Sequence[BasePenalty]:
         """The terms, as they act on `as_array(x)`."""
         if is_array(x):
             return self._terms
@@ -198,15 +197,11 @@ class Sum(Penalty):
             if len(set(map(np.shape, pair)) - {()}) < 2 and not (concrete and is_hidden(pair))
         ]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # This class has no public name, so a pickle adds up any sum and then gives it the terms.
-        return operator.add, (NonNegative(), NonNegative()), self._arguments()
-
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._terms))
 
 
-class _Difference(Difference[Sum]):
+class _Difference(Difference[SumOfTerms]):
     @property
     def real_only(self) -> bool:
         return any(present(term._difference).real_only for term in self.penalty._terms)
@@ -219,7 +214,7 @@ class _Difference(Difference[Sum]):
         return _total(changes) if changes else jnp.zeros((), real_dtype(new))
 
 
-class _Faces(Faces[Sum]):
+class _Faces(Faces[SumOfTerms]):
     """A face of the sum is where each term stays on one of its own."""
 
     @property
@@ -234,12 +229,12 @@ class _Faces(Faces[Sum]):
         lows, highs = zip(*(faces.bounds(x) for faces in self.of_terms), strict=True)
         return functools.reduce(jnp.maximum, lows), functools.reduce(jnp.minimum, highs)
 
-    def restrict(self, rows: Array, x: Array) -> Sum:
+    def restrict(self, rows: Array, x: Array) -> SumOfTerms:
         terms = tuple(faces.restrict(rows, x) for faces in self.of_terms)
         return self.penalty._replace(_terms=terms)
 
 
-def _precedence(term: Penalty) -> tuple[bool, bool]:
+def _precedence(term: BasePenalty) -> tuple[bool, bool]:
     """Sets choose their group first, and the terms that suit most groups last."""
     is_set = term._traits.indicator or bool(boxes_of([term]))
     return not is_set, is_simple(term) and not is_set

@@ -14,7 +14,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 from jaxgmm import ConvergenceWarning, Status, lasso, linear, prox
 from jaxgmm.linear._designs import gram, host
-from jaxgmm.linear._designs.base import Standardised
+from jaxgmm.linear._designs.base import Rescaled
 from jaxgmm.linear._designs.dense import Columns, Dense
 from tests.linear import small
 from tests.linear.stress.test_lanes_and_rows import ALPHA, ROWS, assert_right, regression
@@ -117,7 +117,7 @@ def test_a_gram_matrix_is_summed_over_blocks_of_rows(monkeypatch, is_centred, ch
     weights = rng.random(101)
     near = X if chosen is None else X[:, chosen]
     near = near - is_centred * np.average(near, 0, weights)
-    doubled = Standardised(
+    doubled = Rescaled(
         design=Dense(matrix=jnp.asarray(2 * X + 1)), mean=jnp.ones(4), factor=jnp.full(4, 0.5)
     )
     for design in (doubled, Columns(transposed=jnp.asarray(X.T))):

@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 from sklearn.linear_model import ElasticNet, Lasso, LassoLars, lasso_path
 
 from jaxgmm import ConvergenceWarning, lasso, linear, prox
-from jaxgmm._jax import native
+from jaxgmm._jax import platform
 from tests.linear.small import assert_fit, assert_proposed, correlated
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**6}
@@ -125,7 +125,7 @@ def export():
 
 
 def without_the_request():
-    with native.withheld():
+    with platform.without("native kernel"):
         on_shapes((7, 9), (301, 2001))
         with jax.enable_x64(False):
             assert_proposed(jax.jit(_batch)(TARGETS), reference(X, TARGETS))

@@ -15,8 +15,10 @@ from jax import Array, lax
 
 from jaxgmm._core import tree
 from jaxgmm._jax import native
-from jaxgmm._jax.lanes import typed_as, while_any
+from jaxgmm._jax.barriers import barrier
+from jaxgmm._jax.lanes import while_any
 from jaxgmm._jax.native import repeat
+from jaxgmm._jax.sharding import match_sharding
 
 T = TypeVar("T")
 
@@ -54,12 +56,12 @@ class Masked:
 
     def turns(self, is_due: Callable[[T], Array], step: Callable[[T], T], start: T, most: int) -> T:
         """As `repeat_while`, cut short after `most` turns. A step that is not due must be idle."""
-        first = typed_as(is_due(start), start)
+        first = match_sharding(is_due(start), start)
         return lax.fori_loop(0, most, lambda _, now: step(now), first, unroll=UNROLLED)
 
     def settled(self, values: T) -> T:
         """Computed once, where XLA would repeat that work in every kernel that reads them."""
-        return lax.optimization_barrier(values)
+        return barrier(values)
 
     def repeat(self, count: Array, body: Callable[[Array, T], T], start: T) -> T:
         def turn(carry: tuple[Array, T]) -> tuple[Array, T]:

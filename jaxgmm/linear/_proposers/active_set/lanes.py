@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._jax import native
-from jaxgmm._jax.packs import Batch, in_packs, put, unnested
+from jaxgmm._jax.packs import Batch, in_packs, lane_after_lane, put, unnested
 from jaxgmm.linear._designs.gram import StoredGram
 from jaxgmm.linear._proposers.active_set import steps, working_set
 from jaxgmm.linear._proposers.active_set import support as supports
@@ -59,7 +59,7 @@ def solve(jobs: Batch, route: Route) -> Codes:
             lambda leaf: leaf[None], working_set.solve(pack.lane(0), route.capacity)
         )
 
-    @jax.custom_batching.sequential_vmap
+    @lane_after_lane
     def pack_after_pack(values: Job) -> Codes:
         return jobs._replace(values=values).in_slices(route.pack, on_pack)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm._problem import epsilon
+from jaxgmm._objective.problem import epsilon
 from jaxgmm.linear._proposers.active_set import support as supports
 from jaxgmm.linear._proposers.active_set.buffers import Buffers, entries, take
 from jaxgmm.linear._proposers.active_set.support import EMPTY, Gram, Net, Pivot, Support

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core.node import Node, static
-from jaxgmm._problem import epsilon
+from jaxgmm._objective.problem import epsilon
 from jaxgmm.linear._proposers.active_set.buffers import Buffers, Root, entries, take
 
 EMPTY = -1

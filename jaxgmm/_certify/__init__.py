@@ -1,0 +1,1 @@
+"""Judging a solve: the criteria, the one confirmation, and the one verdict."""

@@ -1,0 +1,1 @@
+"""Trying to descend from a point at which a criterion would stop."""

@@ -1,1 +1,0 @@
-"""The one loop, with its stopping rule and its results, and `minimize` on top of it."""

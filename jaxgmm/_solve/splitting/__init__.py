@@ -1,1 +1,0 @@
-"""Solves whose penalty has no prox in closed form."""

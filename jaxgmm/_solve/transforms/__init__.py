@@ -1,1 +1,0 @@
-"""What lets a solve pass through JAX's transformations: derivatives, closures and sharding."""

@@ -1,0 +1,112 @@
+"""A fit whose penalty has no closed form. It takes no rounds, but one run of `PrimalDual`."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm._certify.tolerances import tolerances
+from jaxgmm._certify.verdict import RUNNING, Budget, has_failed
+from jaxgmm._core import tree
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._solver import history as histories
+from jaxgmm._solver import loop, primal_dual
+from jaxgmm._solver.derivatives.duals import duals_of
+from jaxgmm._solver.loop import LoopState
+from jaxgmm._solver.progress import Bar
+from jaxgmm.linear._pipeline.prepare import Found, Setup
+from jaxgmm.linear._problems import Coefficients, LinearProblem, TermsOnImages
+from jaxgmm.methods._primal_dual.method import fenchel_bound, moved_to
+from jaxgmm.methods._primal_dual.problem import ByTerm, SplitProblem
+
+
+def is_needed(setup: Setup) -> bool:
+    return not setup.problem.penalty.has_closed_form(setup.start.point.x)
+
+
+def solve_each(setup: Setup, bar: Bar | None) -> Found:
+    """A path. Each fit starts from the coefficients and the duals of the last."""
+    strengths = setup.strengths
+    assert strengths is not None
+    alphas = strengths.alphas
+
+    def fit_next(warm: tuple[Coefficients, ByTerm], index: Array) -> tuple[Any, Found]:
+        x, duals = warm
+        problem = strengths.problem_at(setup.problem, alphas[index])
+        now = setup._replace(
+            problem=problem,
+            start=problem.linearize_at(x),
+            status=setup.status[index],
+        )
+        found = solve(now, duals)
+        if bar is not None:
+            bar.update((index + 1).astype(float) / len(alphas), found.steps, found.residual)
+        assert found.duals is not None
+        return tree.select(has_failed(found.status), warm, (found.x, found.duals.duals)), found
+
+    problem = setup.problem
+    x = setup.start.point.x
+    cold = x, tree.zeros_like(SplitProblem(problem, x).images(x))
+    depends_on_all = problem.penalty.valid() & jnp.any(setup.start.gradient[0] > 0)
+    return lax.scan(fit_next, match_sharding(depends_on_all, cold), jnp.arange(len(alphas)))[1]
+
+
+def solve(setup: Setup, duals: ByTerm | None = None, bar: Bar | None = None) -> Found:
+    """From the setup's start, and from the duals of an earlier fit if there is one."""
+    problem, options = setup.problem, setup.options
+    x = setup.start.point.x
+    solver = primal_dual.solver_for(problem, options.method, x)
+    start = setup.start._replace(point=solver.problem.embed(x))
+    valid = setup.status == RUNNING
+    carry = loop.begin(solver, start, problem.curvature, problem.curvature, valid)
+    carry = carry._replace(
+        status=jnp.where(valid, carry.status, setup.status), grads=carry.grads + 1
+    )
+    if duals is not None:
+        carry = carry._replace(state=moved_to(carry.state, x, duals, tree.is_finite(duals)))
+    dtype = start.smooth.dtype
+    tol = options.tolerance(tolerances(dtype).saddle, dtype)
+    if options.history is not None:
+        history = histories.blank(options.history, tol, problem.penalty.has_value)
+        carry = carry._replace(history=history)
+    show = None if bar is None else functools.partial(loop.show_on, bar)
+    carry = primal_dual.solve(solver, carry, Budget(tol, options.max_steps), show)
+
+    assert isinstance(solver.problem, SplitProblem)
+    x, value, status, gap = primal_dual.finished(
+        solver, carry, _gap(problem, solver.problem, carry)
+    )
+    return Found(
+        x=x,
+        value=carry.state.iterate.smooth if value is None else value,
+        status=status,
+        steps=carry.steps,
+        grads=carry.grads,
+        residual=jnp.where(has_failed(status), jnp.inf, loop.residual(solver, carry)),
+        gap=jnp.where(has_failed(status), jnp.inf, gap),
+        history=carry.history,
+        duals=duals_of(carry.state),
+    )
+
+
+def _gap(whole: LinearProblem, split: SplitProblem, carry: LoopState) -> Array:
+    """The duality gap, if the part of the penalty on w itself has a dual to take up the rest."""
+    x = carry.state.iterate.point.x
+    saddle = carry.state.iterate.memo
+    unknown = jnp.full_like(saddle.lipschitz, jnp.inf)
+    traits = whole.scaled._traits
+    # The bound needs terms that are never negative, which a user's own may be.
+    if split.penalty.parts[0] is None or not (traits.convex and traits.has_jacobian):
+        return unknown
+    simple = whole._replace(penalty=split.penalty, dual_known=False)
+    has_dual = simple.has_dual(x[0])
+    if has_dual is False:
+        return unknown
+    terms = TermsOnImages(
+        dual_gradient=split.adjoint(saddle.duals, x)[0],
+        gap=fenchel_bound(saddle),
+        value=saddle.errors.of_terms,
+    )
+    gap = simple._replace(terms=terms).duality_gap(x[0], simple.linearize_at(x))
+    return jnp.where(has_dual & ~jnp.isnan(gap), jnp.maximum(gap, 0), jnp.inf)

@@ -1,0 +1,344 @@
+"""A fit goes in rounds, each of which is then judged on the whole problem.
+
+A round restricts the problem to a cheaper one, advances the method there, and lifts the result
+back. Proposers offer points before the method and after it. They decide no status.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm._certify import stall
+from jaxgmm._certify.confirmation.confirm import confirm
+from jaxgmm._certify.criterion import FixedCount
+from jaxgmm._certify.verdict import RUNNING, Budget, has_failed, verdict
+from jaxgmm._core import tree
+from jaxgmm._core.status import Status
+from jaxgmm._jax import platform
+from jaxgmm._jax.lanes import any_lane, if_any, while_any
+from jaxgmm._jax.packs import while_packed
+from jaxgmm._jax.sharding import match_sharding
+from jaxgmm._objective.problem import Linearization, Point, epsilon
+from jaxgmm._solver import history as histories
+from jaxgmm._solver import loop, progress
+from jaxgmm._solver.history import History
+from jaxgmm.linear._pipeline import plan as plans
+from jaxgmm.linear._pipeline import working_sets
+from jaxgmm.linear._pipeline.criteria import DualityGap, GapEstimate, Record, RoundReport
+from jaxgmm.linear._pipeline.plan import Effort, Plan, Stage
+from jaxgmm.linear._pipeline.prepare import Setup
+from jaxgmm.linear._pipeline.working_sets import Subproblem, WorkingSet
+from jaxgmm.linear._problems import Coefficients, LinearProblem
+from jaxgmm.linear._proposers import annealing, class_shifts, continuation, extrapolation, newton
+
+# A round aims at the lower of these shares of `tol` and of the residual so far.
+_AIM_OF_TOL = 1 / 2
+_AIM_OF_RESIDUAL = 1 / 8
+# Each round without progress lowers that by this factor.
+_AIM_WHEN_IDLE = 1 / 4
+# A set that lacks columns is not worth solving beyond this share of the residual.
+_AIM_WHEN_CROWDED = 1 / 16
+
+
+# For each stage, the working set that a path hands from one fit to the next, or None.
+KeptSets = tuple[WorkingSet | None, ...]
+
+
+class FitState(NamedTuple):
+    record: Record
+    status: Array
+    lipschitz: Array
+    rounds: Array  # so far; -1 until the start has been judged
+    least_level: Array  # over all stages; it rises after a round without progress
+    history: History | None
+    kept_sets: KeptSets
+
+
+class _Outcome(NamedTuple):
+    """Where a round has led."""
+
+    x: Coefficients
+    lipschitz: Array
+    status: Array  # of the method's run
+    steps: Array
+    grads: Array
+
+
+class _Buffers(NamedTuple):
+    """What a round writes in place. These are too large to be masked by lane."""
+
+    history: History | None
+    working_set: WorkingSet | None
+
+
+def start(
+    setup: Setup, at: Linearization, lipschitz: Array, kept_sets: KeptSets, status: Array
+) -> FitState:
+    """The state at a feasible point. `status` is `RUNNING` unless the fit has already ended."""
+    problem, options = setup.problem, setup.options
+    # Under `shard_map` the state varies as its status does, so that must depend on the data.
+    status = match_sharding(jnp.any(at.gradient[0] > 0), status)
+    record, _ = DualityGap(tol=setup.tol).init(problem, at, problem.curvature)
+    history = None
+    if options.history is not None:
+        history = histories.blank(options.history, at.smooth, problem.penalty.has_value)
+    return FitState(
+        record=record,
+        status=status,
+        lipschitz=lipschitz,
+        rounds=jnp.int32(-1),
+        least_level=jnp.int32(0),
+        history=history,
+        kept_sets=kept_sets,
+    )
+
+
+def resumed(state: FitState, value: Array, steps: Array, grads: Array) -> FitState:
+    """At a proposal, whose steps count as the fit's own.
+
+    The first look sharpens the gap at once if F is no lower than this `value`.
+    """
+    record = state.record
+    record = record._replace(
+        value=value,
+        plain=record.plain._replace(residual=jnp.full_like(value, jnp.inf)),
+        stall=stall.start(jnp.zeros_like(value), steps),
+        grads=grads,
+    )
+    return state._replace(record=record)
+
+
+def annealed(setup: Setup, state: FitState) -> FitState:
+    """With the start that annealing proposes. A fit that may take no step gets none."""
+    record = state.record
+    live = (state.status == RUNNING) & (setup.options.max_steps > 0)
+    best, passes = annealing.propose(setup.problem, setup.gram, record.best, live)
+    return state._replace(record=record._replace(best=best, grads=record.grads + passes))
+
+
+def continued(state: FitState, proposal: continuation.Proposal) -> FitState:
+    """From the point that a continuation proposes, whose steps count as the fit's own."""
+    record = state.record
+    waiting = stall.start(jnp.zeros_like(record.value), proposal.steps)
+    record = record._replace(best=proposal.at, stall=waiting, grads=record.grads + proposal.grads)
+    return state._replace(record=record)
+
+
+def solve(setup: Setup, state: FitState, bar: progress.Bar | None = None) -> FitState:
+    def is_live(state: FitState) -> Array:
+        return state.status == RUNNING
+
+    one_round = functools.partial(_judged_round, bar)
+    if setup.plan.packs and bar is None:
+        width = state.record.best.point.x[0].size
+        return while_packed(is_live, one_round, setup, state, width)
+    return while_any(is_live, functools.partial(one_round, setup), state)
+
+
+def _amend(history: History, record: Record, live: Array) -> History:
+    """The finish and the check count as part of a round's last step."""
+    return histories.record(
+        history,
+        record.steps - 1,
+        live,
+        value=record.value,
+        residual=record.certificate.residual,
+        num_grads=record.grads,
+    )
+
+
+def _judged_round(bar: progress.Bar | None, setup: Setup, old: FitState, live: Array) -> FitState:
+    """The first of these only judges the start, so a program needs no other certificate."""
+    problem, options = setup.problem, setup.options
+    plan = setup.plan
+    lowest = plans.lowest_level(plan, old.rounds)
+    level = _level(plan, problem, old.record.best, jnp.maximum(old.least_level, lowest))
+    moves = live & (old.rounds >= 0)
+    outcome = _Outcome(
+        x=old.record.best.point.x,
+        lipschitz=old.lipschitz,
+        status=old.status,
+        steps=jnp.int32(0),
+        grads=jnp.int32(0),
+    )
+    # With no set to gather and no guess to try, an empty round costs less than a branch around it.
+    is_worth_skipping = plan.stages[0].restricts or setup.guess is not None
+    history = old.history
+    kept_sets = []
+    below = 0
+    for stage, kept in zip(plan.stages, old.kept_sets, strict=True):
+        above = below + len(stage.levels)
+        # The last test is a constant, which spares the program a stage that is never used.
+        is_here = moves & (level >= below) & (level < above) & (lowest < above)
+        on_stage = functools.partial(_round, stage, setup, old, level - below, is_here)
+        carry = outcome, _Buffers(history=history, working_set=kept)
+        carry = if_any(is_here, on_stage, carry) if is_worth_skipping else on_stage(carry)
+        outcome, (history, kept) = carry
+        kept_sets.append(kept)
+        below = above
+
+    def at_end(_: Linearization) -> Linearization:
+        return problem.linearize_at(class_shifts.propose(problem, outcome.x))
+
+    report = RoundReport(
+        live=live,
+        end=if_any(moves, at_end, old.record.best),
+        lipschitz=outcome.lipschitz,
+        status=outcome.status,
+        steps=outcome.steps,
+        grads=jnp.where(moves, outcome.grads + 1, 0),
+    )
+    criterion = DualityGap(tol=setup.tol)
+    record = criterion.update(problem, old.record, problem.first_iterate(report.end), report)
+    record, grads, _ = confirm(
+        criterion, problem, record, record.answer, setup.tol, record.grads, live
+    )
+    record = record._replace(grads=record.grads + grads)
+    budget = Budget(tol=setup.tol, steps=options.max_steps)
+    new = old._replace(
+        record=record,
+        status=verdict(criterion.assess(record), record.steps, budget),
+        lipschitz=report.lipschitz,
+        rounds=old.rounds + 1,
+        least_level=jnp.where(record.stall.idle_looks > 0, level + 1, old.least_level),
+    )
+    if bar is not None:
+        residual = record.certificate.residual
+        done = progress.share_done(residual, setup.tol, record.steps, options.max_steps)
+        bar.update(done, record.steps, residual, live)
+    history = history and _amend(history, record, live)
+    return tree.select(live, new, old)._replace(history=history, kept_sets=tuple(kept_sets))
+
+
+def _round(
+    stage: Stage,
+    setup: Setup,
+    state: FitState,
+    own_level: Array,
+    live: Array,
+    carry: tuple[_Outcome, _Buffers],
+) -> tuple[_Outcome, _Buffers]:
+    """Restrict, propose, advance, propose, lift."""
+    stays, (history, working_set) = carry
+    level = _shared_level(stage, own_level, live)
+    effort = plans.effort(setup.plan, stage, level, state.rounds)
+
+    part, working_set = _restrict(stage, setup, state.record.best, level, working_set, live)
+    if setup.guess is not None:
+        guess = part.restrict(setup.guess)
+        is_first = live & (state.rounds == 0)
+        first = extrapolation.propose(part.problem, part.start, guess, is_first)
+        part = part._replace(start=first)
+    outcome, end, history = _advance(stage, setup, state, part, effort, history, live)
+    if stage.has_finish and platform.uses("Newton finish"):
+        outcome = _finish(stage, setup, state, part, outcome, end, level, effort, live)
+    outcome = outcome._replace(x=part.lift(outcome.x, stays.x))
+    if len(setup.plan.stages) > 1:
+        # Other lanes may have moved on another stage. With one, they have simply taken no step.
+        outcome = tree.select(live, outcome, stays)
+    return outcome, _Buffers(history=history, working_set=working_set)
+
+
+def _restrict(
+    stage: Stage,
+    setup: Setup,
+    at: Linearization,
+    level: Array,
+    kept: WorkingSet | None,
+    live: Array,
+) -> tuple[Subproblem, WorkingSet | None]:
+    problem = setup.problem
+    if setup.gram is not None:
+        problem = quadratic = problem.as_quadratic(setup.gram, at)
+        at = quadratic.origin
+    if stage.restricts:
+        return working_sets.restrict(problem, at, stage, level, kept, live)
+    return Subproblem(problem=problem, start=at), kept
+
+
+def _advance(
+    stage: Stage,
+    setup: Setup,
+    state: FitState,
+    part: Subproblem,
+    effort: Effort,
+    history: History | None,
+    live: Array,
+) -> tuple[_Outcome, Point, History | None]:
+    """Runs the method in the one loop, and returns its last point with the outcome."""
+    problem = part.problem
+    record = state.record
+    residual = record.plain.residual
+    aim = jnp.minimum(_AIM_OF_TOL * setup.tol, _AIM_OF_RESIDUAL * residual)
+    aim *= _AIM_WHEN_IDLE ** record.stall.idle_looks.astype(aim.dtype)
+    budget = Budget(
+        tol=jnp.where(part.is_crowded, _AIM_WHEN_CROWDED * jnp.minimum(residual, 1), aim),
+        steps=jnp.minimum(effort.steps, setup.options.max_steps - record.steps),
+        first=-record.steps,
+    )
+    is_watched = setup.plan.watches(stage) or history is not None
+    # Short rounds that have led nowhere may only have been too short for the method's ripple.
+    earlier_steps = jnp.where(record.stall.idle_looks > 0, record.steps, 0)
+    criterion = GapEstimate(earlier_steps=earlier_steps) if is_watched else FixedCount()
+
+    method = setup.options.method or stage.method
+    method._check(problem)
+    solver = loop.Solver(problem=problem, method=method, criterion=criterion)
+    carry = loop.begin(solver, part.start, state.lipschitz, problem.curvature, live)
+    carry = carry._replace(grads=record.grads + int(setup.guess is not None), history=history)
+    carry = loop.advance(solver, carry, budget)
+    end = method._answer(carry.state).point
+    found = jnp.maximum(carry.state.search.lipschitz, epsilon(aim) * problem.curvature)
+    outcome = _Outcome(
+        x=end.x,
+        lipschitz=jnp.where(jnp.isfinite(found), found, state.lipschitz),
+        status=carry.status,
+        steps=carry.steps,
+        grads=carry.grads - record.grads,
+    )
+    return outcome, end, carry.history
+
+
+def _finish(
+    stage: Stage,
+    setup: Setup,
+    state: FitState,
+    part: Subproblem,
+    outcome: _Outcome,
+    end: Point,
+    level: Array,
+    effort: Effort,
+    live: Array,
+) -> _Outcome:
+    """Newton's proposal, once it is due. A fit that has run out of steps gets none."""
+    steps = state.record.steps + outcome.steps
+    may_go_on = (steps < setup.options.max_steps) | (outcome.status == Status.CONVERGED)
+    is_due = live & (steps >= effort.finish_after) & may_go_on & ~has_failed(outcome.status)
+    for index, candidate in enumerate(stage.levels):
+        needed = is_due & (level == index)
+        own = working_sets.without_padding(part.problem, end, index)
+        x, grads = newton.propose(
+            own.problem, own.start.point, candidate.capacity, effort, setup.tol, needed
+        )
+        if own.subset is not None:
+            x = tree.select(needed, own.lift(x, end.x), outcome.x)
+        outcome = outcome._replace(x=x, grads=outcome.grads + grads)
+    return outcome
+
+
+def _level(plan: Plan, problem: LinearProblem, at: Linearization, least: Array) -> Array:
+    """The first level, counted over all stages, whose set the support has not outgrown."""
+    widths = [level.width for level in plan.levels]
+    if len(widths) == 1:
+        return jnp.int32(0)
+    support = working_sets.support_size(problem, at.point.x[0])
+    outgrown = sum((support > plans.FULL_SHARE * width).astype(jnp.int32) for width in widths)
+    return jnp.minimum(jnp.maximum(outgrown, least), len(widths) - 1)
+
+
+def _shared_level(stage: Stage, own_level: Array, live: Array) -> Array:
+    """The highest level that a live lane asks for."""
+    above = [any_lane(live & (own_level > index)) for index in range(len(stage.levels) - 1)]
+    return sum((flag.astype(jnp.int32) for flag in above), jnp.int32(0))

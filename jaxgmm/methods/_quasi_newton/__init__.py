@@ -1,5 +1,0 @@
-"""The default method of `minimize`: a quasi-Newton proposer, with the paper's method as guard."""
-
-from jaxgmm.methods._quasi_newton.method import QuasiNewton
-
-__all__ = ["QuasiNewton"]

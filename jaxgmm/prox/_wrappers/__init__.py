@@ -1,0 +1,1 @@
+"""Penalties that are another one after a change of variables."""
