@@ -355,7 +355,8 @@ def _run(task: _Task, params: ArrayTree, verbose: bool) -> OptStep:
     carry = frozen(solve)
     x = loop.answer(solver, carry)
     # Accuracy is judged by the relative residual, which does not depend on the user's units.
-    step, trust = derivative_settings(solver._replace(criterion=Stationarity()), carry, strict=True)
+    judged = solver._replace(criterion=Stationarity())
+    step, trust = derivative_settings(judged, loop.at_rest(solver, carry), strict=True)
     fun = task.smooth.problem(task.penalty).fun
     x, _ = with_derivatives(fun, task.smooth.grad, task.penalty, x, None, step, trust)
     return _result(task, carry, carry.steps, x, params)

@@ -8,7 +8,6 @@ import jaxgmm
 from bench.blackbox.problems import Task, tasks
 from bench.common import report
 from bench.common.options import Options
-from jaxgmm._certify.criterion import Criterion
 from jaxgmm._certify.stationarity import Stationarity
 
 
@@ -23,7 +22,7 @@ def run(options: Options) -> None:
         raise SystemExit("--only matches no problem of the black-box benchmark")
     chosen = chosen[: 1 if options.quick else None]
     confirmed = _solves(chosen)
-    with mock.patch.object(Stationarity, "confirm", Criterion.confirm):
+    with mock.patch.object(Stationarity, "needs_search", return_value=False):
         unconfirmed = _solves(chosen)
 
     rows = []

@@ -1,6 +1,6 @@
 """A stopping rule, which watches a solve from step to step."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,9 @@ _UNBOUNDED_SHARE = 2.0**-20
 
 class Criterion(Node):
     """A stopping rule. Its `memory` is any pytree of arrays, which the loop carries for it."""
+
+    # Whether its confirmation hands the loop a lower point, at which the method begins anew.
+    restarts_method: ClassVar[bool] = False
 
     def init(self, problem: Problem, start: Linearization, curvature: Array) -> tuple[Any, Any]:
         """The memory at a feasible point, and the gradients that it took.

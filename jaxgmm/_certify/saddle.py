@@ -89,7 +89,13 @@ class SaddleError(Confirmed):
         return memory.residual <= tol
 
     def search(
-        self, problem: Any, memory: SaddleMemory, answer: Iterate, tol: Array, is_in_doubt: Array
+        self,
+        problem: Any,
+        memory: SaddleMemory,
+        answer: Iterate,
+        tol: Array,
+        is_in_doubt: Array,
+        live: Array,
     ) -> Search:
         """On the augmented Lagrangian, whose minimum is a lower bound on F*.
 

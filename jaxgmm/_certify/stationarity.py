@@ -138,8 +138,13 @@ class Stationarity(Confirmed):
         answer: Iterate,
         tol: Array,
         is_in_doubt: Array,
+        live: Array,
     ) -> Search:
-        at = problem.linearize(answer.point)
+        def gradient(_: ArrayTree) -> ArrayTree:
+            return problem.linearize(answer.point).gradient
+
+        # A solve that has only run out of steps is spared this gradient.
+        at = Linearization(answer.point, answer.smooth, if_any(live, gradient, answer.point.x))
         return Search(problem, at, _search_options(memory, at, tol, is_in_doubt))
 
     def refuted(

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm._certify.confirmation.confirm import confirm
+from jaxgmm._certify.confirmation.confirm import Restart, confirm
 from jaxgmm._certify.criterion import Criterion
 from jaxgmm._certify.verdict import RUNNING, Budget, has_failed, has_stopped, verdict, veto
 from jaxgmm._core import tree
-from jaxgmm._jax.lanes import if_any, while_any
-from jaxgmm._objective.problem import Linearization, Problem
+from jaxgmm._jax.lanes import while_any
+from jaxgmm._objective.problem import Iterate, Linearization, Problem
 from jaxgmm._solver import history as histories
 from jaxgmm._solver import progress
 from jaxgmm._solver.history import History
-from jaxgmm.methods._method import Method, MethodState, StepReport
+from jaxgmm.methods._method import Method, StepReport
 
 # A progress bar shows each of the first steps, in case they are slow. After that a call to the
 # host is rarely worth its cost.
@@ -37,12 +37,25 @@ class Solver(NamedTuple):
 class LoopState(NamedTuple):
     """What the loop carries."""
 
-    state: MethodState
+    state: Any  # a `MethodState`
     stopping: Any  # the criterion's memory
     status: Array
     steps: Array
     grads: Array
     history: History | None
+
+
+class Run(NamedTuple):
+    """A solve between two calls of `advance`.
+
+    Unless the method's state is to be stored, `carry.state` is None here. Its memory is then free
+    for the confirmation, and each run begins at `restart`.
+    """
+
+    carry: LoopState
+    restart: Restart
+    gap: Array  # the method's bound on the error of its answer
+    goes_on: Array
 
 
 def begin(
@@ -104,29 +117,50 @@ def advance(
     return while_any(lambda now: now.status == RUNNING, one_pass, carry, in_blocks=in_blocks)
 
 
-def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = None) -> LoopState:
-    """Advances to a stop, has the criterion confirm it, and goes on if that finds a lower F."""
+def solve(solver: Solver, first: Run, budget: Budget, show: Show | None = None) -> Run:
+    """Advances to a stop, has it confirmed, and goes on if that finds a lower F."""
+    problem, method, criterion = solver
 
-    def one_run(run: tuple[LoopState, Array], live: Array) -> tuple[LoopState, Array]:
-        carry = _confirm(solver, advance(solver, run[0], budget, show), budget, live)
-        return carry, carry.status == RUNNING
+    def one_run(old: Run, live: Array) -> Run:
+        state = old.carry.state
+        if criterion.restarts_method or state is None:
+            fresh = method._init(problem, old.restart.start, old.restart.lipschitz)
+            state = fresh if state is None else tree.select(old.restart.is_needed, fresh, state)
+        carry = advance(solver, old.carry._replace(state=state), budget, show)
+        new = _confirmed(solver, carry, budget, live)
+        if old.carry.state is None:
+            new = new._replace(carry=new.carry._replace(state=None))
+        return new._replace(gap=jnp.where(live, new.gap, old.gap))
 
-    return while_any(lambda run: run[1], one_run, (carry, ~has_failed(carry.status)))[0]
+    first = first._replace(goes_on=~has_failed(first.carry.status))
+    return while_any(lambda run: run.goes_on, one_run, first)
 
 
 def residual(solver: Solver, carry: LoopState) -> Array:
     return solver.criterion.assess(carry.stopping).residual
 
 
-def answer(solver: Solver, carry: LoopState) -> Any:
-    """The x that a solve returns."""
-    x = solver.method._answer(carry.state).point.x
+def answer(solver: Solver, carry: LoopState, x: Any = None) -> Any:
+    """The x that a solve returns, given the method's answer or its state."""
+    x = solver.method._answer(carry.state).point.x if x is None else x
     return tree.select(solver.criterion.is_zero_the_answer(carry.stopping), tree.zeros_like(x), x)
 
 
-def _confirm(solver: Solver, carry: LoopState, budget: Budget, live: Array) -> LoopState:
+def at_rest(solver: Solver, carry: LoopState) -> Run:
+    """A run that needs no restart."""
+    point, smooth, _ = solver.method._answer(carry.state)
+    unused = Linearization(point, smooth, gradient=point.x)
+    return Run(
+        carry=carry,
+        restart=Restart(jnp.bool_(False), unused, carry.state.search.lipschitz),
+        gap=solver.method._bound(solver.problem, carry.state),
+        goes_on=carry.status == RUNNING,
+    )
+
+
+def _confirmed(solver: Solver, carry: LoopState, budget: Budget, live: Array) -> Run:
     problem, method, criterion = solver
-    needed = live & has_stopped(criterion.assess(carry.stopping), budget.tol)
+    has_ended = live & has_stopped(criterion.assess(carry.stopping), budget.tol)
     stopping, grads, restart = confirm(
         criterion,
         problem,
@@ -134,29 +168,31 @@ def _confirm(solver: Solver, carry: LoopState, budget: Budget, live: Array) -> L
         method._answer(carry.state),
         budget.tol,
         carry.grads,
-        needed,
+        live,
     )
     carry = carry._replace(stopping=stopping, grads=carry.grads + grads)
+    status = jnp.where(has_ended, _status(solver, carry, budget), carry.status)
+    run = at_rest(solver, carry._replace(status=status))
     if restart is not None:
-
-        def begin_again(state: MethodState) -> MethodState:
-            fresh = method._init(problem, restart.start, restart.lipschitz)
-            return tree.select(restart.is_needed, fresh, state)
-
-        carry = carry._replace(state=if_any(restart.is_needed, begin_again, carry.state))
-    carry = carry._replace(status=jnp.where(needed, _status(solver, carry, budget), carry.status))
+        lipschitz = jnp.where(restart.is_needed, restart.lipschitz, run.restart.lipschitz)
+        restart = restart._replace(lipschitz=lipschitz)
+        run = run._replace(restart=restart, goes_on=run.goes_on | restart.is_needed)
     if carry.history is None:
-        return carry
-    # The look counts as part of the last step.
+        return run
+    # The search counts as part of the last step.
+    point, smooth, _ = run.restart.start
+    value = problem.value(Iterate(point, smooth, None))
+    if value is not None:
+        value = jnp.where(run.restart.is_needed, value, problem.value(carry.state.iterate))
     history = histories.record(
         carry.history,
         carry.steps - 1 - budget.first,
-        needed,
-        value=problem.value(carry.state.iterate),
+        has_ended,
+        value=value,
         residual=residual(solver, carry),
         num_grads=carry.grads,
     )
-    return carry._replace(history=history)
+    return run._replace(carry=run.carry._replace(history=history))
 
 
 def _status(solver: Solver, carry: LoopState, budget: Budget) -> Array:

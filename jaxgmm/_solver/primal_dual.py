@@ -47,7 +47,7 @@ def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = 
     assert isinstance(problem, SplitProblem)
     x = carry.state.iterate.point.x
     if not admm.suits(problem, x):
-        return loop.solve(solver, carry, budget, show)
+        return loop.solve(solver, loop.at_rest(solver, carry), budget, show).carry
     pauses = [max(sum(leaf.size for leaf in jax.tree.leaves(x)), _LEAST_WAIT)]
     while pauses[-1] * _WAIT_GROWTH <= MAX_STEPS:
         pauses.append(pauses[-1] * _WAIT_GROWTH)
@@ -67,7 +67,7 @@ def solve(solver: Solver, carry: LoopState, budget: Budget, show: Show | None = 
         carry = if_any(is_due, functools.partial(_with_proposal, problem, sweeps, is_due), carry)
         end = jnp.min(jnp.where(at_steps > carry.steps, at_steps, budget.steps))
         stretch = budget._replace(steps=jnp.minimum(end, budget.steps))
-        carry = loop.solve(solver, carry, stretch, show and show_all)
+        carry = loop.solve(solver, loop.at_rest(solver, carry), stretch, show and show_all).carry
         has_paused = (carry.status == Status.MAX_STEPS) | (
             (carry.status == Status.STALLED) & ~had_stalled
         )

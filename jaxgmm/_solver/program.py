@@ -24,12 +24,12 @@ from jaxgmm._solver import checkpoint, inputs, loop, primal_dual
 from jaxgmm._solver import history as histories
 from jaxgmm._solver.derivatives.duals import Duals, duals_of, with_derivatives
 from jaxgmm._solver.derivatives.implicit import Trust
-from jaxgmm._solver.loop import LoopState, Solver
+from jaxgmm._solver.loop import Run, Solver
 from jaxgmm._solver.options import Options
 from jaxgmm._solver.progress import Bar
 from jaxgmm._solver.result import Solution
 from jaxgmm._solver.smooth import Smooth
-from jaxgmm._solver.start import cold_start
+from jaxgmm._solver.start import first_run
 from jaxgmm.methods import QuasiNewton
 
 DEFAULT_METHOD = QuasiNewton()
@@ -92,14 +92,14 @@ def _iterate(
         solver = primal_dual.solver_for(problem, options.method, start)
     else:
         solver = Solver(problem, options.method or DEFAULT_METHOD, CRITERION)
-    method = solver.method
-    method._check(solver.problem)
+    solver.method._check(solver.problem)
     if state is None:
-        carry = cold_start(solver, start, lipschitz, valid)
+        run = first_run(solver, start, lipschitz, valid)
     else:
-        carry = checkpoint.resume(solver, state, start, valid)
+        run = loop.at_rest(solver, checkpoint.resume(solver, state, start, valid))
 
-    dtype = carry.state.guarantee.dtype
+    carry = run.carry
+    dtype = run.gap.dtype
     defaults = tolerances(dtype)
     tol = options.tolerance(defaults.saddle if is_split else defaults.stationarity, dtype)
     if options.history is not None:
@@ -108,18 +108,22 @@ def _iterate(
     bar = Bar("minimize") if options.progress else None
     budget = Budget(tol, steps=carry.steps + options.max_steps, first=carry.steps)
     show = None if bar is None else functools.partial(loop.show_on, bar)
-    carry = (primal_dual.solve if is_split else loop.solve)(solver, carry, budget, show)
+    if is_split:
+        run = loop.at_rest(solver, primal_dual.solve(solver, carry, budget, show))
+    else:
+        if state is None and not keep_state:
+            carry = carry._replace(state=None)
+        run = loop.solve(solver, run._replace(carry=carry), budget, show)
 
+    carry = run.carry
     solution = Solution(
-        x=loop.answer(solver, carry),
+        x=loop.answer(solver, carry, run.restart.start.point.x),
         value=None,
         status=carry.status,
         num_steps=carry.steps,
         num_grads=carry.grads,
         residual=loop.residual(solver, carry),
-        gap=jnp.where(
-            has_failed(carry.status), jnp.inf, method._bound(solver.problem, carry.state)
-        ),
+        gap=jnp.where(has_failed(carry.status), jnp.inf, run.gap),
         history=carry.history,
         aux=None,
         state=checkpoint.save(solver, carry) if keep_state else None,
@@ -127,7 +131,7 @@ def _iterate(
     if bar is not None:
         bar.close(solution.num_steps, solution.residual)
     if not is_split:
-        return solution, *derivative_settings(solver, carry, options.strict_derivatives)
+        return solution, *derivative_settings(solver, run, options.strict_derivatives)
     x, value, status, gap = primal_dual.finished(solver, carry, solution.gap)
     solution = dataclasses.replace(solution, x=x, value=value, status=status, gap=gap)
     return (
@@ -137,7 +141,8 @@ def _iterate(
     )
 
 
-def derivative_settings(solver: Solver, carry: LoopState, strict: bool) -> tuple[Array, Trust]:
+def derivative_settings(solver: Solver, run: Run, strict: bool) -> tuple[Array, Trust]:
     """A step of about 1/L, and whether the answer may be differentiated."""
-    curvature = solver.criterion.curvature(carry.stopping, carry.state.search.lipschitz)
+    carry = run.carry
+    curvature = solver.criterion.curvature(carry.stopping, run.restart.lipschitz)
     return 1 / curvature, Trust(carry.status, loop.residual(solver, carry), strict)

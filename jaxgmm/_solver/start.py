@@ -10,7 +10,7 @@ from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax.lanes import while_any
 from jaxgmm._objective.problem import Linearization, Problem, epsilon
 from jaxgmm._solver import loop
-from jaxgmm._solver.loop import LoopState, Solver
+from jaxgmm._solver.loop import LoopState, Run, Solver
 
 _MOST_PROBES = 12
 # The most by which one probe is longer or shorter than the last.
@@ -30,13 +30,19 @@ class _Probe(NamedTuple):
 
 def cold_start(solver: Solver, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> LoopState:
     """The loop's state at the feasible point nearest to x0. `lipschitz` is the user's guess."""
+    return first_run(solver, x0, lipschitz, valid).carry
+
+
+def first_run(solver: Solver, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> Run:
+    """That state, with the point and the L from which it was made."""
     problem = solver.problem
     valid &= problem.penalty.suits(x0)
     start = problem.linearize(problem.embed(problem.penalty.project(x0)))
     curvature, probes = _first_curvature(problem, start, valid & tree.is_finite(start))
     guess = curvature if lipschitz is None else jnp.asarray(lipschitz, curvature.dtype)
     carry = loop.begin(solver, start, guess, curvature, valid)
-    return carry._replace(grads=carry.grads + 1 + probes)
+    run = loop.at_rest(solver, carry._replace(grads=carry.grads + 1 + probes))
+    return run._replace(restart=run.restart._replace(start=start))
 
 
 def _first_curvature(problem: Problem, start: Linearization, needed: Array) -> tuple[Array, Array]:

@@ -86,7 +86,9 @@ def test_elimination_solves_a_quasi_definite_system(plan, half):
 
 def test_the_plan_follows_the_platform_that_is_compiled_for():
     def scaled(x):
-        return platform.with_plan(lambda target: 3 if target == platform.CPU else 5, jnp.multiply, x)
+        return platform.with_plan(
+            lambda target: 3 if target == platform.CPU else 5, jnp.multiply, x
+        )
 
     def factors(name):
         text = jax.export.export(jax.jit(scaled), platforms=[name])(1).mlir_module()

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import pytest
 
 from jaxgmm import minimize, prox
-from jaxgmm._certify.criterion import Criterion
 from jaxgmm._certify.stationarity import Stationarity
 from jaxgmm.methods import AGMM, Restarted
 
@@ -36,7 +35,7 @@ def compiled_solve(memory, lanes):
 )
 def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes, monkeypatch):
     """In its loop. The next test adds the search that confirms a stop."""
-    monkeypatch.setattr(Stationarity, "confirm", Criterion.confirm)
+    monkeypatch.setattr(Stationarity, "needs_search", lambda *_: False)
     compiled, vectors_held = compiled_solve(memory, lanes)
     assert memory - 1 < vectors_held <= memory + 16
 

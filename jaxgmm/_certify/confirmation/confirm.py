@@ -32,7 +32,7 @@ class Search(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """A lower point than the answer, from which the method goes on."""
+    """A lower point from which the method begins anew, or else the answer."""
 
     is_needed: Array
     start: Linearization
@@ -52,8 +52,6 @@ class Confirmed(Criterion):
     `confirmed_tol`, so that a solve which is resumed at its end does not search again.
     """
 
-    # Whether the loop begins the method anew at a lower point.
-    restarts_method: ClassVar[bool] = False
     # So many gradients of the solve cost as much as one probe of the search.
     grads_per_probe: ClassVar[int] = 1
 
@@ -62,7 +60,13 @@ class Confirmed(Criterion):
         raise NotImplementedError
 
     def search(
-        self, problem: Any, memory: Any, answer: Iterate, tol: Array, is_in_doubt: Array
+        self,
+        problem: Any,
+        memory: Any,
+        answer: Iterate,
+        tol: Array,
+        is_in_doubt: Array,
+        live: Array,
     ) -> Search:
         """It `is_in_doubt` if the solve has stalled, or an earlier stop was refuted."""
         raise NotImplementedError
@@ -108,9 +112,9 @@ def confirm(
     needed = live & needed & has_stopped(assessment, tol) & ~is_confirmed
     has_stalled = ~(assessment.residual <= tol)
 
-    def searched(idle: Confirmation) -> Confirmation:
+    def searched(_: Any = None) -> Confirmation:
         is_in_doubt = has_stalled | (memory.restarts > 0)
-        search = criterion.search(problem, memory, answer, tol, is_in_doubt)
+        search = criterion.search(problem, memory, answer, tol, is_in_doubt, needed)
         length = grads // criterion.grads_per_probe
         finding = descend(*search[:3], length, needed & search.is_possible)
 
@@ -126,14 +130,16 @@ def confirm(
         goes_on = needed & criterion.may_go_on(memory, finding)
         going = criterion.refuted(problem, memory, answer, search, finding)
         going = going._replace(restarts=memory.restarts + 1)
+        restart = Restart(
+            goes_on, tree.select(goes_on, finding.best, search.start), finding.curvature
+        )
         return Confirmation(
             memory=tree.select(goes_on, going, tree.select(needed, ended, memory)),
             grads=jnp.where(needed, finding.grads + 1, 0),
-            restart=idle.restart and Restart(goes_on, finding.best, finding.curvature),
+            restart=restart if criterion.restarts_method else None,
         )
 
-    restart = None
+    # Such a criterion is asked once at the end of a run. Others are asked more often in vain.
     if criterion.restarts_method:
-        unused = Linearization(answer.point, answer.smooth, tree.zeros_like(answer.point.x))
-        restart = Restart(jnp.bool_(False), unused, lipschitz=jnp.ones_like(tol))
-    return if_any(needed, searched, Confirmation(memory, jnp.int32(0), restart))
+        return searched()
+    return if_any(needed, searched, Confirmation(memory, jnp.int32(0)))

@@ -144,7 +144,13 @@ class DualityGap(Confirmed):
         return has_dual is not True and jnp.logical_not(has_dual) & jnp.isfinite(memory.value)
 
     def search(
-        self, problem: Any, memory: Record, answer: Iterate, tol: Array, is_in_doubt: Array
+        self,
+        problem: Any,
+        memory: Record,
+        answer: Iterate,
+        tol: Array,
+        is_in_doubt: Array,
+        live: Array,
     ) -> Search:
         default = tolerances(tol.dtype).duality_gap
         probe_share = jnp.full_like(tol, _REFUTING_GAIN * default)
