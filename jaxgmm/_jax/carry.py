@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm._jax.platform import uses
+from jaxgmm._jax import platform
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ def packer(like: T) -> tuple[Callable[[T], Any], Callable[[Any], T]]:
         if jnp.ndim(leaf) == 0:
             scalars.setdefault("int32" if dtype == np.bool_ else dtype.name, []).append(place)
     scalars = {name: places for name, places in scalars.items() if len(places) > 1}
-    scalars = scalars if uses("packed scalars") else {}
+    scalars = scalars if platform.uses("packed scalars") else {}
     packed_places = {place for places in scalars.values() for place in places}
 
     def pack(pytree: T) -> Any:

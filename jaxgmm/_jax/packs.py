@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm._jax import platform
 from jaxgmm._jax.carry import packer
 from jaxgmm._jax.lanes import if_any, while_any, zeros_for
-from jaxgmm._jax.platform import Platform, on_accelerator, uses, with_plan
+from jaxgmm._jax.platform import Platform, on_accelerator, with_plan
 from jaxgmm._jax.reductions import merged
 from jaxgmm._jax.sharding import is_sharded
 
@@ -301,7 +302,7 @@ def pack_size(target: Platform, batch: Batch, width: int, few_are_live: bool = F
     """Large enough for a kernel to outlast its launch, and small enough to stay in the cache."""
     lanes = batch.lanes
     # Packing would move lanes between devices.
-    if is_sharded(batch.values) or not uses("packed lanes"):
+    if is_sharded(batch.values) or not platform.uses("packed lanes"):
         return lanes
     lane_bytes = _BYTES_PER_NUMBER * width
     busy = math.ceil(target.launch_bytes / lane_bytes)

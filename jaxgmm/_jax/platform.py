@@ -5,7 +5,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,23 @@ CPU = Platform(is_accelerator=False, cache_bytes=2**20, launch_bytes=2_000)
 # From the data sheet of an H100.
 ACCELERATOR = Platform(is_accelerator=True, cache_bytes=50 * 2**20, launch_bytes=6_700_000)
 
+FastPath = Literal[
+    "Gram form",
+    "working sets",
+    "proposal",
+    "splitting",
+    "Newton finish",
+    "downdates",
+    "continuation",
+    "blocks of slots",
+    "extrapolation",
+    "packed lanes",
+    "native kernel",
+    "column sums",
+    "merged reductions",
+    "packed scalars",
+]
+
 # Both are part of JAX's compilation key, so a program traced under one plan never serves another.
 _forced = jax.make_user_context(default_value=None)
 _switched_off = jax.make_user_context(default_value=None)
@@ -38,12 +55,12 @@ def forced(platform: Platform | None) -> contextlib.AbstractContextManager[Any]:
     return _forced(platform)
 
 
-def without(fast_path: str) -> contextlib.AbstractContextManager[Any]:
+def without(fast_path: FastPath) -> contextlib.AbstractContextManager[Any]:
     """Plans as usual but for one fast path, so that a benchmark can tell what that is worth."""
     return _switched_off(fast_path)
 
 
-def uses(fast_path: str) -> bool:
+def uses(fast_path: FastPath) -> bool:
     return _switched_off.value != fast_path
 
 

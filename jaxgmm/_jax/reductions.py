@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxgmm._jax.platform import uses
+from jaxgmm._jax import platform
 from jaxgmm._jax.sharding import is_sharded
 from jaxgmm._jax.tracing import is_jit_disabled, is_traced
 
@@ -53,7 +53,7 @@ def merged(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def rescheduled(*args: Any) -> T:
-        if (is_jit_disabled() and not is_traced(args)) or not uses("merged reductions"):
+        if (is_jit_disabled() and not is_traced(args)) or not platform.uses("merged reductions"):
             return function(*args)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         jaxpr = traced.jaxpr

@@ -36,9 +36,13 @@ DEFAULT_METHOD = QuasiNewton()
 CRITERION: Criterion = StoppingRule()
 
 
-@functools.partial(bounded_jit, static_argnums=6)
+def solve(smooth: Smooth, *arguments: Any) -> Solution:
+    """The arguments are those of `_solve`."""
+    return (_transformable if smooth.may_be_differentiated else _outermost)(smooth, *arguments)
+
+
 @at_full_precision
-def solve(
+def _solve(
     smooth: Smooth,
     x0: ArrayTree,
     penalty: Composite,
@@ -54,6 +58,10 @@ def solve(
     differentiable = functools.partial(_differentiable, keep_state=keep_state)
     solution = sharding.on_automatic_axes(differentiable, *arguments, like=x0, lanes=False)
     return dataclasses.replace(solution, x=jax.tree.map(sharding.cast_like, solution.x, x0))
+
+
+_transformable = bounded_jit(_solve, static_argnums=6)
+_outermost = bounded_jit(_solve, static_argnums=6, is_outermost=True)
 
 
 def _differentiable(

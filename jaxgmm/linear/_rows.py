@@ -27,12 +27,6 @@ def heaviest_row(weights: Array) -> Array | int:
     return jnp.argmax(weights) if weights.ndim else 0
 
 
-def padded(array: Array, rows: int) -> Array:
-    """The array with rows of zeros below it, so that it has this many."""
-    missing = rows - len(array)
-    return jnp.pad(array, [(0, missing)] + [(0, 0)] * (array.ndim - 1)) if missing else array
-
-
 def entries_at(array: Array, indices: Array) -> Array:
     """`array[indices]`, for indices that are known to be in range."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm._core.numerics import unit_for, with_derivatives_of
-from jaxgmm._jax.barriers import as_rounded, barrier
-from jaxgmm._jax.platform import by_platform
+from jaxgmm._jax.barriers import as_rounded
 from jaxgmm.linear._rows import by_row
 
 # Multiples of so many roundings of their total add up exactly, in any order.
@@ -88,8 +87,7 @@ def _accurate_sum(arrays: list[Array]) -> DoubleWord:
         by_length: dict[int, Any] = {}
         for terms in arrays:
             by_length[len(terms)] = by_length.get(len(terms), 0) + function(terms)
-        joined = by_platform(_fused, by_length).values()
-        return sum(jnp.sum(terms, 0) for terms in joined)  # type: ignore[return-value]
+        return sum(jnp.sum(terms, 0) for terms in by_length.values())  # type: ignore[return-value]
 
     limits = jnp.finfo(arrays[0].dtype)
     grain = unit_for(total(jnp.abs)) * (_GRAIN_ROUNDINGS * float(limits.eps))
@@ -102,8 +100,3 @@ def _accurate_sum(arrays: list[Array]) -> DoubleWord:
     fine = total(lambda terms: terms - on_grid(terms))
     high = coarse + fine
     return DoubleWord(high, (coarse - high) + fine)
-
-
-def _fused(is_accelerator: bool, terms: Any) -> Any:
-    """A CPU's library would take the additions into its sum, and leave a kernel for each array."""
-    return terms if is_accelerator else barrier(terms)

@@ -17,7 +17,7 @@ from jaxgmm._jax.sharding import match_sharding
 from jaxgmm._objective.problem import Linearization
 from jaxgmm._solver.progress import Bar
 from jaxgmm.linear._certificate import with_boundary_error
-from jaxgmm.linear._pipeline import primal_dual, rounds, working_sets
+from jaxgmm.linear._pipeline import primal_dual, rounds
 from jaxgmm.linear._pipeline.prepare import Found, Setup
 from jaxgmm.linear._pipeline.propose import has_proposal_on_cpu
 from jaxgmm.linear._pipeline.rounds import FitState
@@ -34,7 +34,6 @@ class _WarmStart(NamedTuple):
     earlier: Coefficients  # the fit before
     latest: Linearization
     lipschitz: Array
-    kept_sets: rounds.KeptSets
     memory: continuation.Memory | None
 
 
@@ -96,8 +95,7 @@ def _after_proposals(setup: Setup, proposed: Found) -> Found:
 
 def _solve_fit(setup: Setup, proposed: Found, bar: Bar | None) -> Found:
     plan = setup.plan
-    kept_sets = (None,) * len(plan.stages)
-    state = rounds.start(setup, setup.start, setup.problem.curvature, kept_sets, proposed.status)
+    state = rounds.start(setup, setup.start, setup.problem.curvature, proposed.status)
     if plan.proposes:
         state = rounds.resumed(state, proposed.value, proposed.steps, proposed.grads)
     if annealing.suits(setup.problem):
@@ -117,9 +115,8 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
         problem = strengths.problem_at(setup.problem, alphas[index])
         latest = warm.latest.point.x
         guess = extrapolation.extrapolate(problem, warm.earlier, latest, strides[index])
-        guess = guess if platform.uses("extrapolation") else None
         now = setup._replace(problem=problem, guess=guess)
-        state = rounds.start(now, warm.latest, warm.lipschitz, warm.kept_sets, proposed.status)
+        state = rounds.start(now, warm.latest, warm.lipschitz, proposed.status)
         if plan.proposes:
             record = match_sharding(proposed.status == RUNNING, state.record)
             record = if_any(is_proposed, lambda _: _from_lower(now, state, proposed).record, record)
@@ -140,7 +137,6 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
             earlier=latest,
             latest=state.record.best,
             lipschitz=state.lipschitz,
-            kept_sets=state.kept_sets,
             memory=memory,
         )
         return handed_on, found
@@ -159,10 +155,6 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
         earlier=start.point.x,
         latest=start,
         lipschitz=setup.problem.curvature,
-        kept_sets=tuple(
-            working_sets.empty(setup.problem, stage, start) if platform.uses("kept sets") else None
-            for stage in plan.stages
-        ),
         memory=continuation.empty(setup.problem, start) if plan.continues else None,
     )
     depends_on_all = jnp.any(proposals.status == RUNNING) & jnp.any(start.gradient[0] > 0)

@@ -17,19 +17,18 @@ from jaxgmm._certify.verdict import RUNNING, Budget, has_failed, verdict
 from jaxgmm._core import tree
 from jaxgmm._core.status import Status
 from jaxgmm._jax import platform
-from jaxgmm._jax.lanes import any_lane, if_any, while_any
+from jaxgmm._jax.lanes import if_any, lane_count, while_any
 from jaxgmm._jax.packs import while_packed
 from jaxgmm._jax.sharding import match_sharding
 from jaxgmm._objective.problem import Linearization, Point, epsilon
 from jaxgmm._solver import history as histories
 from jaxgmm._solver import loop, progress
 from jaxgmm._solver.history import History
-from jaxgmm.linear._pipeline import plan as plans
 from jaxgmm.linear._pipeline import working_sets
 from jaxgmm.linear._pipeline.criteria import DualityGap, GapEstimate, Record, RoundReport
-from jaxgmm.linear._pipeline.plan import Effort, Plan, Stage
+from jaxgmm.linear._pipeline.plan import FULL_SHARE, Level, Plan
 from jaxgmm.linear._pipeline.prepare import Setup
-from jaxgmm.linear._pipeline.working_sets import Subproblem, WorkingSet
+from jaxgmm.linear._pipeline.working_sets import Subproblem
 from jaxgmm.linear._problems import Coefficients, LinearProblem
 from jaxgmm.linear._proposers import annealing, class_shifts, continuation, extrapolation, newton
 
@@ -42,18 +41,13 @@ _AIM_WHEN_IDLE = 1 / 4
 _AIM_WHEN_CROWDED = 1 / 16
 
 
-# For each stage, the working set that a path hands from one fit to the next, or None.
-KeptSets = tuple[WorkingSet | None, ...]
-
-
 class FitState(NamedTuple):
     record: Record
     status: Array
     lipschitz: Array
     rounds: Array  # so far; -1 until the start has been judged
-    least_level: Array  # over all stages; it rises after a round without progress
+    least_level: Array  # it rises after a round without progress
     history: History | None
-    kept_sets: KeptSets
 
 
 class _Outcome(NamedTuple):
@@ -64,18 +58,10 @@ class _Outcome(NamedTuple):
     status: Array  # of the method's run
     steps: Array
     grads: Array
-
-
-class _Buffers(NamedTuple):
-    """What a round writes in place. These are too large to be masked by lane."""
-
     history: History | None
-    working_set: WorkingSet | None
 
 
-def start(
-    setup: Setup, at: Linearization, lipschitz: Array, kept_sets: KeptSets, status: Array
-) -> FitState:
+def start(setup: Setup, at: Linearization, lipschitz: Array, status: Array) -> FitState:
     """The state at a feasible point. `status` is `RUNNING` unless the fit has already ended."""
     problem, options = setup.problem, setup.options
     # Under `shard_map` the state varies as its status does, so that must depend on the data.
@@ -91,7 +77,6 @@ def start(
         rounds=jnp.int32(-1),
         least_level=jnp.int32(0),
         history=history,
-        kept_sets=kept_sets,
     )
 
 
@@ -153,7 +138,7 @@ def _judged_round(bar: progress.Bar | None, setup: Setup, old: FitState, live: A
     """The first of these only judges the start, so a program needs no other certificate."""
     problem, options = setup.problem, setup.options
     plan = setup.plan
-    lowest = plans.lowest_level(plan, old.rounds)
+    lowest = plan.lowest_level(lane_count(old.rounds))
     level = _level(plan, problem, old.record.best, jnp.maximum(old.least_level, lowest))
     moves = live & (old.rounds >= 0)
     outcome = _Outcome(
@@ -162,22 +147,15 @@ def _judged_round(bar: progress.Bar | None, setup: Setup, old: FitState, live: A
         status=old.status,
         steps=jnp.int32(0),
         grads=jnp.int32(0),
+        history=old.history,
     )
     # With no set to gather and no guess to try, an empty round costs less than a branch around it.
-    is_worth_skipping = plan.stages[0].restricts or setup.guess is not None
-    history = old.history
-    kept_sets = []
-    below = 0
-    for stage, kept in zip(plan.stages, old.kept_sets, strict=True):
-        above = below + len(stage.levels)
-        # The last test is a constant, which spares the program a stage that is never used.
-        is_here = moves & (level >= below) & (level < above) & (lowest < above)
-        on_stage = functools.partial(_round, stage, setup, old, level - below, is_here)
-        carry = outcome, _Buffers(history=history, working_set=kept)
-        carry = if_any(is_here, on_stage, carry) if is_worth_skipping else on_stage(carry)
-        outcome, (history, kept) = carry
-        kept_sets.append(kept)
-        below = above
+    is_worth_skipping = len(plan.levels) > 1 or setup.guess is not None
+    for index, candidate in enumerate(plan.levels):
+        # The last test is a constant, which spares the program a level that is never used.
+        is_here = moves & (level == index) & (lowest <= index)
+        on_level = functools.partial(_round, candidate, setup, old, is_here)
+        outcome = if_any(is_here, on_level, outcome) if is_worth_skipping else on_level(outcome)
 
     def at_end(_: Linearization) -> Linearization:
         return problem.linearize_at(class_shifts.propose(problem, outcome.x))
@@ -208,65 +186,57 @@ def _judged_round(bar: progress.Bar | None, setup: Setup, old: FitState, live: A
         residual = record.certificate.residual
         done = progress.share_done(residual, setup.tol, record.steps, options.max_steps)
         bar.update(done, record.steps, residual, live)
-    history = history and _amend(history, record, live)
-    return tree.select(live, new, old)._replace(history=history, kept_sets=tuple(kept_sets))
+    history = outcome.history and _amend(outcome.history, record, live)
+    return tree.select(live, new, old)._replace(history=history)
 
 
-def _round(
-    stage: Stage,
-    setup: Setup,
-    state: FitState,
-    own_level: Array,
-    live: Array,
-    carry: tuple[_Outcome, _Buffers],
-) -> tuple[_Outcome, _Buffers]:
+def _level(plan: Plan, problem: LinearProblem, at: Linearization, least: Array) -> Array:
+    """The first level whose set the support has not outgrown."""
+    if len(plan.levels) == 1:
+        return jnp.int32(0)
+    support = working_sets.support_size(problem, at.point.x[0])
+    outgrown = sum((support > FULL_SHARE * level.width).astype(jnp.int32) for level in plan.levels)
+    return jnp.minimum(jnp.maximum(outgrown, least), len(plan.levels) - 1)
+
+
+def _round(level: Level, setup: Setup, state: FitState, live: Array, idle: _Outcome) -> _Outcome:
     """Restrict, propose, advance, propose, lift."""
-    stays, (history, working_set) = carry
-    level = _shared_level(stage, own_level, live)
-    effort = plans.effort(setup.plan, stage, level, state.rounds)
-
-    part, working_set = _restrict(stage, setup, state.record.best, level, working_set, live)
-    if setup.guess is not None:
-        guess = part.restrict(setup.guess)
-        is_first = live & (state.rounds == 0)
-        first = extrapolation.propose(part.problem, part.start, guess, is_first)
-        part = part._replace(start=first)
-    outcome, end, history = _advance(stage, setup, state, part, effort, history, live)
-    if stage.has_finish and platform.uses("Newton finish"):
-        outcome = _finish(stage, setup, state, part, outcome, end, level, effort, live)
-    outcome = outcome._replace(x=part.lift(outcome.x, stays.x))
-    if len(setup.plan.stages) > 1:
-        # Other lanes may have moved on another stage. With one, they have simply taken no step.
-        outcome = tree.select(live, outcome, stays)
-    return outcome, _Buffers(history=history, working_set=working_set)
-
-
-def _restrict(
-    stage: Stage,
-    setup: Setup,
-    at: Linearization,
-    level: Array,
-    kept: WorkingSet | None,
-    live: Array,
-) -> tuple[Subproblem, WorkingSet | None]:
-    problem = setup.problem
+    problem, at = setup.problem, state.record.best
     if setup.gram is not None:
         problem = quadratic = problem.as_quadratic(setup.gram, at)
         at = quadratic.origin
-    if stage.restricts:
-        return working_sets.restrict(problem, at, stage, level, kept, live)
-    return Subproblem(problem=problem, start=at), kept
+    part = working_sets.restrict(problem, at, level) if level.is_subset else Subproblem(problem, at)
+    if setup.guess is not None:
+        is_first = live & (state.rounds == 0)
+        first = extrapolation.propose(
+            part.problem, part.start, part.restrict(setup.guess), is_first
+        )
+        part = part._replace(start=first)
+
+    most_steps, finish_after = setup.plan.pace(level, state.rounds)
+    outcome, end = _advance(level, setup, state, part, most_steps, idle.history, live)
+    if level.capacity and platform.uses("Newton finish"):
+        # A fit that has run out of steps gets no finish.
+        steps = state.record.steps + outcome.steps
+        may_go_on = (steps < setup.options.max_steps) | (outcome.status == Status.CONVERGED)
+        is_due = live & (steps >= finish_after) & may_go_on & ~has_failed(outcome.status)
+        x, grads = newton.propose(part.problem, end, level.capacity, setup.tol, is_due)
+        outcome = outcome._replace(x=x, grads=outcome.grads + grads)
+    outcome = outcome._replace(x=part.lift(outcome.x, idle.x))
+    if len(setup.plan.levels) == 1:
+        return outcome  # A lane that is not live has simply taken no step.
+    return tree.select(live, outcome, idle._replace(history=outcome.history))
 
 
 def _advance(
-    stage: Stage,
+    level: Level,
     setup: Setup,
     state: FitState,
     part: Subproblem,
-    effort: Effort,
+    most_steps: Array,
     history: History | None,
     live: Array,
-) -> tuple[_Outcome, Point, History | None]:
+) -> tuple[_Outcome, Point]:
     """Runs the method in the one loop, and returns its last point with the outcome."""
     problem = part.problem
     record = state.record
@@ -275,15 +245,15 @@ def _advance(
     aim *= _AIM_WHEN_IDLE ** record.stall.idle_looks.astype(aim.dtype)
     budget = Budget(
         tol=jnp.where(part.is_crowded, _AIM_WHEN_CROWDED * jnp.minimum(residual, 1), aim),
-        steps=jnp.minimum(effort.steps, setup.options.max_steps - record.steps),
+        steps=jnp.minimum(most_steps, setup.options.max_steps - record.steps),
         first=-record.steps,
     )
-    is_watched = setup.plan.watches(stage) or history is not None
+    is_watched = setup.plan.ends_early(level) or history is not None
     # Short rounds that have led nowhere may only have been too short for the method's ripple.
     earlier_steps = jnp.where(record.stall.idle_looks > 0, record.steps, 0)
     criterion = GapEstimate(earlier_steps=earlier_steps) if is_watched else FixedCount()
 
-    method = setup.options.method or stage.method
+    method = setup.options.method or level.method
     method._check(problem)
     solver = loop.Solver(problem=problem, method=method, criterion=criterion)
     carry = loop.begin(solver, part.start, state.lipschitz, problem.curvature, live)
@@ -297,48 +267,6 @@ def _advance(
         status=carry.status,
         steps=carry.steps,
         grads=carry.grads - record.grads,
+        history=carry.history,
     )
-    return outcome, end, carry.history
-
-
-def _finish(
-    stage: Stage,
-    setup: Setup,
-    state: FitState,
-    part: Subproblem,
-    outcome: _Outcome,
-    end: Point,
-    level: Array,
-    effort: Effort,
-    live: Array,
-) -> _Outcome:
-    """Newton's proposal, once it is due. A fit that has run out of steps gets none."""
-    steps = state.record.steps + outcome.steps
-    may_go_on = (steps < setup.options.max_steps) | (outcome.status == Status.CONVERGED)
-    is_due = live & (steps >= effort.finish_after) & may_go_on & ~has_failed(outcome.status)
-    for index, candidate in enumerate(stage.levels):
-        needed = is_due & (level == index)
-        own = working_sets.without_padding(part.problem, end, index)
-        x, grads = newton.propose(
-            own.problem, own.start.point, candidate.capacity, effort, setup.tol, needed
-        )
-        if own.subset is not None:
-            x = tree.select(needed, own.lift(x, end.x), outcome.x)
-        outcome = outcome._replace(x=x, grads=outcome.grads + grads)
-    return outcome
-
-
-def _level(plan: Plan, problem: LinearProblem, at: Linearization, least: Array) -> Array:
-    """The first level, counted over all stages, whose set the support has not outgrown."""
-    widths = [level.width for level in plan.levels]
-    if len(widths) == 1:
-        return jnp.int32(0)
-    support = working_sets.support_size(problem, at.point.x[0])
-    outgrown = sum((support > plans.FULL_SHARE * width).astype(jnp.int32) for width in widths)
-    return jnp.minimum(jnp.maximum(outgrown, least), len(widths) - 1)
-
-
-def _shared_level(stage: Stage, own_level: Array, live: Array) -> Array:
-    """The highest level that a live lane asks for."""
-    above = [any_lane(live & (own_level > index)) for index in range(len(stage.levels) - 1)]
-    return sum((flag.astype(jnp.int32) for flag in above), jnp.int32(0))
+    return outcome, end

@@ -7,6 +7,7 @@ capacity. In a batch the splitting takes the lanes that outgrow that, and other 
 import math
 from typing import Any, NamedTuple
 
+from jaxgmm._jax import platform
 from jaxgmm._jax.platform import Platform
 from jaxgmm.linear._proposers.active_set.buffers import CHUNK, capacity_for
 from jaxgmm.linear._proposers.active_set.lanes import Route
@@ -61,7 +62,12 @@ def choose(shape: Shape, target: Platform) -> Choice | None:
     n, p = shape.rows, shape.columns
     count = shape.lanes * shape.targets
     is_batch = count >= FEWEST_LANES and shape.strengths is None and p <= _MOST_GRAM_COLUMNS
-    may_split = is_batch and shape.is_shared and min(n, p) <= _INVERTED_ROWS_PER_LANE * count
+    may_split = (
+        platform.uses("splitting")
+        and is_batch
+        and shape.is_shared
+        and min(n, p) <= _INVERTED_ROWS_PER_LANE * count
+    )
     # Without a ridge, no more columns are independent than X has rows.
     largest = (p if shape.has_ridge else min(n, p)) + _SPARE_SLOTS
     route = None

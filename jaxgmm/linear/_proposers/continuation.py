@@ -100,15 +100,15 @@ def propose(
     def sweep(old: _Sweep, live: Array) -> _Sweep:
         at, steps, grads = old.proposal
         goal = _goal(problem, at.point.x, tol)
-        urgency = _urgency(goal, old.support, at.point.x, old.forecast)
-        held, entries = _admit(problem, goal, old.support, at, urgency, live)
+        priority = _priority(goal, old.support, at.point.x, old.forecast)
+        held, entries = _admit(problem, goal, old.support, at, priority, live)
         end = _correct(problem, goal, held, at, old.forecast, most_steps - steps, live)
         x = held.put(end.x, support.joined(at.point.x))
         at = problem.linearize_at(support.parted(x, at.point.x))
         gradient = support.joined(at.gradient)
         is_lost = end.rejections >= _MOST_REJECTIONS
         held = end.support._replace(is_used=end.support.is_used & ~is_lost)
-        is_left_out = tree.any(_urgency(goal, held, at.point.x, gradient) > 0)
+        is_left_out = tree.any(_priority(goal, held, at.point.x, gradient) > 0)
         steps += end.steps
         proposal = Proposal(at=at, steps=steps, grads=grads + entries + end.steps + 1)
         return _Sweep(
@@ -158,31 +158,36 @@ def _goal(problem: LossProblem, x: Coefficients, tol: Array) -> _Goal:
     )
 
 
-def _urgency(goal: _Goal, held: Support, x: Coefficients, gradient: Array) -> Array:
+def _priority(goal: _Goal, held: Support, x: Coefficients, gradient: Array) -> Array:
     """For each variable, a figure that is positive if it has no slot and needs one."""
     pull = jnp.where(goal.is_positive, -gradient, jnp.abs(gradient))
     is_in_use = (support.joined(x) != 0) | (jnp.arange(len(gradient)) >= len(x[0]))
-    urgency = jnp.where(is_in_use, jnp.inf, pull - goal.l1 - goal.slack)
-    return held.put(jnp.zeros_like(gradient, shape=held.is_used.shape), urgency)
+    priority = jnp.where(is_in_use, jnp.inf, pull - goal.l1 - goal.slack)
+    return held.put(jnp.zeros_like(gradient, shape=held.is_used.shape), priority)
 
 
 def _admit(
-    problem: LossProblem, goal: _Goal, held: Support, at: Linearization, urgency: Array, live: Array
+    problem: LossProblem,
+    goal: _Goal,
+    held: Support,
+    at: Linearization,
+    priority: Array,
+    live: Array,
 ) -> tuple[Support, Array]:
     """Gives slots to the most urgent variables, and counts them. Each costs about a gradient."""
     most = jnp.maximum(jnp.sum(at.point.x[0] != 0, dtype=jnp.int32), _FEWEST_NEWCOMERS)
 
     def is_wanted(carry: tuple[Support, Array, Array]) -> Array:
-        held, urgency, entries = carry
-        return live & tree.any(urgency > 0) & held.has_room & (entries <= most)
+        held, priority, entries = carry
+        return live & tree.any(priority > 0) & held.has_room & (entries <= most)
 
     def admit(carry: tuple[Support, Array, Array], live: Array) -> tuple[Support, Array, Array]:
-        held, urgency, entries = carry
-        variable = lax.argmax(urgency, 0, jnp.int32)
+        held, priority, entries = carry
+        variable = lax.argmax(priority, 0, jnp.int32)
         held = held.bordered(problem, at.point, goal.l2, variable, live)
-        return held, urgency.at[variable].set(0), entries + live.astype(jnp.int32)
+        return held, priority.at[variable].set(0), entries + live.astype(jnp.int32)
 
-    held, _, entries = while_any(is_wanted, admit, (held, urgency, jnp.int32(0)))
+    held, _, entries = while_any(is_wanted, admit, (held, priority, jnp.int32(0)))
     return held, entries
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core import tree
+from jaxgmm._jax import platform
 from jaxgmm._objective.problem import Linearization
 from jaxgmm.linear._problems import Coefficients, LinearProblem
 
@@ -23,7 +24,7 @@ def extrapolate(
     """A guess on that line, within the face of the latest fit."""
     faces = problem.scaled._faces
     # Where Ψ is not convex, a leap could metric_prox beside another local minimum.
-    if faces is None or not problem.scaled._traits.convex:
+    if faces is None or not problem.scaled._traits.convex or not platform.uses("extrapolation"):
         return None
     w = latest[0]
     ahead = tree.add_scaled(latest, stride, tree.sub(latest, earlier))

@@ -12,12 +12,18 @@ from jax import Array, lax
 
 from jaxgmm._certify.tolerances import tolerances
 from jaxgmm._core import tree
+from jaxgmm._jax import platform
 from jaxgmm._jax.lanes import while_any
+from jaxgmm._jax.platform import on_accelerator
 from jaxgmm._objective.problem import Linearization, Point, epsilon
-from jaxgmm.linear._pipeline.plan import MOST_DOWNDATES, Effort
 from jaxgmm.linear._problems import Coefficients, LinearProblem
 from jaxgmm.prox._base import Penalty
 
+# The most steps, each of which factors once, and the most downdates after each. On an accelerator
+# a downdate would wait for the host, and a step does too.
+_MOST_STEPS = 6
+_MOST_STEPS_ON_ACCELERATOR = 2
+_MOST_DOWNDATES = 48
 # Downdates beat factoring anew only while they store at most so many numbers.
 _MOST_DOWNDATE_NUMBERS = 6000
 # After each rejected step the damping grows, and the step shrinks, by these factors.
@@ -51,17 +57,18 @@ class _ActiveSet(NamedTuple):
 
 
 def propose(
-    problem: LinearProblem, point: Point, capacity: int, effort: Effort, tol: Array, live: Array
+    problem: LinearProblem, point: Point, capacity: int, tol: Array, live: Array
 ) -> tuple[Coefficients, Array]:
     """A point at which F is no higher, and the gradients that it took."""
     difference = problem.scaled._difference
     assert difference is not None
     is_exact = problem.least_squares and problem.scaled._traits.separable
-    most_steps = effort.newton_steps + (0 if is_exact else 1)
+    most_steps = jnp.where(on_accelerator(), _MOST_STEPS_ON_ACCELERATOR, _MOST_STEPS)
+    most_steps = most_steps.astype(jnp.int32) + (0 if is_exact else 1)
 
     def step(old: _Finish, live: Array) -> _Finish:
         at = problem.linearize(old.point)
-        x, has_arrived = _newton_point(problem, at, capacity, old.rejections, effort, live)
+        x, has_arrived = _newton_point(problem, at, capacity, old.rejections, live)
         end, move = problem.walk(old.point, x)
         change = tree.inner(at.gradient, move.x) + problem.bregman(at, end, move).divergence
         change += tree.sum(difference.terms(old.point.x[0], x[0]))
@@ -86,7 +93,6 @@ def _newton_point(
     at: Linearization,
     capacity: int,
     rejections: Array,
-    effort: Effort,
     live: Array,
 ) -> tuple[Coefficients, Array]:
     """Where the quadratic model leads within the face, and whether that is its minimiser there."""
@@ -113,7 +119,7 @@ def _newton_point(
     hessian = jnp.where(free[None] & free[:, None], hessian, 0) + _diagonal_matrix(diagonal)
     gradient = jnp.where(free, system.gradient + of_penalty, 0)
     bounds = penalty._faces.bounds(start)
-    end, has_arrived = _descend(hessian, gradient, start, free, bounds, effort.downdates, live)
+    end, has_arrived = _descend(hessian, gradient, start, free, bounds, live)
 
     share = _BACKTRACK**retries
     intercept = tree.add_scaled(at.point.x[1:], share, system.intercept_step(end - start))
@@ -149,7 +155,6 @@ def _descend(
     start: Array,
     free: Array,
     bounds: tuple[Array, Array],
-    most_downdates: Array,
     live: Array,
 ) -> tuple[Array, Array]:
     """A primal active-set method for a quadratic within bounds, and whether it got to the end.
@@ -195,8 +200,8 @@ def _descend(
             used=old.used + 1,
         )
 
-    slots = max(min(start.size, MOST_DOWNDATES, _MOST_DOWNDATE_NUMBERS // start.size), 1)
-    limit = jnp.minimum(slots, most_downdates)
+    slots = max(min(start.size, _MOST_DOWNDATES, _MOST_DOWNDATE_NUMBERS // start.size), 1)
+    limit = jnp.where(on_accelerator() | (not platform.uses("downdates")), jnp.int32(0), slots)
     first = _ActiveSet(
         walk=walk(start, -solve(gradient)),
         free=free,

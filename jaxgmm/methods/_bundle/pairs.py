@@ -114,6 +114,7 @@ def _inners(
     """The inner products of each list's stacks, and of its last entry, a vector, with its rows.
 
     One product of everything with everything is twice the arithmetic, in half the launches.
+    On a CPU it takes a quarter longer and 17 vectors more at a million variables.
     """
     if not at_once:
 

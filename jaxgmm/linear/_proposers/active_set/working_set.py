@@ -74,7 +74,7 @@ def solve(job: Job, capacity: int) -> Codes:
         net = job.net(buffers, strength)
 
         def is_open(now: _Round) -> Array:
-            return (now.rounds == 0) | jnp.any(_outside(now.chosen, _urgency(net, now)) > 0)
+            return (now.rounds == 0) | jnp.any(_outside(now.chosen, _priority(net, now)) > 0)
 
         def goes_on(now: _Round) -> Array:
             may_go_on = (now.steps < net.most_steps) & (now.rounds < _MOST_ROUNDS)
@@ -94,13 +94,13 @@ def _from_start(job: Job, first: _Round) -> _Round:
     count = jnp.sum(job.start != 0, dtype=jnp.int32)
     fits = (count < len(first.support.w)) & (job.most_steps > 0)
     w = jnp.where(fits, job.start, 0)
-    urgency = jnp.where(w != 0, jnp.inf, -jnp.inf).astype(jnp.float32)
+    priority = jnp.where(w != 0, jnp.inf, -jnp.inf).astype(jnp.float32)
 
     def is_short(chosen: _Set) -> Array:
-        return jnp.any(_outside(chosen, urgency) > 0)
+        return jnp.any(_outside(chosen, priority) > 0)
 
     chosen = while_any(
-        is_short, lambda now, _: _exchanged(job.hessian, now, urgency, count), first.chosen
+        is_short, lambda now, _: _exchanged(job.hessian, now, priority, count), first.chosen
     )
     on_set = jnp.where(chosen.columns == EMPTY, 0, take(w, chosen.columns))
     net = _on_set(job.net(buffers, jnp.int32(0)), chosen)
@@ -110,13 +110,15 @@ def _from_start(job: Job, first: _Round) -> _Round:
 
 
 def _round(job: Job, net: Net, old: _Round) -> _Round:
-    urgency = _urgency(net, old)
+    priority = _priority(net, old)
     # A column whose coefficient is 0 may still hold a slot.
     held = jnp.where(old.support.used, take(old.chosen.columns, old.support.columns), EMPTY)
-    urgency = urgency.at[held].set(jnp.inf, mode="drop", wrap_negative_indices=False)
-    is_needed = jnp.any(_outside(old.chosen, urgency) > 0)
+    priority = priority.at[held].set(jnp.inf, mode="drop", wrap_negative_indices=False)
+    is_needed = jnp.any(_outside(old.chosen, priority) > 0)
     chosen = native.repeat(
-        is_needed, lambda _, now: _exchanged(job.hessian, now, urgency, old.support.top), old.chosen
+        is_needed,
+        lambda _, now: _exchanged(job.hessian, now, priority, old.support.top),
+        old.chosen,
     )
 
     def kernel(net: Net, chosen: _Set, support: Support, is_first: Array) -> tuple[Outcome, Array]:
@@ -149,14 +151,14 @@ def _round(job: Job, net: Net, old: _Round) -> _Round:
     )
 
 
-def _urgency(net: Net, now: _Round) -> Array:
+def _priority(net: Net, now: _Round) -> Array:
     """By how much each column exceeds its strength. Sorting is far quicker in float32."""
     sizes = now.correlations if net.positive else jnp.abs(now.correlations)
     return ((sizes - net.l1) / net.size).astype(jnp.float32)
 
 
-def _outside(chosen: _Set, urgency: Array) -> Array:
-    return urgency.at[chosen.columns].set(-jnp.inf, mode="drop", wrap_negative_indices=False)
+def _outside(chosen: _Set, priority: Array) -> Array:
+    return priority.at[chosen.columns].set(-jnp.inf, mode="drop", wrap_negative_indices=False)
 
 
 def _on_set(net: Net, chosen: _Set) -> Net:
@@ -168,14 +170,14 @@ def _on_set(net: Net, chosen: _Set) -> Net:
     )
 
 
-def _exchanged(hessian: ImplicitGram, old: _Set, urgency: Array, support_size: Array) -> _Set:
+def _exchanged(hessian: ImplicitGram, old: _Set, priority: Array, support_size: Array) -> _Set:
     """Pairs the most urgent outsiders with the least urgent places, and swaps where that gains."""
     capacity = len(old.columns)
     wanted = (_ROOM * support_size.astype(jnp.float32)).astype(jnp.int32) // CHUNK * CHUNK + CHUNK
     width = jnp.clip(wanted, old.width, capacity)
-    of_places = jnp.where(old.columns == EMPTY, -jnp.inf, take(urgency, old.columns))
+    of_places = jnp.where(old.columns == EMPTY, -jnp.inf, take(priority, old.columns))
     of_places = jnp.where(jnp.arange(capacity, dtype=jnp.int32) < width, of_places, jnp.inf)
-    of_newcomers, newcomers = lax.top_k(_outside(old, urgency), NEWCOMERS)
+    of_newcomers, newcomers = lax.top_k(_outside(old, priority), NEWCOMERS)
     less_of_places, places = lax.top_k(-of_places, NEWCOMERS)
     members = jnp.where(of_newcomers > -less_of_places, newcomers, take(old.columns, places))
     columns = old.columns.at[places].set(members, unique_indices=True)
