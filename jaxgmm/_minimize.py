@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxgmm import _models as models
 from jaxgmm._core.checks import real_scalar
 from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax.arguments import Bound
-from jaxgmm._solver import checkpoint, inputs, models
+from jaxgmm._solver import checkpoint, inputs
 from jaxgmm._solver.options import Options
 from jaxgmm._solver.program import solve
 from jaxgmm._solver.result import Solution, is_invalid, warn_unless_converged

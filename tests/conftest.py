@@ -1,4 +1,3 @@
-import collections
 import gc
 import os
 import subprocess
@@ -25,44 +24,6 @@ if "XLA_FLAGS" not in os.environ:
 # Eight simulated devices for the sharding tests; every other test uses the first.
 jax.config.update("jax_num_cpu_devices", 8)
 jax.config.update("jax_enable_x64", True)
-
-
-# Each case of a slow test compiles its own programs. `--thin` keeps one in so many.
-THINNING = 5
-FEWEST_THINNED = 3
-# Each case here holds a promise of its own.
-NEVER_THINNED = (
-    "test_cases.py",
-    "test_docs.py",
-    "test_native.py",
-    "test_optimisers.py",
-    "test_recipes.py",
-    "test_stored.py",
-    "test_469d30d.py",
-    "a_slice_of",
-)
-
-
-def pytest_addoption(parser):
-    parser.addoption("--thin", action="store_true", help="run a fifth of each slow test's cases")
-
-
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("thin"):
-        return
-    cases = collections.defaultdict(list)
-    for item in items:
-        test = item.nodeid.partition("[")[0]
-        if item.get_closest_marker("slow") and not any(name in test for name in NEVER_THINNED):
-            cases[test].append(item)
-    dropped = [
-        item
-        for of_test in cases.values()
-        for index, item in enumerate(of_test)
-        if len(of_test) >= FEWEST_THINNED and index % THINNING
-    ]
-    config.hook.pytest_deselected(items=dropped)
-    items[:] = [item for item in items if item not in dropped]
 
 
 def pytest_report_header():

@@ -65,9 +65,9 @@ def signature(item):
 
 
 def fields(cls):
-    names = (
-        [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    )
+    """An estimator's are pinned as the parameters of its constructor."""
+    has_own = dataclasses.is_dataclass(cls) and not hasattr(cls, "get_params")
+    names = [field.name for field in dataclasses.fields(cls)] if has_own else []
     return [name for name in getattr(cls, "_fields", names) if not name.startswith("_")]
 
 

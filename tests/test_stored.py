@@ -4,6 +4,7 @@
 """
 
 import collections
+import importlib
 import pickle
 import re
 import subprocess
@@ -23,7 +24,8 @@ from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 import jaxgmm
-from jaxgmm import ConvergenceWarning, _migrations, linear, methods
+from jaxgmm import ConvergenceWarning, linear, methods
+from jaxgmm._migrations import first_release
 from tests.prox import catalogue
 from tests.stored import specimens
 from tests.stored.opening import STORED, assert_same, load, through_pickle
@@ -319,14 +321,45 @@ def test_a_compat_solver_goes_on():
     assert_same(through_pickle(step), step)
 
 
+# The private named tuples of the release, each with its number of fields.
+RECORDS = {
+    "_bundle.buffer": {"Bundle": 6},
+    "_bundle.pairs": {"Latest": 4, "Pairs": 4},
+    "_bundle.simplex": {"InnerSolver": 3},
+    "_problem": {"Iterate": 3, "Point": 2, "Slope": 3},
+    "_solve.loop": {"Origin": 3, "Run": 9},
+    "_solve.patience": {"Patience": 5},
+    "_solve.stationarity": {"Stationarity": 10},
+    "_solve.stepwise": {"Paused": 4},
+    "methods._agmm": {"Estimate": 3},
+    "methods._amgs": {"Averages": 2},
+    "methods._base": {"State": 4},
+    "methods._face": {"Base": 5},
+    "methods._fista": {"Momentum": 2},
+    "methods._gmm": {"Model": 4},
+    "methods._original": {"Tangents": 2},
+    "methods._quasi_newton": {"Curvature": 4, "Turns": 7},
+    "methods._restarted": {"Runs": 5},
+    "methods._schedule": {"Adaptive": 5, "Known": 3},
+    "methods._search": {"LineSearch": 2, "Search": 3},
+}
+
+
 @pytest.mark.parametrize(
     ("path", "name"),
-    [(path, name) for path, lengths in _migrations._RECORDS.items() for name in lengths],
+    [(path, name) for path, lengths in RECORDS.items() for name in lengths],
 )
 def test_the_records_in_the_memory_of_every_method_open(path, name):
     """The stored files hold the memories of two methods only."""
-    length = _migrations._RECORDS[path][name]
+    length = RECORDS[path][name]
     named = pickle.GLOBAL + f"jaxgmm.{path}\n{name}\n".encode()
     fields = pickle.MARK + (pickle.BININT1 + b"\x07") * length + pickle.TUPLE
     record = pickle.loads(named + fields + pickle.NEWOBJ + pickle.STOP)
     assert record[:length] == (7,) * length
+
+
+def test_no_module_has_taken_a_name_that_old_pickles_hold():
+    for name in first_release.MODULES:
+        assert not hasattr(importlib.import_module(f"jaxgmm.{name}"), "__file__"), name
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("jaxgmm._never")

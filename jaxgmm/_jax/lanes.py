@@ -107,13 +107,17 @@ def while_any(
         live = is_live(carry)
         return match_sharding(live, pack(body(carry, live)))
 
+    @merged
+    def goes_on(packed: Any) -> Array:
+        return any_lane(is_live(unpack(packed)))
+
     def loop(passes: int, packed: Any) -> Any:
         def block(packed: Any) -> Any:
             if passes == 1:
                 return one_pass(packed)
             return jax.lax.fori_loop(0, passes, lambda _, packed: one_pass(packed), packed)
 
-        return jax.lax.while_loop(lambda packed: any_lane(is_live(unpack(packed))), block, packed)
+        return jax.lax.while_loop(goes_on, block, packed)
 
     first = match_sharding(is_live(start), pack(start))
     return unpack(with_plan(passes_per_test, loop, first) if in_blocks else loop(1, first))

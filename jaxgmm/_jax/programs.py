@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import jaxlib
 import numpy as np
+from jax.interpreters import mlir
 
 from jaxgmm._core.node import Node, static
 from jaxgmm._jax.arguments import at_full_precision
@@ -136,7 +137,8 @@ def _records(
     x = jax.eval_shape(start, x0)
     records = []
     for function in functions:
-        traced, result = jax.make_jaxpr(function, return_shape=True)(bound, x)
+        # JAX keeps the traces of a function, but not those of a new partial.
+        traced, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(bound, x)
         digest = _digest(traced, jax.tree.leaves((bound, x)))
         if digest is None:
             return None
@@ -146,18 +148,20 @@ def _records(
 
 def _digest(traced: Any, arguments: list[Any]) -> bytes | None:
     """Of the lowered program and of the arrays that it closes over."""
-    if is_hidden(traced.consts):
-        return None
     program = jax.jit(lambda *leaves: jax.core.eval_jaxpr(traced.jaxpr, *leaves), keep_unused=True)
     lowered = program.lower(traced.consts, *arguments)
     text = lowered.as_text()
-    # The text names a Python callback only by its position. JAX can also be told to turn constants
-    # into further arguments, whose values are then not in the text.
-    (main, *_) = lowered.compiler_ir().body
-    if "callback" in text or len(main.arguments) > len(traced.consts) + len(arguments):
+    # Newer releases turn constants into further arguments, whose values are not in the text.
+    constants = [*traced.consts, *getattr(lowered._lowering, "const_args", ())]
+    module: Any = lowered.compiler_ir()
+    main = mlir.ir.SymbolTable(module.operation)["main"]
+    # The text names a Python callback only by its position.
+    if "callback" in text or len(main.arguments) != len(constants) + len(arguments):
+        return None
+    if is_hidden(constants):
         return None
     digest = hashlib.blake2b(f"{text}{traced.out_avals}".encode())
-    for constant in traced.consts:
+    for constant in constants:
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.digest()

@@ -93,7 +93,7 @@ def _stand_in(cls: type) -> type:
 
     class Old:
         def __setstate__(self, attributes: Attributes) -> None:
-            self.__class__ = cls  # type: ignore[assignment]
+            self.__class__ = cls
             self.__setstate__(keywords(attributes))
 
     # Pickle stores no state for an object without attributes.

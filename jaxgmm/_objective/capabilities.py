@@ -82,7 +82,7 @@ class Splitting(NamedTuple):
 
 
 def present(capability: P | None) -> P:
-    """A capability that is known to exist, as inside a wrapper that offers it."""
+    """Something optional that is known to exist, such as a capability inside a wrapper."""
     assert capability is not None
     return capability
 

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -91,6 +92,8 @@ def aligned(name: str, value: Any, x: Array) -> Array:
     return array.reshape(padded)
 
 
+# A solve calls these many times. Jitted, they are traced and lowered once.
+@jax.jit
 def times(strength: ArrayLike, amount: ArrayLike) -> Array:
     """Their product, with inf·0 = 0: an infinite strength costs nothing where nothing is spent."""
     infinite = jnp.isinf(strength) | jnp.isinf(amount)
@@ -101,6 +104,7 @@ def times(strength: ArrayLike, amount: ArrayLike) -> Array:
     return jnp.where(infinite, limit, product)
 
 
+@jax.jit
 def times_step(strength: Array, step: Array) -> Array:
     """strength·step, where an infinite strength is a constraint at any step."""
     infinite = jnp.isinf(strength)

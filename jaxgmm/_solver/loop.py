@@ -181,14 +181,12 @@ def _confirmed(solver: Solver, carry: LoopState, budget: Budget, live: Array) ->
         return run
     # The search counts as part of the last step.
     point, smooth, _ = run.restart.start
-    value = problem.value(Iterate(point, smooth, None))
-    if value is not None:
-        value = jnp.where(run.restart.is_needed, value, problem.value(carry.state.iterate))
+    values = problem.value(Iterate(point, smooth, None)), problem.value(carry.state.iterate)
     history = histories.record(
         carry.history,
         carry.steps - 1 - budget.first,
         has_ended,
-        value=value,
+        value=tree.select(run.restart.is_needed, *values),
         residual=residual(solver, carry),
         num_grads=carry.grads,
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxgmm import _models as models
 from jaxgmm._certify.verdict import veto
 from jaxgmm._core.node import ArrayTree
 from jaxgmm._jax import sharding
@@ -16,7 +17,7 @@ from jaxgmm._jax.arguments import Bound, at_full_precision
 from jaxgmm._jax.barriers import barrier
 from jaxgmm._jax.programs import bounded_jit
 from jaxgmm._objective.composite import Composite
-from jaxgmm._solver import checkpoint, inputs, loop, models, stepwise
+from jaxgmm._solver import checkpoint, inputs, loop, stepwise
 from jaxgmm._solver.loop import Solver
 from jaxgmm._solver.options import checked_method
 from jaxgmm._solver.program import CRITERION, DEFAULT_METHOD

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgmm import _models as models
 from jaxgmm._core.node import ArrayTree
-from jaxgmm._solver import inputs, models
+from jaxgmm._solver import inputs
 
 
 def of_init(params: Any) -> ArrayTree:

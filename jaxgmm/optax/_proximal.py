@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxgmm import _models as models
 from jaxgmm._core import tree
 from jaxgmm._core.checks import real_scalar
 from jaxgmm._core.node import ArrayTree
@@ -19,7 +20,7 @@ from jaxgmm._jax.arguments import at_full_precision
 from jaxgmm._jax.gains import Kind
 from jaxgmm._jax.tracing import evaluated_now, is_traced
 from jaxgmm._objective.composite import Composite
-from jaxgmm._solver import inputs, models
+from jaxgmm._solver import inputs
 from jaxgmm.optax import _params
 from jaxgmm.optax import _refusals as refusals
 from jaxgmm.optax._exact_updates import counts_only, updates_to

@@ -1,5 +1,6 @@
 """What the plan of each platform compiles, and that each gives scikit-learn's answer."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 
 from jaxgmm import lasso, linear, methods, prox
 from jaxgmm._jax import platform
+from jaxgmm._solver import loop
 from jaxgmm.linear._inputs import as_design
 from jaxgmm.linear._pipeline import plan
 from tests.linear.small import B0, W0, X, assert_fit, correlated, y
@@ -64,11 +66,15 @@ def test_a_classifier_on_sets_of_two_sizes():
 
 
 @slow
-def test_a_fit_whose_products_dominate_keeps_a_bundle():
-    X, y = correlated(3000, 300)
-    right = LogisticRegression(C=1 / 30, solver="newton-cholesky", tol=1e-12).fit(X, y > 3)
+@pytest.mark.parametrize("target", [platform.CPU, platform.ACCELERATOR], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize("shape", [(60, 8), (3000, 300)])
+def test_the_guard_keeps_a_bundle(shape, target):
+    X, y = correlated(*shape)
+    C = 100 / len(y)
+    right = LogisticRegression(C=C, solver="newton-cholesky", tol=1e-12).fit(X, y > 3)
     options = {"tol": 1e-14, "history": True, "max_steps": 500}
-    fit = linear.fit(X, y > 3, prox.Ridge(0.01), loss="logistic", **options)
+    with platform.forced(target):
+        fit = linear.fit(X, y > 3, prox.Ridge(0.01), loss="logistic", **options)
     assert_fit(fit, right.coef_[0], right.intercept_[0])
     assert fit.history.inner_steps.any()
 
@@ -102,18 +108,28 @@ def test_a_fit_without_the_finish_takes_more_steps_to_the_same_answer():
     assert fit.num_steps > lasso(X, y, 0.1, **options).num_steps
 
 
-@pytest.mark.parametrize("shape", [(300, 5000), (4000, 20_000)])
-def test_three_or_four_sizes_take_two_copies_of_the_method(monkeypatch, shape):
-    widths = []
-    begin = methods.FISTA._init
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [
+        ((300, 40), {40: "Restarted"}),
+        ((300, 5000), {128: "Restarted", 416: "Restarted", 5000: "Restarted"}),
+        ((1000, 3000), {200: "Restarted", 1000: "QuasiNewton", 3000: "QuasiNewton"}),
+    ],
+)
+def test_quasi_newton_runs_only_where_no_finish_applies(monkeypatch, shape, expected):
+    found = []
+    begin = loop.begin
 
-    def counted(method, problem, start, search):
-        widths.append(start.point.x[0].size)
-        return begin(method, problem, start, search)
+    def noted(solver, start, *rest):
+        found.append((start.point.x[0].size, solver.method))
+        return begin(solver, start, *rest)
 
-    monkeypatch.setattr(methods.FISTA, "_init", counted)
-    traced(lambda X, y: lasso(X, y, 0.1, method=methods.FISTA()), shape, shape[:1])
-    assert len(widths) == 2 and widths[0] <= 512 and widths[1] == shape[1]
+    monkeypatch.setattr(loop, "begin", noted)
+    jax.clear_caches()
+    traced(lambda X, y: lasso(X, y, 0.1, loss="logistic"), shape, shape[:1])
+    named = {"Restarted": methods.Restarted(methods.AGMM()), "QuasiNewton": methods.QuasiNewton()}
+    assert [width for width, _ in found] == list(expected)
+    chex.assert_trees_all_equal_structs(dict(found), jax.tree.map(named.get, expected))
 
 
 def test_a_positive_strength_compiles_no_closing_search():
@@ -127,8 +143,8 @@ def test_a_positive_strength_compiles_no_closing_search():
 
 
 def test_an_accelerator_forms_a_gram_matrix_in_a_few_products():
-    def longest_loop(costs):
-        with platform.forced(costs):
+    def longest_loop(target):
+        with platform.forced(target):
             fit = traced(lambda X, y: lasso(X, y, 0.1), (1_000_000, 500), (1_000_000,))
         return max(equation.params.get("length", 0) for equation in equations(fit.jaxpr.jaxpr))
 

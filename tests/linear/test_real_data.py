@@ -45,7 +45,7 @@ def logistic_support(X, y, weights, alpha, start):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_bootstrap_supports_in_float32(loss):
     X, y = load_breast_cancer(return_X_y=True)
-    X, y = data.preconditioned(X), y.astype(float)
+    X, y = data.standardised(X), y.astype(float)
     counts = (
         np.random.default_rng(0).multinomial(len(y), np.full(len(y), 1 / len(y)), 200).astype(float)
     )

@@ -48,7 +48,7 @@ def test_restarted_agmm_holds_few_vectors_and_copies_no_bundle(memory, lanes, mo
     assert not makers & {"copy", "select", "transpose", "concatenate"}
 
 
-def test_the_confirmation_adds_few_vectors():
-    _, vectors_held = compiled_solve(8, (3,))
-    # The scalars add a few thousandths of a vector.
-    assert round(vectors_held, 2) <= 8 + 16 + 20
+@pytest.mark.parametrize(("memory", "lanes"), [(8, (3,)), (16, ())])
+def test_the_confirmation_takes_the_place_of_the_bundle(memory, lanes):
+    _, vectors_held = compiled_solve(memory, lanes)
+    assert vectors_held <= 40

@@ -4,6 +4,7 @@ import io
 import pickle
 from pathlib import Path
 
+import chex
 import jax
 from numpy.testing import assert_array_equal
 
@@ -17,7 +18,7 @@ def load(name):
 
 def assert_same(found, expected):
     """The same classes, settings and leaves."""
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    chex.assert_trees_all_equal_structs(found, expected)
     for leaf, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_array_equal(leaf, other, strict=True)
 

@@ -70,6 +70,7 @@ def predictor_at(
     return (high - lax.stop_gradient(jnp.max(high)) if is_softmax else high) + low
 
 
+@jax.jit
 def _halves(number: Array) -> tuple[Array, Array]:
     """The leading half of its digits, and the rest. Products of such halves are not rounded."""
     number = lax.stop_gradient(number)

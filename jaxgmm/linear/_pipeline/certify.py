@@ -5,7 +5,7 @@ Conjugate gradients with products by X itself see down to eps. Only the coeffici
 alone can move far enough for that to matter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,10 @@ from jaxgmm._core.numerics import nonzero
 from jaxgmm._core.status import Status
 from jaxgmm._jax.lanes import if_any
 from jaxgmm._linalg.conjugate_gradients import Descent, Monitor, conjugate_gradients
+from jaxgmm._objective.capabilities import present
 from jaxgmm._objective.problem import epsilon
 from jaxgmm._solver import history as histories
+from jaxgmm._solver.history import History
 from jaxgmm.linear._designs.base import Rescaled
 from jaxgmm.linear._pipeline.prepare import Found, Setup
 from jaxgmm.linear._problems import Coefficients, LossProblem
@@ -55,33 +57,37 @@ def certify(setup: Setup, found: Found) -> Found:
     )
     if problem.has_dual(setup.start.point.x[0]) is True or not problem.known_convex:
         return found
-    strengths = setup.strengths
-    if strengths is None:
-        return _audited(problem, found, setup.tol)
-
-    def at_strength(fit: tuple[Array, Found]) -> Found:
-        return _audited(strengths.problem_at(problem, fit[0]), fit[1], setup.tol)
-
-    return jax.lax.map(at_strength, (strengths.alphas, found))
-
-
-def _audited(problem: LossProblem, found: Found, tol: Array) -> Found:
-    needed = (found.status == Status.CONVERGED) & jnp.logical_not(problem.has_dual(found.x[0]))
     margin = _REFUTING_GAIN if problem.least_squares else _REFUTING_GAIN_IF_SEPARABLE
-    enough = margin * tol * problem.objective_scale
+    enough = margin * setup.tol * problem.objective_scale
 
-    def search(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
-        return tree.select(needed, _hidden_gain(problem, found.x, enough, needed), nothing)
+    def audit(fit: tuple[Coefficients, Array, Array | None]) -> tuple[Array, Array]:
+        x, status, alpha = fit
+        own: Any = problem if alpha is None else present(setup.strengths).problem_at(problem, alpha)
+        needed = (status == Status.CONVERGED) & jnp.logical_not(own.has_dual(x[0]))
+        nothing = jnp.zeros_like(enough), jnp.int32(0)
 
-    gain, grads = if_any(needed, search, (jnp.zeros_like(enough), jnp.int32(0)))
-    residual = jnp.where(gain > enough, gain / problem.objective_scale, found.residual)
-    grads += found.grads
-    # The audit counts as part of the last step.
-    history = found.history and histories.record(
-        found.history, found.steps - 1, needed, residual=residual, num_grads=grads
+        def search(_: Any) -> tuple[Array, Array]:
+            return tree.select(needed, _hidden_gain(own, x, enough, needed), nothing)
+
+        return if_any(needed, search, nothing)
+
+    fits = found.x, found.status, setup.alphas
+    gain, grads = audit(fits) if setup.alphas is None else jax.lax.map(audit, fits)
+    found = found._replace(
+        status=veto(found.status, stalled=gain > enough),
+        residual=jnp.where(gain > enough, gain / problem.objective_scale, found.residual),
+        grads=found.grads + grads,
     )
-    status = veto(found.status, stalled=gain > enough)
-    return found._replace(status=status, residual=residual, grads=grads, history=history)
+    if found.history is None:
+        return found
+    record = _in_history if setup.alphas is None else jax.vmap(_in_history)
+    return found._replace(history=record(found, grads > 0))
+
+
+def _in_history(found: Found, is_audited: Array) -> History:
+    """The audit counts as part of the last step."""
+    entries = {"residual": found.residual, "num_grads": found.grads}
+    return histories.record(present(found.history), found.steps - 1, is_audited, **entries)
 
 
 @jax.named_scope("audit")

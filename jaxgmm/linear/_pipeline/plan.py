@@ -45,8 +45,10 @@ _SMALLER_SET_BOUNDS = (128, 1024)
 
 # A pass reads about so many vectors, beside its products.
 _PASS_VECTORS = 50
-# An accelerator reads so many numbers while it launches the kernels of a pass.
-_FREE_READS = 25_000_000
+# An accelerator reads so many numbers while it launches the kernels of two passes. A sparse design
+# scatters its reads, so that each fetches a sector of so many numbers.
+_FREE_READS = 200_000_000
+_NUMBERS_PER_SECTOR = 8
 # A multiplication in a Newton step takes as long as reading this share of a number.
 _READS_PER_MULTIPLICATION = 0.625
 
@@ -64,8 +66,8 @@ class Level(NamedTuple):
     is_subset: bool  # False if it has all columns
     gram: bool  # whether their Gram matrix is stored
     is_sparse: bool  # whether they are gathered as a sparse design
-    is_fallback: bool  # only a dense start or repeated columns get this far
-    reads: int  # the numbers that the products of a pass read
+    is_fallback: bool  # sets with a finish suffice, but for a dense start or repeated columns
+    reads: int  # the numbers that a pass reads
     capacity: int  # the largest support that the Newton finish factors; 0 for no finish
     passes_per_finish: int  # that take as long as a Newton step
 
@@ -96,7 +98,8 @@ class Plan(NamedTuple):
         """Where launches dominate a pass, a small set saves nothing and only takes more rounds."""
         first, *others = (level for level in self.levels if not level.is_fallback)
         extra_reads = jnp.array([level.reads - 2 * first.reads for level in others], jnp.float32)
-        is_as_quick = platform.on_accelerator() & (extra_reads < _FREE_READS / lanes.astype("f4"))
+        free = _FREE_READS / (_NUMBERS_PER_SECTOR if first.is_sparse else 1)
+        is_as_quick = platform.on_accelerator() & (extra_reads * lanes.astype(jnp.float32) < free)
         # Lanes share the indices of a whole sparse design, and would each have their own in a set.
         return jnp.sum(is_as_quick | (first.is_sparse & (lanes > 1)), dtype=jnp.int32)
 
@@ -159,6 +162,7 @@ def choose(
     sizes = _set_sizes(n, p, gram) if screens and gathers and not is_one_level else []
     sizes = [p // _SPARSE_REDUCTION] if has_sparse_set else sizes
     sets_suffice = frees_at_most_n and gathers and _largest_set(n) in sizes
+    sets_suffice &= _largest_set(n) <= _MOST_FACTORED
 
     def level(width: int) -> Level:
         is_subset = width < p
@@ -170,8 +174,9 @@ def choose(
             most = n + _ALIGNMENT if frees_at_most_n and not is_subset else _largest_set(n)
             capacity = min(width, most)
         reads = width**2 if stores_gram else 2 * given.traits.reads * width // p
+        reads += _PASS_VECTORS * width
         multiplications = capacity**3 // 3 + (0 if stores_gram else n * capacity**2 // 2)
-        passes = _READS_PER_MULTIPLICATION * multiplications / (reads + _PASS_VECTORS * width)
+        passes = _READS_PER_MULTIPLICATION * multiplications / reads
         return Level(
             width=width,
             is_subset=is_subset,

@@ -91,10 +91,10 @@ def _design(problem: LinearProblem, level: Level, subset: Subset) -> Design:
     if level.gram:
         return StoredGram(matrix=problem.gram().block(subset.rows))
     assert isinstance(problem, LossProblem)
-    if subset.inside is None:
-        columns: Design = Columns(transposed=problem.design.columns(subset.rows))
+    if level.is_sparse:
+        columns = problem.design.subset(subset.rows, present(subset.inside))
     else:
-        columns = problem.design.subset(subset.rows, subset.inside)
+        columns = Columns(transposed=problem.design.columns(subset.rows))
     if problem.least_squares:
         return ImplicitGram(design=columns, weights=problem.observations.weights)
     return columns

@@ -1,11 +1,13 @@
 """Small steps that several regularisers share."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm._core.numerics import direction, modulus, nonzero, products, promoted, unit_for
 
 
+@jax.jit
 def soft_threshold(v: Array, threshold: Array) -> Array:
     """Moves each entry towards zero by `threshold`, keeping its sign or phase."""
     zeroed = (jnp.abs(v) <= threshold) & (threshold != 0)  # False for a NaN, which is passed on
@@ -15,6 +17,7 @@ def soft_threshold(v: Array, threshold: Array) -> Array:
     return jnp.where(zeroed, 0, v - shrinkage * direction(v))
 
 
+@jax.jit
 def modulus_change(old: Array, new: Array) -> Array:
     """|new| − |old|, without subtracting the rounded moduli of complex numbers."""
     before = modulus(old)

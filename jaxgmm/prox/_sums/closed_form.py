@@ -127,14 +127,14 @@ def closed_form(terms: Sequence[BasePenalty]) -> ClosedForm | None:
     )
     if form.core is None:
         return form
-    traits = form.core._traits
+    traits, adds = form.core._traits, form.core._summand
     if traits.on_differences:
         return form if _is_uniform([*form.with_l1, *form.with_l2, *boxes]) else None
     if not traits.on_moduli:
         form = form._replace(boxes=tuple(boxes), positive=False)
     takes_l1 = traits.on_moduli
     takes_l2 = traits.separable or _is_uniform(form.with_l2)
-    takes_boxes = (traits.separable and traits.convex) or form.core._summand.has_local_minima
+    takes_boxes = (traits.separable and traits.convex) or adds.has_local_minima
     is_covered = (takes_l1 or not form.with_l1) and takes_l2 and (takes_boxes or not form.boxes)
     return form if is_covered else None
 

@@ -36,7 +36,7 @@ def by_hand(weights, alpha=ALPHA, fit_intercept=True):
     return model.coef_ / scale, model.intercept_
 
 
-def preconditioned(design=WIDE, weights=WEIGHTS, offset=OFFSET, **options):
+def standardised(design=WIDE, weights=WEIGHTS, offset=OFFSET, **options):
     return lasso(
         design, y, ALPHA, sample_weight=weights, offset=offset, standardize=True, **options
     )
@@ -44,12 +44,12 @@ def preconditioned(design=WIDE, weights=WEIGHTS, offset=OFFSET, **options):
 
 def test_the_penalty_sees_coefficients_times_weighted_deviations():
     coef, intercept = by_hand(WEIGHTS)
-    fit = preconditioned()
+    fit = standardised()
     assert_fit(fit, coef, intercept)
     assert_allclose(fit.predict(WIDE, OFFSET), WIDE @ coef + intercept + OFFSET, atol=1e-6)
     assert_allclose(fit.predict(WIDE), WIDE @ coef + intercept, atol=1e-6)
-    assert_fit(preconditioned(offset=np.where(WEIGHTS > 0, OFFSET, -np.inf)), coef, intercept)
-    with_constant = preconditioned(np.c_[WIDE[:, :4], np.full(30, 7.0)])
+    assert_fit(standardised(offset=np.where(WEIGHTS > 0, OFFSET, -np.inf)), coef, intercept)
+    with_constant = standardised(np.c_[WIDE[:, :4], np.full(30, 7.0)])
     assert with_constant.converged and with_constant.coef[4] == 0
 
 
@@ -62,7 +62,7 @@ def test_other_designs_are_standardised_alike(kind):
     }.get(kind, WIDE)
     fit_intercept = kind != "no intercept"
     coef, intercept = by_hand(WEIGHTS, fit_intercept=fit_intercept)
-    fit = preconditioned(design, fit_intercept=fit_intercept, tol=1e-14)
+    fit = standardised(design, fit_intercept=fit_intercept, tol=1e-14)
     assert_fit(fit, coef, intercept)
 
 
