@@ -154,7 +154,7 @@ def _digest(traced: Any, arguments: list[Any]) -> bytes | None:
     # Newer releases turn constants into further arguments, whose values are not in the text.
     constants = [*traced.consts, *getattr(lowered._lowering, "const_args", ())]
     module: Any = lowered.compiler_ir()
-    main = mlir.ir.SymbolTable(module.operation)["main"]
+    main: Any = mlir.ir.SymbolTable(module.operation)["main"]
     # The text names a Python callback only by its position.
     if "callback" in text or len(main.arguments) != len(constants) + len(arguments):
         return None

@@ -64,10 +64,12 @@ def certify(setup: Setup, found: Found) -> Found:
         x, status, alpha = fit
         own: Any = problem if alpha is None else present(setup.strengths).problem_at(problem, alpha)
         needed = (status == Status.CONVERGED) & jnp.logical_not(own.has_dual(x[0]))
-        nothing = jnp.zeros_like(enough), jnp.int32(0)
+        nothing = (jnp.zeros_like(enough),) * 2
 
         def search(_: Any) -> tuple[Array, Array]:
-            return tree.select(needed, _hidden_gain(own, x, enough, needed), nothing)
+            gain, grads = _hidden_gain(own, x, enough, needed)
+            # Scalars of one dtype share their kernels.
+            return tree.select(needed, (gain, grads.astype(gain.dtype)), nothing)
 
         return if_any(needed, search, nothing)
 
@@ -76,7 +78,7 @@ def certify(setup: Setup, found: Found) -> Found:
     found = found._replace(
         status=veto(found.status, stalled=gain > enough),
         residual=jnp.where(gain > enough, gain / problem.objective_scale, found.residual),
-        grads=found.grads + grads,
+        grads=found.grads + grads.astype(jnp.int32),
     )
     if found.history is None:
         return found
