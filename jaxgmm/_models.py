@@ -136,7 +136,7 @@ def matched(penalty: Any, x: ArrayTree) -> Any:
 
 
 def _names(path: tuple[Any, ...]) -> tuple[str, ...]:
-    """The same for an attribute, a key and an index."""
+    """The names along a path, alike for an attribute, a key and an index."""
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 

@@ -301,7 +301,7 @@ class _Task(NamedTuple):
 
     @property
     def penalty(self) -> Composite:
-        """Its one leaf stands for `hyperparams_prox`, so a state has one structure for any."""
+        """The prox as Ψ. One leaf stands for any `hyperparams_prox`, so states are all alike."""
 
         def prox(v: ArrayTree, step: Array, _: Array) -> ArrayTree:
             return self.prox((v, step))

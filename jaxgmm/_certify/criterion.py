@@ -38,7 +38,7 @@ class Criterion(Node):
         return False
 
     def curvature(self, memory: Any, lipschitz: Array) -> Array:
-        """That of f near the answer, given the method's L, which may be far too large."""
+        """The curvature of f near the answer. The method's L may be far too large."""
         return lipschitz
 
 

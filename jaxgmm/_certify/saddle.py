@@ -97,7 +97,7 @@ class SaddleError(Confirmed):
         is_in_doubt: Array,
         live: Array,
     ) -> Search:
-        """On the augmented Lagrangian, whose minimum is a lower bound on F*.
+        """A search on the augmented Lagrangian, whose minimum is a lower bound on F*.
 
         So ε and all that can be gained there bound the error.
         """

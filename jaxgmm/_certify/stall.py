@@ -47,7 +47,7 @@ class Stall(NamedTuple):
 
 
 def start(zero: Array, steps: Array | None = None) -> Stall:
-    """With a sign of progress after so many steps, or before the first."""
+    """A detector whose last sign of progress came at this step, or before the first."""
     none = jnp.int32(0)
     steps = none if steps is None else steps
     return Stall(
@@ -62,7 +62,7 @@ def start(zero: Array, steps: Array | None = None) -> Stall:
 
 
 def given_up(stall: Stall) -> Stall:
-    """One that has stalled, whatever the patience."""
+    """A detector that reports a stall, whatever the patience."""
     return stall._replace(blocked=jnp.bool_(False), rejections=jnp.int32(_MOST_REJECTIONS + 1))
 
 

@@ -71,7 +71,7 @@ class Window(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """As of the last accepted step."""
+    """The residual and its parts, as of the last accepted step."""
 
     residual: Array
     gradient_mapping_norm: Array  # plus what rounding may hide of it

@@ -30,7 +30,7 @@ def total(parts: Any) -> Array:
 
 
 def sum(terms: ArrayTree) -> Array:
-    """Of all entries. It may lose some tens of roundings, so values of f take `jnp.sum`."""
+    """The sum of all entries. It may lose tens of roundings, so values of f take `jnp.sum`."""
     return total(jax.tree.map(mergeable_sum, terms))
 
 

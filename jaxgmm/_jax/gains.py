@@ -68,7 +68,7 @@ def traced(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def kinds(program: Any, inputs: Sequence[Kind]) -> list[Kind]:
-    """Those of the results of a closed jaxpr. Nothing is computed."""
+    """The kind of each result of a closed jaxpr. Nothing is computed."""
     return [value.kind for value in _walk(program, list(map(Value, inputs)), computes=False)]
 
 
@@ -165,7 +165,7 @@ def _chosen(index: Value, cases: Sequence[Value], computes: bool) -> Value:
 
 
 def _silence(equation: Any, operands: list[Value], result: Array) -> Array | None:
-    """That of a `SCALE`, or None if no watched gradient went into it coordinate by coordinate."""
+    """Where a `SCALE` has met only zero gradients, or None if it follows no watched gradient."""
     name = equation.primitive.name
     flags = operands[0].is_silent
     if flags is not None and name in _REDUCTIONS:
@@ -211,7 +211,7 @@ def _kind(equation: Any, operands: list[Value]) -> Kind:
 
 
 def _gains(equation: Any, operands: list[Value], results: list[Array]) -> list[Array]:
-    """Those of the results of an operation that `_kind` has found linear."""
+    """The gains of the results of an operation that `_kind` has found linear."""
     name = equation.primitive.name
     result = results[0]
     if name == "neg":

@@ -58,7 +58,7 @@ def as_one_kernel(function: Callable[..., T], *operands: Any) -> T:
 
 
 def _lower_kernel(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: ClosedJaxpr) -> Any:
-    """Only now is it known where the program goes.
+    """Makes the request, unless the program turns out to be exported or split over devices.
 
     An exported one may meet any release. In one that the compiler splits over devices, the kernel
     might get collectives, which it cannot call. Under `shard_map` no count of devices is given.

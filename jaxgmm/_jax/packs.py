@@ -40,7 +40,7 @@ class Batch(NamedTuple):
 
     @property
     def shapes(self) -> Any:
-        """Of the values in one lane."""
+        """The shapes and dtypes of the values in one lane."""
 
         def of_leaf(leaf: Array, has_lanes: bool) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(leaf.shape[has_lanes:], leaf.dtype)
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
         return jax.tree.map(of_leaf, self.values, self.batched)
 
     def with_lanes(self, **fields: Array) -> "Batch":
-        """With some fields of the values replaced by arrays that have an axis of lanes."""
+        """The batch with some fields replaced by arrays that have an axis of lanes."""
         batched = self.batched._replace(**dict.fromkeys(fields, True))
         return Batch(self.values._replace(**fields), batched, self.lanes)
 
@@ -189,7 +189,7 @@ def lane_after_lane(function: Callable[[Any], T]) -> Callable[[Any], T]:
 
 
 def unnested(results: T, outer_lanes: int) -> T:
-    """Those of a `nested` batch, with an axis for each level."""
+    """The results of a `nested` batch, with an axis for each level."""
     return jax.tree.map(lambda leaf: leaf.reshape(outer_lanes, -1, *leaf.shape[1:]), results)
 
 
@@ -294,7 +294,7 @@ def take(batch: T, chosen: Array) -> T:
 
 
 def put(batch: T, chosen: Array, part: T) -> T:
-    """With some lanes replaced. An index past the end replaces none."""
+    """The batch with some lanes replaced. An index past the end replaces none."""
     return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), batch, part)
 
 

@@ -147,7 +147,7 @@ def _records(
 
 
 def _digest(traced: Any, arguments: list[Any]) -> bytes | None:
-    """Of the lowered program and of the arrays that it closes over."""
+    """A hash of the lowered program and of the arrays that it closes over."""
     program = jax.jit(lambda *leaves: jax.core.eval_jaxpr(traced.jaxpr, *leaves), keep_unused=True)
     lowered = program.lower(traced.consts, *arguments)
     text = lowered.as_text()

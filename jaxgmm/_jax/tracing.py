@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 # The tangent of a `custom_vjp` function. JAX can transpose it, but not run it.
@@ -24,10 +24,14 @@ def is_hidden(tree: Any) -> bool:
 
 
 def is_eager(args: Any) -> bool:
-    """Whether a call on these is outside any transformation and any mesh."""
-    # Under `jit` even a constant is traced.
-    is_transformed = is_traced((args, jax.lax.stop_gradient(0.0)))
-    return not is_transformed and jax.sharding.get_abstract_mesh().empty
+    """Whether a call on these is outside any transformation and any mesh.
+
+    The arguments alone cannot tell, since a user's function among them may close over a tracer.
+    """
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        is_outermost = now == get_opaque_trace_state()
+    return is_outermost and not is_traced(args) and jax.sharding.get_abstract_mesh().empty
 
 
 def is_jit_disabled() -> bool:

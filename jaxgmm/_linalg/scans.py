@@ -115,7 +115,7 @@ def run_means(values: Array, starts: Array) -> Array:
 
 @jax.jit
 def rough_run_means(values: Array, starts: Array) -> Array:
-    """The same in one pass. A scatter-add would have all entries of a run contend for one place."""
+    """`run_means` in one pass. A scatter-add would have a run's entries contend for one place."""
     places = jnp.arange(values.size, dtype=jnp.int32)
     alone = _Tally(total=values, first=jnp.where(starts, places, -1))
     total, first = scan(_add_tallies, alone, _Tally(jnp.zeros((), values.dtype), jnp.int32(-1)))

@@ -216,7 +216,7 @@ def _difference_for(part: BasePenalty, x: Any) -> Difference[Any] | None:
 
 
 def _change_of_piece(part: BasePenalty, move: _Move, rounding: Any) -> Change:
-    """From the best that the penalty offers: its difference, its values, or subgradients."""
+    """The change of one penalty, from its `_difference`, else its values, else subgradients."""
     difference = _difference_for(part, move.new)
     if difference is not None:
         terms = difference.terms(move.old, move.new)

@@ -58,7 +58,7 @@ def static_axes(axis: Any) -> tuple[int, ...]:
 
 
 def axes_of(given: tuple[int, ...], x: Array) -> list[int]:
-    """Those axes of x, counted from the first and in order."""
+    """The given axes of x, counted from the first and in order."""
     axes = {axis % x.ndim for axis in given if -x.ndim <= axis < x.ndim}
     if len(axes) != len(given):
         raise ValueError(f"axis must name distinct axes of x, got {given} for shape {x.shape}")

@@ -160,7 +160,7 @@ class BasePenalty(Storable):
 
     @property
     def _name(self) -> str:
-        """For error messages."""
+        """The name that error messages use."""
         return type(self).__name__
 
     def _require_path(self) -> Path[Any]:

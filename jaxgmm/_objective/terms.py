@@ -15,13 +15,13 @@ from jaxgmm._objective.penalty import BasePenalty, is_array
 
 
 def has_closed_form(penalty: BasePenalty, x: ArrayTree) -> bool:
-    """On all of x, and not just on a piece."""
+    """Whether the prox has a closed form on all of x, and not just on a piece."""
     pieces = [x] if is_array(x) else jax.eval_shape(lambda x: penalty._split(x)[0], x)
     return all(map(penalty._has_closed_form, pieces))
 
 
 def splitting_of(penalty: BasePenalty, x: ArrayTree) -> Splitting:
-    """On all of x. Only its shapes and dtypes matter."""
+    """The penalty as parts with closed forms. Only the shapes and dtypes of x matter."""
     if has_closed_form(penalty, x):
         return Splitting(on_x=(penalty,), terms=())
 

@@ -25,7 +25,7 @@ def checksum(pytree: Any) -> Array:
 
 
 def _words(array: Array) -> list[Array]:
-    """Its bits, as arrays of uint32."""
+    """The bits of an array, as arrays of uint32."""
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return [jax.random.key_data(array)]
     if jnp.iscomplexobj(array):

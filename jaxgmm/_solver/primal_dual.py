@@ -116,7 +116,7 @@ def finished(solver: Solver, carry: LoopState, gap: Array) -> Finished:
 def _projected(
     sets: list[Composite], simple: Composite, x: ArrayTree, status: Array
 ) -> tuple[ArrayTree, Array]:
-    """By cyclic projections. A solve for which they find no common point has not converged."""
+    """A point in all sets, by cyclic projections. If they find none, the solve has stalled."""
 
     def is_outside(x: ArrayTree) -> Array:
         return jnp.isinf(tree.total([one.value(x) for one in sets]))

@@ -34,7 +34,7 @@ def cold_start(solver: Solver, x0: ArrayTree, lipschitz: Array | None, valid: Ar
 
 
 def first_run(solver: Solver, x0: ArrayTree, lipschitz: Array | None, valid: Array) -> Run:
-    """That state, with the point and the L from which it was made."""
+    """The state of `cold_start`, with the point and the L from which it was made."""
     problem = solver.problem
     valid &= problem.penalty.suits(x0)
     start = problem.linearize(problem.embed(problem.penalty.project(x0)))

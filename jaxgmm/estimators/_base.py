@@ -45,7 +45,7 @@ class LinearModel(BaseEstimator):
         return (z + offset).astype(z.dtype)
 
     def _features(self) -> list[Any]:
-        """Their names, or else their positions."""
+        """The names of the features, or else their positions."""
         return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
 
     def _start(self, warm_start: Any) -> np.ndarray | None:
@@ -53,7 +53,7 @@ class LinearModel(BaseEstimator):
 
 
 class NetModel(LinearModel):
-    """Its penalty is an elastic net."""
+    """An estimator whose penalty is an elastic net."""
 
     penalty_factor: Any
 

@@ -41,7 +41,7 @@ class General(LinearModel):
         return prox.L1(1.0) if self.penalty is None else _as_penalty(self.penalty)
 
     def _options(self, offset: Any, penalty: prox.Penalty) -> dict[str, Any]:
-        """Those of a `Fitter`."""
+        """The keywords for a `Fitter`."""
         traits = penalty._traits
         is_uniform = all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(penalty))
         return {

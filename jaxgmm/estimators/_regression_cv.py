@@ -72,7 +72,7 @@ class CrossValidated(Regressor, NetModel):
 
 @np.errstate(all="ignore")  # The grid reports a result that is not finite.
 def _alpha_max(X: Any, y: np.ndarray, weights: np.ndarray, fit_intercept: bool, net: Net) -> float:
-    """Of a LASSO that penalises every feature. In NumPy it needs no program of its own."""
+    """The least alpha at which a LASSO is 0. In NumPy it needs no program of its own."""
     shares = weights / weights.max()
     shares /= shares.sum()
     # Differences from a row that counts are exactly 0 in a constant column.

@@ -51,7 +51,7 @@ def splits(
 
 
 def geometric_grid(count: Any, eps: Any, top: float) -> np.ndarray:
-    """From `top`, the least alpha that gives w = 0, down to `eps` of it."""
+    """Strengths from `top`, the least alpha that gives w = 0, down to `eps` of it."""
     count = number("alphas", count, positive=True, whole=True)
     eps = number("eps", eps, positive=True, most=1)
     if not np.isfinite(top):

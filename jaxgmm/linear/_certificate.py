@@ -44,7 +44,7 @@ def relative_norm(problem: LinearProblem, mapping: ArrayTree) -> Array:
 
 
 def certify(problem: LinearProblem, at: Linearization, lipschitz: Array) -> Certificate:
-    """Without a dual, its residual is not finite if the prox is not."""
+    """The certificate of a point. Without a dual, it is not finite if the prox is not."""
     w = at.point.x[0]
     has_dual = problem.has_dual(w)
     if has_dual is True:

@@ -237,7 +237,7 @@ def _folds_and_all_rows(data: Data, labels: Array | None, count: int) -> Fold:
 
 
 def _mean_losses(data: Data, fitted: _Fitted, fold: Fold) -> Array:
-    """Of each fit on a path. Adding the means back would cancel digits, so they stay off."""
+    """The held-out loss of each fit on a path. X stays centred, which keeps its digits."""
     path, moments, y_mean, _ = fitted
     dtype = data.working_dtype
     design = data.design.centred(moments, jnp.ones_like(moments.rest))

@@ -163,7 +163,7 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_offset(offset: Any, shape: tuple[int, ...]) -> Any:
-    """In the `shape` of the predictor. One number may serve a row, or all rows."""
+    """The offset in the `shape` of the predictor. One number may serve a row, or all rows."""
     offset = as_numbers("offset", offset)
     n = shape[0]
     if offset.shape not in ((), (n,), (n, 1), shape):

@@ -155,7 +155,7 @@ def _alpha_max_traced(data: Data, penalty: Penalty) -> Array:
 
 
 def _gradient(request: Request, conditioned: Preconditioned, x: Coefficients) -> Array:
-    """Of f in w, with its derivatives."""
+    """∇f in w, with its derivatives."""
 
     data = request.data
 

@@ -62,18 +62,18 @@ class LinearProblem(Problem):
         raise NotImplementedError
 
     def linearize_at(self, x: Coefficients) -> Linearization:
-        """From a fresh product, and so without the drift of an image that was built up in steps."""
+        """f and ∇f from a fresh product, without the drift of an image built up in steps."""
         raise NotImplementedError
 
     def hessian_product(self, at: Linearization, move: Point) -> ArrayTree:
         raise NotImplementedError
 
     def newton_system(self, at: Linearization, rows: Array | None) -> NewtonSystem:
-        """In `w[rows]`, or in all of w."""
+        """The quadratic model of f in `w[rows]`, or in all of w."""
         raise NotImplementedError
 
     def duality_gap(self, w: Array, at: Linearization, correction: Point | None = None) -> Array:
-        """At the linearization's point, whose coefficients are w.
+        """The gap at the linearization's point, whose coefficients are w.
 
         The dual point comes from the residuals there, or from those after the `correction`.
         """
@@ -331,7 +331,7 @@ class QuadraticProblem(LinearProblem):
         return Linearization(point=point, smooth=self.origin_value, gradient=(point.image,))
 
     def embed(self, x: ArrayTree) -> Point:
-        """For a move. A point is reached by `walk`."""
+        """A move with its image. A point is reached by `walk`."""
         return Point(x=x, image=self.hessian.product(x[0]))
 
     def smooth(self, point: Point) -> Array:
@@ -372,5 +372,5 @@ class QuadraticProblem(LinearProblem):
         return a.x[0] * b.image
 
     def _rise_terms(self, point: Point) -> Array:
-        """Of f from the origin, by the trapezoid rule, which is exact for a quadratic."""
+        """Terms of f less its value at the origin. The trapezoid rule is exact for a quadratic."""
         return (point.x[0] - self.origin_w) * (point.image + self.origin_gradient) / 2

@@ -57,11 +57,11 @@ class Request(Node):
         return None if self.alphas is None or self.is_falling else jnp.argsort(-self.alphas)
 
     def for_fit(self) -> Self:
-        """With what can be told of the dual before tracing."""
+        """The request, with whether a dual is known to exist before tracing."""
         return self._replace(dual_known=_surely_has_dual(self.penalty, self.data))
 
     def for_path(self, alphas: Any) -> Self:
-        """The same for a path. If its least strength has a dual, so have the others."""
+        """`for_fit` for a path. If its least strength has a dual, so have the others."""
         if is_hidden(alphas):
             return self._replace(alphas=alphas)
         seen = np.asarray(alphas)

@@ -10,14 +10,14 @@ def by_row(vector: Array, like: Array) -> Array:
 
 
 def weighted_sum(weights: Array, terms: Array) -> Array:
-    """Over the rows. `weights` is a scalar if they are all alike."""
+    """The weighted sum over the rows. `weights` is a scalar if they are all alike."""
     if weights.ndim == 0:
         return weights * jnp.sum(terms, axis=0)
     return jnp.sum(by_row(weights, terms) * terms, axis=0)
 
 
 def where_weighted(weights: Array, terms: Array) -> Array:
-    """With 0 on the rows that have no weight, whose terms need not even be finite."""
+    """The terms, with 0 on the rows that have no weight, which need not even be finite."""
     if weights.ndim == 0:
         return terms
     return jnp.where(by_row(weights, terms) != 0, terms, jnp.zeros_like(terms))

@@ -151,7 +151,7 @@ def query(search: Search, y: Point) -> Point:
 
 
 def linearization_at(search: Search, y: Point, queried: Linearization) -> Linearization:
-    """That at y, given that at the `query`."""
+    """The linearization at y, given that at the `query`."""
     if search.pending is None:
         return queried
     is_waiting, *stored, _ = search.pending

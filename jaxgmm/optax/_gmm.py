@@ -183,6 +183,6 @@ def _step(
 
 
 def _rounded(leaf: Array) -> Array:
-    """As it will be stored. Inside a program XLA may keep more digits of a 16-bit float."""
+    """A leaf as it will be stored. Inside a program XLA may keep more digits of a 16-bit float."""
     is_narrow = jnp.finfo(leaf.dtype).bits < jnp.finfo(jnp.float32).bits
     return barrier(leaf) if is_narrow else leaf

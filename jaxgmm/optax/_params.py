@@ -16,7 +16,7 @@ def of_init(params: Any) -> ArrayTree:
 
 
 def of_update(params: Any, grads: ArrayTree, name: str) -> tuple[ArrayTree, models.Rest | None]:
-    """Those that have a gradient, and the rest of their model. optax lets a caller omit them."""
+    """The parameters that have a gradient, and the rest of their model. A caller may omit them."""
     if params is None:
         raise ValueError(
             f"jaxgmm.optax.{name} needs the parameters: call update(grads, state, params, ...)"

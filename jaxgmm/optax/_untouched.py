@@ -22,12 +22,12 @@ class Scale(NamedTuple):
 
 
 def kept(scale: Scale, is_silent: Array) -> Scale:
-    """With no change where this update had no gradient."""
+    """The scale, unchanged wherever this update had no gradient."""
     return scale._replace(after=jnp.where(is_silent, scale.before, scale.after))
 
 
 def borrowing(scales: list[Scale], count: Array) -> list[Scale]:
-    """With a stand-in wherever no batch has left a mark.
+    """The scales, with a stand-in for each coordinate that has had no gradient yet.
 
     It is the largest scale in the leaf over the count of updates, as if one of all the batches had
     brought a large gradient. So the step grows, and a weight that is never used still goes to 0.

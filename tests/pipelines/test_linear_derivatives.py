@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.sparse import BCOO
 
-from jaxgmm import lasso, linear, prox
+from jaxgmm import lasso, linear, minimize, prox
 from tests.pipelines.problems import (
     W1,
     W1_SLOPE,
@@ -169,3 +169,23 @@ def test_a_fit_without_steps_has_an_estimate_if_derivatives_are_not_strict(funct
     slope, residual = jax.jit(jax.jacrev(solve, has_aux=True))(0.1)
     assert residual > 1e-7  # too large for a strict derivative
     assert_close(slope, W1_SLOPE, 1e-6)
+
+
+@pytest.mark.parametrize("entry", ["fit", "minimize"])
+def test_a_strength_that_only_the_prox_closes_over_has_its_derivative(entry):
+    """Outside `jit`, no argument of the solve is then traced."""
+    design = np.array([[1.0, 0.0], [-1.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
+    targets = np.array([3.0, -3.0, 0.1, -0.1])
+
+    def first_coefficient(alpha):
+        def shrink(v, step):
+            return v - jnp.clip(v, -alpha * step, alpha * step)
+
+        if entry == "fit":
+            return linear.fit(design, targets, shrink).coef[0]
+        return minimize(lambda w: jnp.mean((design @ w - targets) ** 2) / 2, np.zeros(2), shrink).x[
+            0
+        ]
+
+    # It is 3 − 2α.
+    np.testing.assert_allclose(jax.grad(first_coefficient)(0.5), -2, rtol=1e-6)

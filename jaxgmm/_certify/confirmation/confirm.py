@@ -56,7 +56,7 @@ class Confirmed(Criterion):
     grads_per_probe: ClassVar[int] = 1
 
     def needs_search(self, problem: Any, memory: Any, tol: Array) -> Array | bool:
-        """At a stop. The Python constant False keeps the search out of the program."""
+        """Whether a stop needs a search. The constant False keeps the search out of the program."""
         raise NotImplementedError
 
     def search(
@@ -68,7 +68,7 @@ class Confirmed(Criterion):
         is_in_doubt: Array,
         live: Array,
     ) -> Search:
-        """It `is_in_doubt` if the solve has stalled, or an earlier stop was refuted."""
+        """The search to make. It `is_in_doubt` after a stall, or after a stop that was refuted."""
         raise NotImplementedError
 
     def may_go_on(self, memory: Any, finding: Finding) -> Array:

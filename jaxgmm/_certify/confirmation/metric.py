@@ -59,7 +59,7 @@ def metric_prox(
 def steepest(
     penalty: Composite, diagonal: ArrayTree, x: ArrayTree, gradient: ArrayTree
 ) -> Steepest:
-    """At a feasible x, where f has this gradient."""
+    """The gradient of F at a feasible x, given that of f."""
     end, subgradient, error = metric_prox(penalty, diagonal, x, tree.scale(-1, gradient))
     total = tree.add(gradient, subgradient)
     is_clear = jax.tree.map(lambda entry, bound: jnp.abs(entry) > bound, total, error)

@@ -70,7 +70,7 @@ class _Survey(NamedTuple):
 
 
 class _Probe(NamedTuple):
-    """For each variable."""
+    """What one probe has measured, for each variable."""
 
     is_probed: ArrayTree
     lengths: ArrayTree
@@ -248,7 +248,7 @@ def _secant(before: Array, after: Array, length: Array) -> Array:
 
 
 def _curvature(each: Array, before: Array, after: Array, length: Array, corrected: Array) -> Array:
-    """That at which the corrected length changes F by `each`.
+    """The curvature at which the corrected length changes F by `each`.
 
     A variable whose slope has hardly changed is far from its best, and gets the secant instead.
     """

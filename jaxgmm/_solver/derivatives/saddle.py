@@ -40,7 +40,7 @@ class _Descent(NamedTuple):
 
 
 def transposed(field_jacobian: Linear) -> Linear:
-    """That of [[H, Kᵀ], [−K, 0]] is itself, between two changes of the duals' sign."""
+    """The transpose of [[H, Kᵀ], [−K, 0]]: itself, between two changes of the duals' sign."""
 
     def flipped(pair: ArrayTree) -> ArrayTree:
         x, duals = pair

@@ -104,11 +104,11 @@ class InputDesign(Design):
         return with_derivatives_of(moments.deviation, formula)
 
     def mean_squares(self, weights: Array, moments: Moments, factor: Array) -> Array:
-        """Of the columns of (X − mean)·factor. Only their derivatives are used."""
+        """The mean square of each column of (X − mean)·factor. Only its derivatives are used."""
         raise NotImplementedError
 
     def on_bulk(self, moments: Moments, weights: Array) -> Moments:
-        """With the centres that `bulk` finds, for a model that has an intercept of its own."""
+        """The moments with the centres that `bulk` finds, for a model with its own intercept."""
         return moments
 
     def nearest_to_zero(self) -> Array | None:
@@ -130,7 +130,7 @@ class InputDesign(Design):
     def preconditioned(
         self, moments: Moments, factor: Array, weights: Array, intercept: bool
     ) -> Design:
-        """The same in the form that is quickest to solve with. Rows without weight may differ."""
+        """`centred` in the form that is quickest to solve with. Rows without weight may differ."""
         return InputDesign.centred(self, moments, factor)
 
     def rows(self, start: Any, count: int, centre: DoubleWord) -> Array:
@@ -184,7 +184,7 @@ class Rescaled(Design):
 
 
 def squares(entries: Array) -> Array:
-    """With 0 for those that would overflow, as in a row without weight."""
+    """The squares, with 0 for those that would overflow, as in a row without weight."""
     is_in_range = jnp.abs(entries) < float(jnp.finfo(entries.dtype).max) ** 0.5 / 2
     return jnp.where(is_in_range, entries, 0) ** 2
 

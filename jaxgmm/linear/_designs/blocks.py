@@ -75,7 +75,7 @@ def _in_one_kernel(terms: Callable[..., T], lanes: Batch) -> T:
         return jax.tree.map(lambda leaf: functools.reduce(operator.add, leaf), block_terms)
 
     def of_span(values: Any, lane: Array, first: Array, span: int) -> T:
-        """Of so many turns, by cascade summation."""
+        """The sums over `span` turns, by cascade summation."""
         if span == 1:
             return of_turn(values, lane, first)
         stride = span // _LONGEST_SUM
@@ -100,7 +100,7 @@ def _in_one_kernel(terms: Callable[..., T], lanes: Batch) -> T:
 
 
 def _block_at(index: Array, size: int, weights: Array) -> tuple[Array, Array]:
-    """Its first row and its weights. The last is moved back to fit, with 0 for repeated rows."""
+    """A block's first row and weights. The last is moved back to fit, with 0 for repeats."""
     start = jnp.minimum(index * size, len(weights) - size)
     is_new = start + jnp.arange(size, dtype=start.dtype) >= index * size
     return start, jnp.where(is_new, block_of(weights, start, size), 0)

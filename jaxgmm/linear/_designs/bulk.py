@@ -63,7 +63,7 @@ def closeness(from_median: Array, drag: Array, weights: Array) -> Closeness:
 
 
 def recentred(moments: Moments, median: Array, totals: Closeness) -> Moments:
-    """On the median, in each column that has most of its weight close to it."""
+    """The moments, centred on the median in each column with most of its weight close to it."""
     moves = totals.votes > 0
     on_median = moments.centre.map(jnp.zeros_like)._replace(high=median)
     return moments._replace(

@@ -124,7 +124,7 @@ def _in_best_layout(matrix: Array) -> Design:
 
 
 def _less(rows: DoubleWord, weights: Array, centre: DoubleWord) -> Array:
-    """With 0 in the rows that have no weight, which need not even be finite."""
+    """rows − centre, with 0 in the rows that have no weight, which need not even be finite."""
     return jnp.where(weights != 0, rows.minus(centre), 0)
 
 

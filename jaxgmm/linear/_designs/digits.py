@@ -82,7 +82,7 @@ def _halves(number: Array) -> tuple[Array, Array]:
 
 
 def _accurate_sum(arrays: list[Array]) -> DoubleWord:
-    """Over all their rows. Each term has a part on a coarse grid, which sums exactly."""
+    """The sum over all rows. Each term has a part on a coarse grid, which sums exactly."""
 
     def total(function: Callable[[Array], Array]) -> Array:
         by_length: dict[int, Any] = {}

@@ -78,7 +78,7 @@ def _is_frame(X: Any) -> bool:
 
 
 def _are_positions(names: Names) -> bool:
-    """As in a frame that was given no names."""
+    """Whether the names are 0, 1, 2 and so on, as in a frame that was given none."""
     return names == tuple(range(len(names)))
 
 

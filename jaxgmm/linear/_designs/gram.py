@@ -75,7 +75,7 @@ class ImplicitGram(Design):
         return self._images(lambda r: self.design.adjoint(roots * r), self.design.shape[0])
 
     def _images(self, product: Callable[[Array], Array], size: int) -> Array:
-        """Of the unit vectors, as rows."""
+        """The products with the unit vectors, as rows."""
 
         def of_unit_vector(index: Array) -> Array:
             return product(jax.nn.one_hot(index, size, dtype=self.weights.dtype))

@@ -39,7 +39,7 @@ def is_large_beside_device(array: Any) -> bool:
 
 
 def split(array: Any, dtype: Any) -> DoubleWord:
-    """In `dtype`, with the digits that it cannot hold kept apart."""
+    """The array in `dtype`, with the digits that it cannot hold kept apart."""
     high = cast(array, dtype)
     if not loses_digits(array, dtype):
         return DoubleWord(high)
@@ -74,7 +74,7 @@ def centred(
 
 
 def _median_of_a_few(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of rows that are evenly spaced in weight."""
+    """The median of each column, over a few rows that are evenly spaced in weight."""
     totals = np.cumsum(weights)
     places = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
     sample = matrix[np.searchsorted(totals, places * totals[-1])].astype(float)

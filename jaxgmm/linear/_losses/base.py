@@ -85,7 +85,7 @@ class Loss(Node):
         return True
 
     def astype(self, dtype: Any) -> Self:
-        """With its parameters in this precision."""
+        """The loss with its parameters in this precision."""
         if not self.needs_parameter:
             return self
         return jax.tree.map(lambda parameter: parameter.astype(dtype), self)
@@ -95,11 +95,11 @@ class Loss(Node):
         return y
 
     def for_targets(self, y: Any) -> Self:
-        """With what it works out once from y, which still has all its digits."""
+        """The loss with what it works out once from y, which still has all its digits."""
         return self
 
     def prepared(self, data: Observations, log_total: Array) -> Observations:
-        """For a loss that is not samplewise, with its `tables`. `log_total` is of the weights."""
+        """The data with the `tables` of a coupled loss. `log_total` is log Σ weights."""
         return data
 
     def check_null_model(self, y: Any) -> None:
@@ -179,7 +179,7 @@ class Loss(Node):
         return self.gradient(z, data) != 0
 
     def dual_anchor(self, null: Array, data: Observations) -> Anchor:
-        """For `dual_point` beside an intercept, given the predictions of the null model."""
+        """The anchor for `dual_point` beside an intercept, from the null model's predictions."""
         raise NotImplementedError
 
     def dual_point(

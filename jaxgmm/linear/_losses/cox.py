@@ -186,7 +186,7 @@ class PartialLikelihood(Loss):
         return _Risks(lag=lag, hazards=weights * jnp.exp(-lag), decays=decays)
 
     def _sums(self, risks: _Risks, tables: _Tables, terms: Array) -> Array:
-        """Over the risk set of each place, of terms in the units of the hazards."""
+        """Sums over the risk set of each place, of terms in the units of the hazards."""
         running = running_sums(risks.decays, terms)
         with_tie = entries_at(running, self.ranking.last)
         if not self.is_efron:
@@ -198,7 +198,7 @@ class PartialLikelihood(Loss):
         return staying * with_tie + by_row(tables.gone * carried, terms) * without_tie
 
     def _totals(self, risks: _Risks, tables: _Tables) -> Array:
-        """Of the hazards, with 1 where there is no event."""
+        """The total hazard of each risk set, with 1 where there is no event."""
         return jnp.where(tables.counts > 0, self._sums(risks, tables, risks.hazards), 1)
 
     def _over_ties(self, terms: Array) -> Array:

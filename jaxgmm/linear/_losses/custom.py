@@ -31,7 +31,7 @@ class CustomLoss(Samplewise):
         return by_row(terms.astype(z.dtype), z)
 
     def bregman(self, z: Array, data: Observations, move: Array, end: Array) -> tuple[Array, Array]:
-        """Of the whole sum. Where rows are coupled, one term need not lie above its tangent."""
+        """The divergence of the whole sum. A coupled term need not lie above its own tangent."""
         return Loss.bregman(self, z, data, move, end)
 
     def takes_weights(self, y: Any) -> Array:

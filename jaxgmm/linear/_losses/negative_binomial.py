@@ -74,7 +74,7 @@ class NegativeBinomialLoss(Samplewise):
         return z + jnp.log(self.dispersion)
 
     def _log_expected(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """Of the successes and of the failures."""
+        """The logarithms of the expected successes and failures."""
         logit = self._logit(z)
         log_trials = jnp.log(y + 1 / self.dispersion)
         return log_trials + jax.nn.log_sigmoid(logit), log_trials + jax.nn.log_sigmoid(-logit)

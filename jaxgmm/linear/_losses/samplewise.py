@@ -111,7 +111,7 @@ class Samplewise(Loss):
         return is_missed & (by_row(data.weights, z) != 0)
 
     def dual_anchor(self, null: Array, data: Observations) -> Anchor:
-        """At the best constant. An offset is left out, since it can leave a sample no room."""
+        """The derivatives at the best constant, without the offset, which could leave no room."""
         z = null
         if data.offset is not None:
             z = jnp.broadcast_to(self.best_intercept(data._replace(offset=None)), null.shape)

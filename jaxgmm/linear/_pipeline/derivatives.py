@@ -51,7 +51,7 @@ class Smooth(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The same for a `Gram`, which has no rows to leave out."""
+    """`Smooth` for a `Gram`, which has no rows to leave out."""
 
     problem: QuadraticProblem
 

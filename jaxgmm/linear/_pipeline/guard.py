@@ -162,7 +162,7 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
 
 
 def _from_lower(setup: Setup, state: FitState, proposed: Found) -> FitState:
-    """From the proposal, unless F is lower at the fit before."""
+    """The state at the proposal, unless F is lower at the fit before."""
     problem = setup.problem
     at = problem.linearize_at(proposed.x)
     resumed = rounds.resumed(state, proposed.value, proposed.steps, proposed.grads)

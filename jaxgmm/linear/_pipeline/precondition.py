@@ -267,7 +267,7 @@ def observe(data: Data, y_mean: TargetMean | None) -> Observations:
 
 
 def log_total_weight(data: Data) -> Array:
-    """Of the weights as the user gave them."""
+    """log Σ weights, for the weights as the user gave them."""
     dtype = data.working_dtype
     if data.weights is None:
         return jnp.log(jnp.asarray(len(data.y), dtype))
@@ -302,7 +302,7 @@ def _less_offset(data: Data) -> DoubleWord:
 
 
 def _target_mean(data: Data, weights: Array) -> TargetMean:
-    """In two passes, of which the first is about a row that counts."""
+    """The centre of y, in two passes. The first is about a row that has weight."""
     y = _less_offset(data)
     if not data.loss.least_squares:
         # An outlier would drag the mean so far that taking it off rounded the other rows away.
@@ -329,7 +329,7 @@ def _units(penalty: Penalty, deviation: Array, w: Array) -> Array:
 
 
 def _scales(loss: Loss, null: Array, observations: Observations) -> _Scales:
-    """From the predictions of the null model."""
+    """F(0) and the curvature of f, from the predictions of the null model."""
     objective = loss.above_perfect_fit(null, observations)
     is_perfect = ~tree.any(loss.misfits(null, observations))
     curvature = jnp.ones_like(objective)

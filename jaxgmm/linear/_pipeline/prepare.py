@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 class Strengths(NamedTuple):
-    """Those of a path."""
+    """The strengths of a path."""
 
     penalty: Penalty  # as the user gave it, along the rows of w
     alphas: Array  # falling
@@ -153,7 +153,7 @@ def prepare(request: Request, conditioned: Preconditioned) -> Setup:
 
 
 def unsolved(setup: Setup) -> Found:
-    """At the start, which has not been judged yet."""
+    """A fit that is still at its start, and has not been judged yet."""
     unknown = jnp.full_like(setup.start.smooth, jnp.inf)
     found = Found(
         x=setup.start.point.x,

@@ -53,7 +53,7 @@ def solve_each(setup: Setup, bar: Bar | None) -> Found:
 
 
 def solve(setup: Setup, duals: ByTerm | None = None, bar: Bar | None = None) -> Found:
-    """From the setup's start, and from the duals of an earlier fit if there is one."""
+    """One fit, from the setup's start and from the duals of an earlier fit if there is one."""
     problem, options = setup.problem, setup.options
     x = setup.start.point.x
     solver = primal_dual.solver_for(problem, options.method, x)

@@ -27,7 +27,7 @@ from jaxgmm.linear._rows import by_row
 
 
 class _Lane(NamedTuple):
-    """It is made outside the `vmap`, which shows what the lanes share."""
+    """The inputs of one lane. Built outside the batching rule, they show what lanes share."""
 
     setup: Setup
     hessian: Any
@@ -97,7 +97,7 @@ def _job(setup: Setup, hessian: Any, most_steps: Array) -> Job | None:
 
 
 def _offers_residuals(problem: LossProblem, hessian: Any) -> bool:
-    """In float32, the rounding of w or of a Gram matrix would hold the plain gap above `tol`."""
+    """Whether the active set returns residuals. In float32, a rounded w holds the gap up."""
     is_short = problem.objective_scale.dtype == jnp.float32
     return is_short and problem.design.traits.has_columns and not isinstance(hessian, StoredGram)
 
@@ -173,7 +173,7 @@ def _with_shared_fields(jobs: Batch, targets: int) -> tuple[Batch, Job]:
 
 
 def _by_splitting(lanes: Batch, is_left: Array, codes: Codes) -> Codes:
-    """From where the active set has stopped, or from the start if it took no step."""
+    """Runs the splitting from where the active set has stopped, or else from the start."""
     goals = lanes.part(lambda lane: lane.goal)
     start, most_steps = goals.part(lambda goal: (goal.start, goal.most_steps)).spread()
     steps = codes.steps[:, 0]

@@ -81,7 +81,7 @@ def start(setup: Setup, at: Linearization, lipschitz: Array, status: Array) -> F
 
 
 def resumed(state: FitState, value: Array, steps: Array, grads: Array) -> FitState:
-    """At a proposal, whose steps count as the fit's own.
+    """The state at a proposal, whose steps count as the fit's own.
 
     The first look sharpens the gap at once if F is no lower than this `value`.
     """
@@ -96,7 +96,7 @@ def resumed(state: FitState, value: Array, steps: Array, grads: Array) -> FitSta
 
 
 def annealed(setup: Setup, state: FitState) -> FitState:
-    """With the start that annealing proposes. A fit that may take no step gets none."""
+    """The state at the start that annealing proposes, unless the fit may take no step."""
     record = state.record
     live = (state.status == RUNNING) & (setup.options.max_steps > 0)
     best, passes = annealing.propose(setup.problem, setup.gram, record.best, live)
@@ -104,7 +104,7 @@ def annealed(setup: Setup, state: FitState) -> FitState:
 
 
 def continued(state: FitState, proposal: continuation.Proposal) -> FitState:
-    """From the point that a continuation proposes, whose steps count as the fit's own."""
+    """The state at the point that a continuation proposes. Its steps count as the fit's own."""
     record = state.record
     waiting = stall.start(jnp.zeros_like(record.value), proposal.steps)
     record = record._replace(best=proposal.at, stall=waiting, grads=record.grads + proposal.grads)

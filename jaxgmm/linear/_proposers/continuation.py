@@ -94,7 +94,7 @@ def propose(
     tol: Array,
     most_steps: Array,
 ) -> tuple[Proposal, Memory]:
-    """From the latest fit, which is kept unless F falls. `stride` is as in `extrapolation`."""
+    """A point below the latest fit, or else that fit. `stride` is as in `extrapolation`."""
     most_steps = jnp.minimum(most_steps, _MOST_STEPS)
 
     def sweep(old: _Sweep, live: Array) -> _Sweep:
@@ -262,7 +262,7 @@ def _correct(
 def _walk(
     held: Support, x: Array, ahead: Array, signs: Array, live: Array
 ) -> tuple[Support, Array, Array]:
-    """To the minimiser of the model. Each variable that meets 0 stays there, and loses its slot."""
+    """Walks to the model's minimiser. A variable that meets 0 stays there, and loses its slot."""
 
     def is_crossing(x: Array, ahead: Array) -> Array:
         return signs * (x + ahead) < 0

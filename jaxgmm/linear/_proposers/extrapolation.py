@@ -35,6 +35,6 @@ def extrapolate(
 def propose(
     problem: LinearProblem, start: Linearization, guess: Coefficients, live: Array
 ) -> Linearization:
-    """At the guess if F is lower there, and otherwise at the start. It costs one gradient."""
+    """f and ∇f at the guess if F is lower there, and else at the start. It costs one gradient."""
     ahead = problem.linearize(problem.walk(start.point, guess)[0])
     return tree.select(live & (problem.objective(ahead) < problem.objective(start)), ahead, start)

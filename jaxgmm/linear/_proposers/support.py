@@ -61,7 +61,7 @@ class Support(NamedTuple):
         return jnp.where(self.is_used, slots.combination(self.inverse, vector, self._count), 0)
 
     def plus(self, a: Array, b: Array) -> "Support":
-        """With abᵀ + baᵀ added to the inverse."""
+        """The support with abᵀ + baᵀ added to its inverse."""
         return self._replace(inverse=slots.updated(self.inverse, self.is_used, a, b, self._count))
 
     def without(self, slot: Array, live: Array) -> tuple["Support", Array]:
@@ -77,7 +77,7 @@ class Support(NamedTuple):
     def bordered(
         self, problem: LossProblem, point: Point, l2: Array, variable: Array, live: Array
     ) -> "Support":
-        """With one more variable, unless its column depends on the others.
+        """The support with one more variable, unless its column depends on the others.
 
         The inverse gains uuᵀ/uᵀHu, for the direction u that it takes to be conjugate to them all.
         That is the Schur complement's formula, but stays positive however stale the inverse is.
@@ -113,7 +113,7 @@ class Support(NamedTuple):
 
     @property
     def _count(self) -> Array:
-        """Of the slots up to the last in use."""
+        """The number of slots up to the last in use."""
         return jnp.max(jnp.where(self.is_used, self._places + 1, 0))
 
     def _column(self, problem: LossProblem, like: Point, variable: Array) -> Array:

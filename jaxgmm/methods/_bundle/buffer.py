@@ -71,7 +71,7 @@ def add(
 
 
 def diagonal(gram: Array) -> Array:
-    """As a strided slice, which fuses with its users where a gather would not."""
+    """The diagonal as a strided slice, which fuses with its users where a gather would not."""
     return gram.ravel()[:: len(gram) + 1]
 
 

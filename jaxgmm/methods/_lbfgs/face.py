@@ -39,7 +39,7 @@ class Base(NamedTuple):
 
     @property
     def gradient(self) -> ArrayTree:
-        """Of F along the face."""
+        """The gradient of F along the face."""
         return tree.add(self.linearization.gradient, self.subgradient)
 
     def step(self, curvature: Array) -> ProxGradStep:
@@ -85,7 +85,7 @@ def exact_subgradient(part: Any, x: Any, subgradient: Any) -> Any:
 
 
 def gradient_change(old: Base, new: Base) -> ArrayTree:
-    """That of F, without the jumps of Ψ's subgradient across kinks."""
+    """The change in the gradient of F, without the jumps of Ψ's subgradient across kinks."""
 
     def stays_smooth(was_free: Array, is_free: Array, before: Array, after: Array) -> Array:
         return was_free & is_free & _aligned(before, after)

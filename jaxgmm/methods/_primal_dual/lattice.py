@@ -20,7 +20,7 @@ def on_grid(x: Array, spacing: Array) -> Array:
 
 
 def spacing_for(x: Array) -> Array:
-    """That of the floats at a few times the largest entry, so that small multiples are exact."""
+    """The spacing of floats at a few times the largest entry, so small multiples are exact."""
     return _HEADROOM * jnp.finfo(x.dtype).eps * unit_for(largest(x))
 
 

@@ -59,7 +59,7 @@ class Saddle(NamedTuple):
 
     @property
     def curvature(self) -> Array:
-        """That of f, for which the step stands in if f has shown none."""
+        """The curvature of f, for which the step stands in if f has shown none."""
         return jnp.where(self.largest_secant > 0, self.largest_secant, 1 / self.sizes.plain)
 
 

@@ -83,7 +83,7 @@ class SplitProblem(Problem):
 
 
 def adjoint(operator: Any, image: ArrayTree, like: ArrayTree) -> ArrayTree:
-    """In the real inner product. For complex numbers, JAX's transpose lacks the conjugates."""
+    """Kᵀu in the real inner product. For complex numbers, JAX's transpose lacks the conjugates."""
     _, transposed = jax.vjp(operator, tree.zeros_like(like))
     return optax.tree.conj(transposed(optax.tree.conj(image))[0])
 

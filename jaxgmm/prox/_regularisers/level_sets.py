@@ -48,7 +48,7 @@ class _Clamp(NamedTuple):
 
 @jax.jit
 def find_jumps(y: Array, rise: Array, fall: Array) -> Jumps:
-    """For a real vector y. It ends on any input, since it needs a new jump every other round."""
+    """The jumps of the prox of a real vector y. It always ends: every other round must find one."""
     unit = unit_for(largest(y))
     y, rise, fall = y / unit, rise / unit, fall / unit
 

@@ -92,7 +92,7 @@ class TotalVariation(Penalty):
         self._axes(x)
 
     def _axes(self, x: Any) -> list[int]:
-        """Those along which there is a difference."""
+        """The axes along which there is a difference."""
         axes = range(x.ndim) if self._axis is None else axes_of(self._axis, x)
         return [axis for axis in axes if x.shape[axis] > 1]
 

@@ -12,7 +12,7 @@ from jaxgmm.prox._sums.closed_form import ClosedForm
 
 
 def dual_of(penalty: Any) -> Dual[Any] | None:
-    """For a sum."""
+    """The conjugate of a sum, if its closed form gives one."""
     form = penalty._closed_form
     if form is None:
         return None

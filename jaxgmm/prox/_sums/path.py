@@ -41,7 +41,7 @@ class SumPath(Path[Any]):
         return self.penalty._replace(_terms=tuple(terms))
 
     def alpha_max(self, z: Array) -> Array:
-        """By bisection, for where a step from 0 along z stays at 0."""
+        """The least strength at which a step from 0 along z stays at 0, by bisection."""
         if not self.penalty._has_closed_form(z):
             raise no_alpha_max(self.penalty)
         form = self.penalty._closed_form

@@ -143,7 +143,7 @@ class Transformed(Wrapper):
         return pieces
 
     def _feasible_pieces(self, x: Any) -> list[Any]:
-        """Those of an output of the prox, which two maps have rounded since it was feasible."""
+        """The pieces of an output of the prox. Two maps have rounded it since it was feasible."""
         slack = 2 * rounding(x) * norm(x)
         return [admit(self._penalty, piece, slack) for piece in self._pieces(x)]
 

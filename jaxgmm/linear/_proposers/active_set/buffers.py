@@ -89,7 +89,7 @@ class Masked:
         return vector.at[indices].set(values, mode="drop", wrap_negative_indices=False)
 
     def nonzeros(self, vector: Array, capacity: int) -> tuple[Array, Array]:
-        """Their indices, as far as they fit, and their count."""
+        """The indices of the nonzeros, as far as they fit, and their count."""
         indices = jnp.nonzero(vector, size=capacity)[0].astype(jnp.int32)
         return indices, jnp.sum(vector != 0, dtype=jnp.int32)
 
@@ -127,7 +127,7 @@ class Masked:
         return root._replace(matrix=jnp.where(count > 0, changed, root.matrix))
 
     def border(self, root: Root, slot: Array, row: Array, count: Array) -> Root:
-        """With a new row in a slot whose column is 0 in all other rows."""
+        """The root with a new row, in a slot whose column is 0 in all other rows."""
         return root._replace(matrix=self.put(root.matrix, slot, row))
 
 
@@ -234,7 +234,7 @@ class Looped:
         return repeat(count, write, jnp.zeros_like(vector, shape=rows.shape))
 
     def blank_root(self, capacity: int, like: Array) -> Root:
-        """Of two equal buffers XLA would make one, and then copy that inside the kernel."""
+        """An empty root. It must differ from other buffers, which XLA would merge and copy."""
         matrix = jnp.zeros_like(like, shape=(capacity, capacity + _SPARE_ENTRIES))
         transposed = jnp.zeros_like(like, shape=(capacity, capacity + 2 * _SPARE_ENTRIES))
         return Root(matrix=matrix, transposed=transposed)
@@ -310,7 +310,7 @@ def capacity_for(count: int) -> int:
 
 
 def _total(terms: Array) -> Array:
-    """By halving, which takes only elementwise operations."""
+    """The sum, by halving, which takes only elementwise operations."""
     power_of_two = 1 << (len(terms) - 1).bit_length()
     terms = jnp.concatenate([terms, jnp.zeros_like(terms, shape=power_of_two - len(terms))])
     while len(terms) > 1:

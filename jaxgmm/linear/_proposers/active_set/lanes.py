@@ -38,7 +38,7 @@ class _Source(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Of a kernel through its lanes, which take turns with one support."""
+    """How far a kernel has got through its lanes, which take turns with one support."""
 
     support: Support
     table: Codes
@@ -46,7 +46,7 @@ class _Progress(NamedTuple):
 
 
 def solve(jobs: Batch, route: Route) -> Codes:
-    """With an axis of lanes, and then one of strengths."""
+    """The answers, with an axis of lanes and then one of strengths."""
     if not route.polishes:
         jobs = jobs.part(lambda job: job._replace(y=None))
     if route.is_masked:
@@ -105,7 +105,7 @@ def _with_row(table: Codes, index: Array, codes: Codes) -> Codes:
 
 
 def _all_at_once(jobs: Batch, route: Route) -> Codes:
-    """For one strength, in packs of lanes."""
+    """The answers at one strength, with the lanes of each pack side by side."""
     buffers = Masked()
     is_shared = jobs.part(lambda job: job.hessian).is_shared
     shared = _source(jobs.values, route) if is_shared else None

@@ -71,7 +71,7 @@ class _Steps(NamedTuple):
 
 
 class _Event(NamedTuple):
-    """At most one of the first three holds."""
+    """What ends a step. At most one of the first three fields holds."""
 
     refines: Array
     leaves: Array
@@ -94,7 +94,7 @@ class _Entry(NamedTuple):
 
 
 def descend(buffers: Buffers, net: Net, gram: Gram, support: Support) -> Outcome:
-    """From any support whose root is that of this net."""
+    """Runs the method from any support whose root is that of this net."""
 
     @buffers.phase
     def begin(support: Support) -> _Sweeps:

@@ -41,7 +41,7 @@ class Gram(NamedTuple):
 
 
 class Support(NamedTuple):
-    """Its vectors have an entry for each slot."""
+    """The columns in use. Its vectors have an entry for each slot."""
 
     columns: Array  # EMPTY in an empty slot
     signs: Array  # 0 there, and for a column that has no kink at 0
@@ -89,7 +89,7 @@ def coefficients(buffers: Buffers, support: Support, like: Array) -> Array:
 
 
 def errors_at(net: Net, support: Support, correlations: Array) -> Array:
-    """In the equations of the support, given the correlation of each slot."""
+    """The residuals of stationarity on the support, given the correlation of each slot."""
     errors = correlations - support.signs * take(net.l1, support.columns)
     if net.l2 is not None:
         errors -= take(net.l2, support.columns) * support.w
@@ -172,7 +172,7 @@ def reflected(buffers: Buffers, support: Support, pivot: Pivot, slot: Array, lea
 
 
 def holding(buffers: Buffers, net: Net, gram: Gram, support: Support, w: Array) -> Support:
-    """With the nonzeros of w in its slots, or none if they are too many. It needs `factored`."""
+    """A support of the nonzeros of w, or an empty one if too many. It needs `factored`."""
     capacity = len(support.w)
     indices, count = buffers.phase(buffers.nonzeros)(w, capacity)
 
@@ -198,7 +198,7 @@ def holding(buffers: Buffers, net: Net, gram: Gram, support: Support, w: Array) 
 
 
 def factored(buffers: Buffers, net: Net, gram: Gram, support: Support) -> Support:
-    """With a new root, for a start or for another ridge. It is bordered slot by slot."""
+    """The support with a new root, for a start or another ridge, bordered slot by slot."""
 
     def add(slot: Array, root: Root) -> Root:
         so_far = support._replace(root=root, top=slot)

@@ -88,7 +88,7 @@ def solve(job: Job, capacity: int) -> Codes:
 
 
 def _from_start(job: Job, first: _Round) -> _Round:
-    """With the nonzeros of the start in the set and in the support, unless they are too many."""
+    """A set and a support that hold the nonzeros of the start, unless they are too many."""
     assert job.start is not None
     buffers = Looped()
     count = jnp.sum(job.start != 0, dtype=jnp.int32)
