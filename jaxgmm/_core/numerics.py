@@ -48,6 +48,7 @@ def take_rows(parameter: Array, rows: Array, x: Array) -> Array:
     return jnp.broadcast_to(parameter, x.shape)[rows] if jnp.ndim(parameter) else parameter
 
 
+@jax.jit
 def unit_for(size: Array) -> Array:
     """A constant power of two near `size`. Dividing by it is exact, and keeps squares in range."""
     info = jnp.finfo(size.dtype)

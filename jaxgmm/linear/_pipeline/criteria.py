@@ -113,7 +113,8 @@ class DualityGap(Confirmed):
         fall = fall if problem.penalty.has_value else jnp.abs(fall)
         rounding = epsilon(value) * (jnp.abs(value) + problem.objective_scale)
         has_fallen = fall > _FALL_ROUNDINGS * rounding
-        is_better = is_finite & (has_fallen | (plain.residual < memory.plain.residual))
+        is_better = has_fallen | (plain.residual < memory.plain.residual)
+        is_better = is_finite & (is_better | _has_crept_down(problem, memory.best, report.end))
         seen = Observation(
             accepted=is_better,
             steps=report.steps,
@@ -208,6 +209,19 @@ class DualityGap(Confirmed):
 
         certificate, grads = if_any(needed, sharpen, (record.certificate, record.grads))
         return record._replace(certificate=certificate, grads=grads)
+
+
+def _has_crept_down(problem: Any, old: Linearization, new: Linearization) -> Array | bool:
+    """Whether F has fallen by less than its values can show. Such rounds must add up.
+
+    The trapezoid rule is exact for least squares, and subtracts no large values.
+    """
+    difference = problem.scaled._difference
+    if not problem.least_squares or difference is None:
+        return False
+    before, after = old.point.x[0], new.point.x[0]
+    of_smooth = tree.inner(old.gradient[0] + new.gradient[0], after - before) / 2
+    return of_smooth + tree.sum(difference.terms(before, after)) < 0
 
 
 class _Estimate(NamedTuple):
