@@ -3,7 +3,7 @@
 Shapes alone choose the structure, so that one trace serves every platform.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,7 +44,7 @@ _SET_RATIO = 5
 _SMALLER_SET_BOUNDS = (128, 1024)
 
 # A pass reads about so many vectors, beside its products.
-_PASS_VECTORS = 50
+_PASS_VECTORS = 80
 # An accelerator reads so many numbers while it launches the kernels of two passes. A sparse design
 # scatters its reads, so that each fetches a sector of so many numbers.
 _FREE_READS = 200_000_000
@@ -53,10 +53,13 @@ _NUMBERS_PER_SECTOR = 8
 _READS_PER_MULTIPLICATION = 0.625
 
 # The steps of the first round, before a finish and without one. They double every few rounds.
-_STEPS_BEFORE_FINISH = (20, 50)
+_STEPS_BEFORE_FINISH = (8, 40)
+_STEPS_BEFORE_FINISH_ON_ACCELERATOR = 20
 _STEPS_WITHOUT_FINISH = 400
-_ROUNDS_PER_DOUBLING = 3
-_MOST_GROWTH = 64
+_ROUNDS_PER_DOUBLING = 2
+_MOST_GROWTH = 128
+# A finish is cheap if it takes no longer than so many passes.
+_CHEAP_PASSES = 20
 
 
 class Level(NamedTuple):
@@ -78,7 +81,7 @@ class Level(NamedTuple):
 
     @property
     def has_cheap_finish(self) -> bool:
-        return self.capacity > 0 and self.passes_per_finish <= _STEPS_BEFORE_FINISH[0]
+        return self.capacity > 0 and self.passes_per_finish <= _CHEAP_PASSES
 
 
 class Plan(NamedTuple):
@@ -110,12 +113,12 @@ class Plan(NamedTuple):
         On an accelerator both cost launches, and it takes no more than a short round.
         """
         is_quick = self.on_path and level.has_cheap_finish
-        finish_after = jnp.where(platform.on_accelerator() | is_quick, 0, level.passes_per_finish)
-        first = (
-            jnp.clip(finish_after, *_STEPS_BEFORE_FINISH)
-            if level.capacity
-            else _STEPS_WITHOUT_FINISH
-        )
+        on_accelerator = platform.on_accelerator()
+        finish_after = jnp.where(on_accelerator | is_quick, 0, level.passes_per_finish)
+        fewest, most = _STEPS_BEFORE_FINISH
+        on_cpu = min(max(level.passes_per_finish, fewest), most)
+        first: Any = jnp.where(on_accelerator, _STEPS_BEFORE_FINISH_ON_ACCELERATOR, on_cpu)
+        first = first if level.capacity else _STEPS_WITHOUT_FINISH
         doublings = rounds.astype(jnp.float32) / _ROUNDS_PER_DOUBLING
         growth = jnp.minimum(jnp.exp2(doublings), _MOST_GROWTH)
         steps = (jnp.asarray(first, jnp.float32) * growth).astype(jnp.int32)
