@@ -65,17 +65,21 @@ def bounded_jit(
             types=tuple(map(jax.typeof, leaves)),
             is_outermost=is_outermost,
         )
-        return _program(signature)(*leaves)
+        program, latest = _program(signature)
+        latest[0] = signature
+        return program(*leaves)
 
     return call  # type: ignore[return-value]
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
-def _program(signature: _Signature) -> Callable[..., Any]:
+def _program(signature: _Signature) -> tuple[Callable[..., Any], list[_Signature]]:
     """JAX's caches refer to `of_leaves` weakly, so all that was made from it goes when it does."""
+    # A second trace gets the caller's `Recorded`, since an earlier one's arrays may have changed.
+    latest = [signature]
 
     def of_leaves(*leaves: Any) -> Any:
-        args = signature.structure.unflatten(leaves)
+        args = latest[0].structure.unflatten(leaves)
         for position, value in signature.static:
             args[position] = value
         return signature.function(*args)
@@ -83,7 +87,7 @@ def _program(signature: _Signature) -> Callable[..., Any]:
     # Profiles and compilation logs show this name.
     of_leaves.__name__ = signature.function.__name__
     options = _QUICK_OPTIONS.get(jaxlib.__version__) if signature.is_outermost else None
-    return jax.jit(of_leaves, compiler_options=options)
+    return jax.jit(of_leaves, compiler_options=options), latest
 
 
 class Recorded(Node):
@@ -121,17 +125,30 @@ def recorded(
     that is filed under the old digest.
     """
     leaves, structure = jax.tree.flatten((bound, x0, context))
-    settings = jax.enable_x64.value, jax.default_matmul_precision.value
-    records = _records(functions, start, structure, tuple(map(jax.typeof, leaves)), settings)
+    records = _recorder(functions, start, structure, tuple(map(jax.typeof, leaves)))().records
     numbers = jax.tree.leaves(bound)
-    return records and [Recorded(numbers=numbers, record=record) for record in records]
+    return None if records is None else [Recorded(numbers=numbers, record=one) for one in records]
+
+
+class _Records(Node):
+    records: tuple[_Record, ...] | None = static()
 
 
 @functools.lru_cache(maxsize=MOST_PROGRAMS)
+def _recorder(*key: Any) -> Callable[[], _Records]:
+    """Under `jit`, the records are made again after a change of settings or `jax.clear_caches`."""
+
+    def record() -> _Records:
+        with jax.core.eval_context():
+            return _Records(records=_records(*key))
+
+    return jax.jit(record)
+
+
 @at_full_precision
 def _records(
-    functions: tuple[Any, ...], start: Any, structure: Any, types: tuple[Any, ...], settings: Any
-) -> list[_Record] | None:
+    functions: tuple[Any, ...], start: Any, structure: Any, types: tuple[Any, ...]
+) -> tuple[_Record, ...] | None:
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     bound, x0, _ = structure.unflatten(shapes)
     x = jax.eval_shape(start, x0)
@@ -143,7 +160,7 @@ def _records(
         if digest is None:
             return None
         records.append(_Record(digest, jax.tree.structure(result), traced))
-    return records
+    return tuple(records)
 
 
 def _digest(traced: Any, arguments: list[Any]) -> bytes | None:

@@ -20,10 +20,11 @@ def fun(x):
 
 @pytest.fixture
 def compilations():
+    """Those of a solve."""
     events = []
 
-    def note(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
+    def note(event, *_, fun_name="", **__):
+        if event.endswith("backend_compile_duration") and "solve" in fun_name:
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(note)
@@ -42,7 +43,7 @@ def assert_solves(fun, target, method=None):
     assert_allclose(solution.x, target - np.clip(target, -1, 1), atol=1e-7)
 
 
-def test_a_cell_that_is_run_again_compiles_nothing(compilations):
+def test_a_cell_that_is_run_again_compiles_no_solve(compilations):
     assert_solves(run_cell({"jnp": jnp, "target": TARGET}), TARGET)
     assert compilations
     compilations.clear()
@@ -60,6 +61,16 @@ def test_a_global_that_changes_reaches_no_program_of_the_old_function():
     assert_solves(fun, -TARGET, methods.AMGS())
     jax.clear_caches()
     assert_solves(run_cell({"jnp": jnp, "target": TARGET}), TARGET, methods.AMGS())
+
+
+def test_clearing_the_caches_shows_an_array_that_changed_in_place():
+    target = TARGET.copy()
+    fun = run_cell({"jnp": jnp, "target": target})
+    assert_solves(fun, TARGET)
+    target *= -2
+    jax.clear_caches()
+    assert_solves(fun, -2 * TARGET)
+    assert_solves(run_cell({"jnp": jnp, "target": TARGET}), TARGET)
 
 
 def square_with_slope(slope):
