@@ -300,7 +300,11 @@ def case(kind: str, dtype: str, seed: int) -> Case:
         limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _REFERENCE_TOLERANCE)
         if draw.loss == "poisson":
             limits["max_step_fraction"] = _CAUTIOUS_STEP
-        problem.solve("CLARABEL", **limits)
+        try:
+            problem.solve("CLARABEL", **limits)
+        except cp.SolverError:
+            # At these tolerances a few other problems need the shorter steps too.
+            problem.solve("CLARABEL", **limits | {"max_step_fraction": _CAUTIOUS_STEP})
         best: Any = problem.value
         x.value = np.asarray(answer, float).ravel() / unit
         violations = [np.max(one.violation()) for one in problem.constraints]
