@@ -132,13 +132,15 @@ def _cox(z: np.ndarray, y: np.ndarray, shares: np.ndarray, ties: str) -> list[np
         gone = (is_tied & (np.arange(len(z))[None] < events[:, None])).sum(axis=1) / sizes
         at_risk -= gone[:, None] * is_tied
         counts = is_tied @ shares / sizes
-    mean_of_tie = is_tied @ (shares * z) / (is_tied @ shares)
-    logits = np.log(at_risk * shares) + (z[None] - mean_of_tie[:, None])
-    at_best = np.log((at_risk * is_tied) @ shares)
+    # Relative to each event, so that one that outweighs its risk set keeps the digits of its loss.
+    leads = z[None] - z[events, None]
+    mean_of_tie = (is_tied * leads) @ shares / (is_tied @ shares)
+    at_best = (at_risk * is_tied) @ shares
+    logits = np.log(at_risk * shares / at_best[:, None]) + (leads - mean_of_tie[:, None])
     chances = special.softmax(logits, axis=1)
     expected = counts @ chances
     return [
-        counts * (special.logsumexp(logits, axis=1) - at_best),
+        counts * special.logsumexp(logits, axis=1),
         expected - shares * is_event,
         np.diag(expected) - (chances.T * counts) @ chances,
     ]
