@@ -27,7 +27,7 @@ T = TypeVar("T")
 # program, which JAX keeps for as long as we keep the program, and for the user's own.
 MOST_PROGRAMS = 40
 # On this release the older emitters compile a black-box solve in 0.6 of the time, and it then runs
-# 3 % slower. JAX takes options only for an outermost program.
+# a tenth slower in the mean. JAX takes options only for an outermost program.
 _QUICK_OPTIONS = {"0.10.2": {"xla_cpu_use_fusion_emitters": False}}
 
 
