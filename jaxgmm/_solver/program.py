@@ -74,8 +74,8 @@ def _differentiable(
     keep_state: bool,
 ) -> Solution:
     problem = smooth.problem(penalty)
-    iterate = functools.partial(_iterate, problem, start, options, lipschitz, state, keep_state)
-    solution, settings, trust = frozen(merged(lambda: iterate()))
+    iterate = merged(lambda: _iterate(problem, start, options, lipschitz, state, keep_state))
+    solution, settings, trust = frozen(iterate)
     x, value = solution.x, solution.value
     if penalty.has_value and not isinstance(settings, Duals):
         value = problem.fun(x) + penalty.value(x)

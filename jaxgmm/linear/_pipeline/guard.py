@@ -18,6 +18,7 @@ from jaxgmm._objective.problem import Linearization
 from jaxgmm._solver.progress import Bar
 from jaxgmm.linear._certificate import with_boundary_error
 from jaxgmm.linear._pipeline import primal_dual, rounds
+from jaxgmm.linear._pipeline.criteria import Record
 from jaxgmm.linear._pipeline.prepare import Found, Setup
 from jaxgmm.linear._pipeline.propose import has_proposal_on_cpu
 from jaxgmm.linear._pipeline.rounds import FitState
@@ -119,7 +120,7 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
         state = rounds.start(now, warm.latest, warm.lipschitz, proposed.status)
         if plan.proposes:
             record = match_sharding(proposed.status == RUNNING, state.record)
-            record = if_any(is_proposed, lambda _: _from_lower(now, state, proposed).record, record)
+            record = if_any(is_proposed, lambda _: _from_lower(now, state, proposed), record)
             state = state._replace(record=record)
         memory = warm.memory
         if memory is not None:
@@ -161,14 +162,13 @@ def _solve_path(setup: Setup, proposals: Found, bar: Bar | None) -> Found:
     return lax.scan(fit_next, match_sharding(depends_on_all, cold), jnp.arange(len(alphas)))[1]
 
 
-def _from_lower(setup: Setup, state: FitState, proposed: Found) -> FitState:
-    """The state at the proposal, unless F is lower at the fit before."""
+def _from_lower(setup: Setup, state: FitState, proposed: Found) -> Record:
+    """The record at the proposal, unless F is lower at the fit before."""
     problem = setup.problem
     at = problem.linearize_at(proposed.x)
     resumed = rounds.resumed(state, proposed.value, proposed.steps, proposed.grads)
     is_lower = problem.objective(at) <= problem.objective(state.record.best)
-    record = tree.select(is_lower, resumed.record._replace(best=at), state.record)
-    return state._replace(record=record)
+    return tree.select(is_lower, resumed.record._replace(best=at), state.record)
 
 
 def _found(setup: Setup, state: FitState) -> Found:
